@@ -1,0 +1,1 @@
+"""Runs, comparisons, studies, result files, figures and reports."""

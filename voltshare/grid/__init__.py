@@ -1,0 +1,1 @@
+"""Feeders: reading them, the branch-flow equations and the AC check."""

@@ -1,0 +1,1 @@
+"""Prosumer arrays, best-response curves, clearing methods and settlement."""

@@ -1,0 +1,1 @@
+"""Scenario files and tables, synthetic populations, profiles and bundled cases."""
