@@ -1,0 +1,21 @@
+"""Small array helpers shared by the numerical code."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def sum_by(group: Array, values: Array, size: int) -> Array:
+    if np.iscomplexobj(values):
+        return sum_by(group, values.real, size) + 1j * sum_by(group, values.imag, size)
+    return np.bincount(group, values, size).astype(float, copy=False)
+
+
+def ranges(start: Array, stop: Array) -> tuple[Array, Array]:
+    """Every index of each range [start, stop): the range that it belongs to, and the index."""
+    count = np.maximum(stop - start, 0)
+    owner = np.repeat(np.arange(len(start)), count)
+    return owner, np.arange(len(owner)) + (start - np.cumsum(count) + count)[owner]
