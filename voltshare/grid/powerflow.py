@@ -1,0 +1,99 @@
+"""Our own AC power flow: a backward and forward sweep of the tree."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import spsolve
+
+from voltshare.grid.arrays import Array, sum_by
+from voltshare.grid.feeder import Feeder
+
+# Violations are measured in p.u. of voltage; an overload of 10% counts as much as 0.01 p.u.
+OVERLOAD_WEIGHT = 0.1
+SECURE_WITHIN = 1e-6
+_MAX_SWEEPS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    feeder: Feeder
+    voltage: Array  # complex and referred, by node
+    current: Array  # from each node's parent into it
+
+    @cached_property
+    def node_v_pu(self) -> Array:
+        return np.abs(self.voltage) * self.feeder.tree.turns
+
+    @property
+    def v_pu(self) -> Array:
+        return self.node_v_pu[self.feeder.tree.node_of_bus]
+
+    @cached_property
+    def loss_kw(self) -> float:
+        tree = self.feeder.tree
+        series = tree.impedance.real * np.abs(self.current) ** 2
+        return float(np.sum(series + tree.loss_conductance * np.abs(self.voltage) ** 2))
+
+    @cached_property
+    def _terminal_current(self) -> Array:
+        tree, ends = self.feeder.tree, self.feeder.tree.terminals
+        current = ends.of_current * self.current[ends.edge] + ends.of_voltage * self.voltage[tree.parent[ends.edge]]
+        return np.where(ends.edge >= 0, current, 0)
+
+    @cached_property
+    def loading_percent(self) -> Array:
+        """By branch; NaN where there is no rating."""
+        rating = self.feeder.tree.terminals.rating_kva
+        loading = 100 * (np.abs(self._terminal_current) / rating).max(axis=0)
+        return np.where(np.isfinite(rating).any(axis=0), loading, np.nan)
+
+    @cached_property
+    def violation(self) -> float:
+        """The worst excess over any limit, on the squared scale that the optimiser uses; 0 when there is none."""
+        low, high = self.feeder.node_voltage_limits
+        squared = self.node_v_pu**2
+        overload = (np.nanmax(self.loading_percent, initial=0) / self.feeder.max_loading_percent) ** 2 - 1
+        return float(max(0, (squared - high**2).max(), (low**2 - squared).max(), OVERLOAD_WEIGHT * overload) / 2)
+
+    @property
+    def is_secure(self) -> bool:
+        return self.violation <= SECURE_WITHIN
+
+    def branch_power_kva(self, injection_kva: Array) -> Array:
+        """The power into both ends of each branch, shape (2, branches), given the markets' injections by bus."""
+        tree, network = self.feeder.tree, self.feeder.network
+        power = (self.voltage * tree.turns)[tree.terminals.node] * self._terminal_current.conj()
+        fused = tree.terminals.edge < 0
+        if fused.any():
+            # A fused branch carries whatever its buses have left over.
+            size, count = len(network.buses), int(fused.sum())
+            ends = np.array([(branch.from_bus, branch.to_bus) for branch in network.branches]).T
+            surplus = injection_kva + network.generation_kva - network.load_kva - network.shunt.conj() * self.v_pu**2
+            surplus = surplus - sum_by(ends.ravel(), power.ravel(), size)
+            anchors = dict(zip(tree.node_of_bus.tolist(), range(size), strict=True))
+            anchors.update({int(tree.node_of_bus[bus]): bus for bus in network.slack_pu})
+            free = np.setdiff1d(np.arange(size), list(anchors.values()))
+            entries = (np.repeat([1.0, -1.0], count), (ends[:, fused].ravel(), np.tile(np.arange(count), 2)))
+            incidence = coo_array(entries, shape=(size, count)).tocsr()[free]
+            through = incidence.T @ np.atleast_1d(spsolve((incidence @ incidence.T).astype(complex), surplus[free]))
+            power[:, fused] = through, -through
+        return power
+
+
+def solve_flow(feeder: Feeder, injection_kva: Array) -> Flow | None:
+    """The operating point for injections by node, on top of the background. None when the sweep diverges."""
+    tree = feeder.tree
+    drawn = -(injection_kva + feeder.background_kva) * (tree.parent >= 0)
+    voltage = tree.slack_pu.astype(complex)
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_SWEEPS):
+            current = tree.subtree_sums((drawn / voltage).conj() + tree.shunt * voltage)
+            previous, voltage = voltage, tree.slack_pu - tree.path_sums(tree.impedance * current)
+            change = np.abs(voltage - previous).max()
+            if change < 1e-11:
+                return Flow(feeder, voltage, current)
+            if not change < 10:
+                break
+    return None

@@ -1,0 +1,181 @@
+"""Reduce a network to plain trees: fuse ideal switches, merge parallel branches and refer out turns ratios."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from voltshare.grid.arrays import Array, sum_by
+from voltshare.grid.errors import InputError, listing
+from voltshare.grid.network import Branch, Network
+
+
+@dataclass(frozen=True, eq=False)
+class Terminals:
+    """Both ends of every branch, as arrays of shape (2, branches).
+
+    The current into an end is `of_current * J + of_voltage * V`, where J is the series current of the tree edge
+    and V the voltage at its parent. Its square is therefore linear in the branch-flow variables.
+    """
+
+    edge: Array  # one per branch; -1 for a fused one
+    node: Array
+    of_current: Array
+    of_voltage: Array
+    rating_kva: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Electrical nodes in depth-first order. Edge j joins node j to its parent; a slack node has parent -1.
+
+    Voltages and impedances are referred to the slack's side: a node's true voltage is `turns` times its own.
+    """
+
+    node_of_bus: Array
+    parent: Array
+    end: Array  # nodes j to end[j] - 1 are the subtree of j
+    impedance: Array
+    shunt: Array
+    loss_conductance: Array  # the part of `shunt` that belongs to lines and transformers
+    turns: Array
+    slack_pu: Array
+    terminals: Terminals
+
+    @property
+    def size(self) -> int:
+        return len(self.parent)
+
+    @cached_property
+    def edges(self) -> Array:
+        return np.flatnonzero(self.parent >= 0)
+
+    def at_nodes(self, by_bus: Array) -> Array:
+        return sum_by(self.node_of_bus, by_bus, self.size)
+
+    def subtree_sums(self, by_node: Array) -> Array:
+        running = np.concatenate(([0], np.cumsum(by_node)))
+        return running[self.end] - running[:-1]
+
+    def path_sums(self, by_edge: Array) -> Array:
+        return np.cumsum(by_edge - sum_by(self.end, by_edge, self.size + 1)[:-1])
+
+
+def components(size: int, pairs: Array) -> Array:
+    graph = coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
+    return connected_components(graph, directed=False)[1].astype(int)
+
+
+def build_tree(network: Network) -> Tree:
+    branches, buses = network.branches, len(network.buses)
+    ends = np.array([(branch.from_bus, branch.to_bus) for branch in branches], dtype=int).reshape(-1, 2)
+    # An open end still carries charging current, so it gets a node of its own.
+    is_open = np.array([(branch.from_open, branch.to_open) for branch in branches], dtype=bool).reshape(-1, 2)
+    ends[is_open] = buses + np.arange(is_open.sum())
+    fused = np.array([branch.is_ideal and branch.from_rating_kva == np.inf for branch in branches], dtype=bool)
+    group = components(buses + is_open.sum(), ends[fused])
+    joins: list[dict[int, list[int]]] = [{} for _ in range(group.max() + 1)]
+    for index, (first, second) in zip(np.flatnonzero(~fused).tolist(), group[ends[~fused]].tolist(), strict=True):
+        if first == second:
+            raise _mesh(network, [index, *np.flatnonzero(fused & (group[ends[:, 0]] == first))])
+        joins[first].setdefault(second, []).append(index)
+        joins[second].setdefault(first, []).append(index)
+
+    order, parent_group = _walk(network, group, joins)
+    node_of_group = np.argsort(order)
+    parent = np.array([node_of_group[parent_group[own]] if parent_group[own] >= 0 else -1 for own in order])
+    node = node_of_group[group[ends]].T
+    size = len(order)
+    end, turns, slack_pu = np.arange(1, size + 1), np.ones(size), np.ones(size)
+    for bus, voltage in network.slack_pu.items():
+        slack_pu[node_of_group[group[bus]]] = voltage
+    for child in np.flatnonzero(parent >= 0):
+        members = joins[order[child]][order[parent[child]]]
+        downward = [node[1, member] == child for member in members]
+        _check_parallel(network, members, downward)
+        ratio = branches[members[0]].ratio
+        turns[child] = turns[parent[child]] * (1 / ratio if downward[0] else ratio)
+        slack_pu[child] = slack_pu[parent[child]]
+    for child in np.flatnonzero(parent >= 0)[::-1]:
+        end[parent[child]] = max(end[parent[child]], end[child])
+
+    impedance, branch_shunt, terminals = _refer(branches, node, fused, turns)
+    node_of_bus = node_of_group[group[:buses]]
+    shunt = branch_shunt + sum_by(node_of_bus, network.shunt, size) * turns**2
+    return Tree(node_of_bus, parent, end, impedance, shunt, branch_shunt.real, turns, slack_pu, terminals)
+
+
+def _walk(network: Network, group: Array, joins: list[dict[int, list[int]]]) -> tuple[list[int], dict[int, int]]:
+    roots: dict[int, float] = {}
+    for bus, voltage in network.slack_pu.items():
+        if roots.setdefault(int(group[bus]), voltage) != voltage:
+            raise InputError(f"{network.source}: bus {network.buses[bus]!r} is held at two voltages. Keep one slack.")
+    parent = dict.fromkeys(roots, -1)
+
+    def path_up(own: int) -> set[int]:
+        path = set()
+        while parent[own] >= 0:
+            path.add(joins[own][parent[own]][0])
+            own = parent[own]
+        return path
+
+    order, stack = [], list(roots)[::-1]
+    while stack:
+        own = stack.pop()
+        order.append(own)
+        for other, members in joins[own].items():
+            if other == parent[own]:
+                continue
+            if other in parent:
+                raise _mesh(network, sorted(path_up(own) ^ path_up(other) | {members[0]}))
+            parent[other] = own
+            stack.append(other)
+    if len(order) < len(joins):
+        cut_off = [repr(name) for name, own in zip(network.buses, group, strict=False) if own not in parent]
+        raise InputError(
+            f"{network.source}: the feeder is disconnected. No path leads from a slack bus to bus {listing(cut_off)}. "
+            "Add or close the missing branch, or remove these buses."
+        )
+    return order, parent
+
+
+def _mesh(network: Network, loop: list[int]) -> InputError:
+    return InputError(
+        f"{network.source}: the feeder must be radial, but these branches form a loop or join two slack buses: "
+        f"{listing((network.branches[index].name for index in loop), 40)}. Open or remove one of them."
+    )
+
+
+def _check_parallel(network: Network, members: list[int], downward: list[bool]) -> None:
+    parallel = [network.branches[member] for member in members]
+    shifts = {
+        round(branch.shift_degree * (1 if down else -1), 9) % 360
+        for branch, down in zip(parallel, downward, strict=True)
+    }
+    if len(members) > 1 and (len(shifts) > 1 or any(branch.impedance == 0 for branch in parallel)):
+        raise _mesh(network, members)
+
+
+def _refer(branches: tuple[Branch, ...], node: Array, fused: Array, turns: Array) -> tuple[Array, Array, Terminals]:
+    """Sum the two-port admittances along each edge, and split the sum into one series and two shunt parts."""
+    count, size = len(branches), len(turns)
+    series = np.array([branch.impedance for branch in branches], dtype=complex)
+    admittance = np.divide(1, series, out=np.zeros(count, complex), where=series != 0)
+    shunt = np.array([(branch.from_shunt, branch.to_shunt) for branch in branches], dtype=complex).reshape(-1, 2).T
+    tap = np.array([[branch.ratio for branch in branches], np.ones(count)])
+    rating = np.array([(branch.from_rating_kva, branch.to_rating_kva) for branch in branches]).reshape(-1, 2).T
+    edge = node.max(axis=0)
+    is_child = node == edge
+    inner = turns[node] / tap  # the voltage at each end of the pi section, per unit of referred voltage
+    near, far = np.where(is_child[1], inner, inner[::-1])
+    mismatch = np.where(np.isclose(near, far, rtol=1e-13, atol=0), 0, near - far)
+    total = sum_by(edge, near * far * admittance, size)
+    impedance = np.divide(1, total, out=np.zeros(size, complex), where=total != 0)
+    sign = np.where(is_child, -1, 1)
+    of_voltage = sign * admittance * mismatch + shunt * inner
+    share = np.where(series == 0, 1 / far, admittance * far * impedance[edge])
+    of_current = sign * share - is_child * shunt * inner * impedance[edge]
+    branch_shunt = sum_by(node.ravel(), (inner * of_voltage).ravel(), size)
+    return impedance, branch_shunt, Terminals(np.where(fused, -1, edge), node, of_current / tap, of_voltage / tap, rating)
