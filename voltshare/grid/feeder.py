@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from voltshare.grid.arrays import Array
 from voltshare.grid.errors import InputError
 from voltshare.grid.network import Network
+from voltshare.grid.tables import Names
 from voltshare.grid.tree import Tree, build_tree
 
 
@@ -32,6 +33,10 @@ class Feeder:
     @property
     def buses(self) -> tuple[str, ...]:
         return self.network.buses
+
+    @cached_property
+    def bus_names(self) -> Names:
+        return Names(self.buses, "bus")
 
     def with_limits(
         self,

@@ -104,8 +104,13 @@ class Solution:
     support_kvar: Array = field(default_factory=lambda: np.zeros(0))  # by node
     violation: float = 0.0
     extra_kvar: float = 0.0
-    cone_gap: Array | None = None  # by node: (l v - p^2 - q^2), in the edge's own base
+    cone_gap: Array | None = None  # by node: l v - p^2 - q^2, on the whole feeder's base
     state: Array | None = None  # the network's variables, to start another solve from
+
+    @classmethod
+    def of_support(cls, support_kvar: Array, cone_gap: Array | None) -> "Solution":
+        """A dispatch of support that came from elsewhere."""
+        return cls(Verdict.SOLVED, np.zeros(0), -np.inf, np.zeros(0), np.zeros(0), support_kvar, cone_gap=cone_gap)
 
 
 def power_bases(feeder: Feeder, reach_kw: Array) -> Array:
@@ -256,6 +261,7 @@ class Program:
         support[self._supported] = x[self._support] * self.base[self._supported]
         extra = float(x[self._extra]) * self._extra_unit if self.goal.per_extra_kvar else 0.0
         p, q, current, v = x[self._cones]
+        weight = (self.base / self.base.max()) ** 2 * (tree.impedance != 0)
         return Solution(
             answer.verdict,
             x[self.size :],
@@ -265,6 +271,6 @@ class Program:
             support if extra else np.clip(support, *self.feeder.node_support_limits),
             float(x[self._violation]) * VIOLATION_UNIT if self.goal.per_violation else 0.0,
             extra,
-            sum_by(tree.edges, current * v - p**2 - q**2, tree.size) * (tree.impedance != 0),
+            sum_by(tree.edges, current * v - p**2 - q**2, tree.size) * weight,
             x[: self._violation],
         )
