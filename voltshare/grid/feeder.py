@@ -62,6 +62,16 @@ class Feeder:
             q_max_kvar=q_max,
         )
 
+    def check_slack_limits(self, place: str) -> None:
+        """No clearing can move a slack bus, so limits that exclude its voltage are a mistake."""
+        held = self.tree.slack_pu[self.tree.node_of_bus]
+        outside = (self.tree.parent[self.tree.node_of_bus] < 0) & ((held < self.v_min_pu) | (held > self.v_max_pu))
+        for bus in np.flatnonzero(outside)[:1]:
+            raise InputError(
+                f"{place}: slack bus {self.buses[bus]!r} is held at {held[bus]:g} p.u., outside its limits of "
+                f"{self.v_min_pu[bus]:g} to {self.v_max_pu[bus]:g}. Widen them."
+            )
+
     @cached_property
     def background_kva(self) -> Array:
         """What the grid's own loads and generators inject, by node."""

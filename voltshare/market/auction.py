@@ -39,6 +39,7 @@ class Clearing:
     notes: tuple[str, ...] = ()
     diagnosis: dict[str, Any] | None = None
     statistics: dict[str, Any] = field(default_factory=dict)
+    local_s: float = 0.0  # of the time taken, what the markets or prosumers could spend side by side
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,9 @@ class Response:
     def without_sharing(self) -> Dispatch:
         return self._completed(np.clip(self._net_load, self._least, self._most), np.zeros(len(self.prosumers)))
 
+    def injection_without_sharing(self) -> Array:
+        return self.by_market(self.without_sharing().injection_kw)
+
     def bid_until_settled(self, base_price: Array, start: Array) -> tuple[Array, int]:
         """The sharing price that solves w = w0 - a X(w), and the rounds of bids that it took.
 

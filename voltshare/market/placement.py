@@ -12,19 +12,23 @@ from voltshare.market.participants import Markets
 SNAP = 1e-5  # of a market's size: how far short of a corner an interior-point solver may stop
 
 
+def price_band(markets: Markets, margin: float) -> Window:
+    if markets.allow_arbitrage and np.isinf(margin):
+        raise InputError(
+            "market.price_margin is inf while one market's sell price is above another's buy price, "
+            "so resale earns without limit. Give a finite margin."
+        )
+    return Window(markets.sell_price - margin, markets.buy_price + margin)
+
+
 def price_window(curves: Curves, markets: Markets, margin: float) -> Window:
     """The price band, cut to a finite range that is sure to hold a best clearing.
 
     If one market lies beyond its first breakpoint and another beyond its last, moving both inwards keeps every
     injection and lowers the cost. So no market need go further out than all the others can balance from within.
     """
-    band = Window(markets.sell_price - margin, markets.buy_price + margin)
+    band = price_band(markets, margin)
     if markets.allow_arbitrage:
-        if np.isinf(margin):
-            raise InputError(
-                "market.price_margin is inf while one market's sell price is above another's buy price, "
-                "so resale earns without limit. Give a finite margin."
-            )
         return band
     first, last = np.minimum(curves.shared[curves.start], 0), np.maximum(curves.shared[curves.stop - 1], 0)
     low = curves.prices_for("shared", np.minimum(first, last - last.sum()), band).low
