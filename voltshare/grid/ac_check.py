@@ -1,6 +1,7 @@
 """pandapower's AC power flow, the independent check on every clearing."""
 
 import copy
+import threading
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
@@ -92,13 +93,15 @@ class _Checker:
 
 
 _checkers: WeakKeyDictionary[Network, _Checker] = WeakKeyDictionary()
+_one_at_a_time = threading.Lock()  # a checker's network is shared, and pandapower writes into it
 
 
 def run_pandapower(network: Network, injection_kva: Array) -> AcResult | None:
     """pandapower's result for injections by bus, on top of the background. None when it does not converge."""
-    if network not in _checkers:
-        _checkers[network] = _Checker(network)
-    return _checkers[network].solve(injection_kva)
+    with _one_at_a_time:
+        if network not in _checkers:
+            _checkers[network] = _Checker(network)
+        return _checkers[network].solve(injection_kva)
 
 
 @lru_cache(maxsize=1)

@@ -1,5 +1,7 @@
 """Solve a problem with its cones held at equality, which are the exact AC equations, with Ipopt. A local method."""
 
+import threading
+
 import numpy as np
 
 from voltshare.grid.arrays import Array
@@ -16,6 +18,7 @@ _OPTIONS = {
     "option_file_name": "",  # a stray ipopt.opt must not change results
 }
 _CONVERGED = (0, 1)
+_one_at_a_time = threading.Lock()  # Ipopt's linear solver, MUMPS, is not thread-safe
 
 
 class _Callbacks:
@@ -67,8 +70,9 @@ def solve_exact(problem: Problem, start: Array) -> Answer:
         solver = cyipopt.Problem(len(start), len(floors), callbacks, lower, problem.upper, floors, ceilings)
         for name, value in {**_OPTIONS, "mu_strategy": strategy}.items():
             solver.add_option(name, value)
-        x, info = solver.solve(start)
-        solver.close()
+        with _one_at_a_time:
+            x, info = solver.solve(start)
+            solver.close()
         if info["status"] in _CONVERGED:
             return Answer(Verdict.SOLVED, x, float(info["obj_val"]), info["mult_g"][: len(problem.targets)])
     return Answer(Verdict.FAILED, np.zeros(len(start)), -np.inf, np.zeros(len(problem.targets)))

@@ -23,7 +23,7 @@ from voltshare.market.placement import Placer, price_band
 from voltshare.market.support import best_support
 
 PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-4, 1e-3
-_FIRST_PENALTY, _SHARED_WEIGHT, _BALANCING_ROUNDS, _STALL_ROUNDS = 1.0, 0.1, 50, 10
+_FIRST_PENALTY, _SHARED_WEIGHT, _REVIEW_ROUNDS = 0.1, 1e-3, 10
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
     scale = grid.objective_scale(per_loss_kw, per_cost)
     program = Program(feeder, grid.base, Goal(per_loss_kw), scale / 100)
     index = np.arange(count)
-    # The first penalty matches the objective's own curvature. X has none, so it gets a lighter one.
+    # Loss has no curvature in X. A light penalty on it lets a market leave a flat part, where it would stick.
     penalty = _FIRST_PENALTY * scale / (count * unit**2) * np.array([[_SHARED_WEIGHT], [1.0]]) * np.ones(count)
     far = 100 * count * unit
     bounds = (np.maximum(lowest, -far).ravel() / unit, np.minimum(highest, far).ravel() / unit)
@@ -108,24 +108,23 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
         if time.monotonic() > deadline:
             ending = "reached its time limit"
             break
-        penalty = penalty * _penalty_factor(history)
+        penalty = _adapted(penalty, history)
     statistics = {**_statistics(history, exchanges * count), "timed_out": ending == "reached its time limit"}
     return Clearing("not_converged", notes=(f"ADMM {ending}, after {len(history)} rounds.",), statistics=statistics)
 
 
-def _penalty_factor(history: list[tuple[float, float]]) -> float:
-    """Balance the residuals at first. Later only stiffen, when the iterates cycle across a bend in a curve."""
-    primal, dual = history[-1][0] / PRIMAL_TOLERANCE, history[-1][1] / DUAL_TOLERANCE
-    if max(primal, dual) <= 1:
-        return 1.0
-    if len(history) <= _BALANCING_ROUNDS:
-        return 1.5 if primal > 5 * dual else 1 / 1.5 if dual > 5 * primal else 1.0
-    if len(history) % _STALL_ROUNDS:
-        return 1.0
-    recent, earlier = (max(row[0] for row in history[-span * _STALL_ROUNDS :][:_STALL_ROUNDS]) for span in (1, 2))
-    if recent > PRIMAL_TOLERANCE:
-        return 1.5 if recent > 0.8 * earlier else 1.0
-    return 1 / 1.5
+def _adapted(penalty: Array, history: list[tuple[float, float]]) -> Array:
+    """Soften when only the dual residual is left. Stiffen when the primal one stalls, as it does on a bend in a curve.
+
+    Adapting in every round, as is usual for convex problems, lands on worse local optima here.
+    """
+    if len(history) % _REVIEW_ROUNDS or len(history) < 2 * _REVIEW_ROUNDS:
+        return penalty
+    earlier, recent = np.array(history[-2 * _REVIEW_ROUNDS :])[:, 0].reshape(2, -1).max(axis=1)
+    if recent > max(PRIMAL_TOLERANCE, 0.8 * earlier):
+        return 1.5 * np.array([np.minimum(3 * penalty[0], penalty[1]), penalty[1]])
+    primal, dual = history[-1]
+    return penalty / 1.5 if primal <= PRIMAL_TOLERANCE and dual > DUAL_TOLERANCE else penalty
 
 
 def _balanced(shared: Array, lowest: Array, highest: Array, unit: float) -> Array:

@@ -93,8 +93,9 @@ def assess(
     injection = sum_by(market_buses(feeder, markets), trade.injection_kw, len(feeder.buses)) + 1j * clearing.support_kvar
     faults += _check_grid(outcome, feeder, injection, power_kw)
     if faults:
-        outcome.status = "not_converged"
-        outcome.notes += [f"Failed check: {fault}. Do not use these figures." for fault in faults]
+        # Figures that failed a check are withheld, so that nobody publishes them.
+        notes = [*clearing.notes, *(f"Failed check: {fault}. No result is given." for fault in faults)]
+        return Outcome("not_converged", design, method, clearing, clear_s, promises, notes, checks=outcome.checks)
     _warn(outcome, options, power_kw)
     return outcome
 
