@@ -1,0 +1,161 @@
+"""Every key of a scenario file, with its type, default and meaning. The table in docs/scenarios.md is made from it."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from voltshare.market.options import Options
+
+FORMAT_VERSION = 1
+MAX_STEPS = 200_000
+MAX_RUNS = 10_000_000
+
+
+def _ordered(pair: list[float]) -> list[float]:
+    if len(pair) != 2 or pair[0] > pair[1]:
+        raise ValueError("should be one number, or [lowest, highest]")
+    return pair
+
+
+Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Unbounded = Annotated[float, Field(allow_inf_nan=True), BeforeValidator(lambda value: float(value) if value == "inf" else value)]
+Date = Annotated[str, BeforeValidator(lambda value: value.isoformat() if hasattr(value, "isoformat") else value)]
+Range = Annotated[list[float], BeforeValidator(lambda value: value if isinstance(value, list) else [value, value]), AfterValidator(_ordered)]
+
+
+def _from_zero(pair: list[float]) -> list[float]:
+    if pair[0] < 0:
+        raise ValueError("should be at least 0")
+    return pair
+
+
+def _above_zero(pair: list[float]) -> list[float]:
+    if pair[0] <= 0:
+        raise ValueError("should be above 0")
+    return pair
+
+
+RangeFromZero = Annotated[Range, AfterValidator(_from_zero)]
+RangeAboveZero = Annotated[Range, AfterValidator(_above_zero)]
+
+
+def key(default: Any, meaning: str, **limits: Any) -> Any:
+    return Field(default, description=meaning, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, validate_default=True)
+
+
+class Grid(Section):
+    source: str = key(..., "A file or a name; see [grids](grids.md)")
+    base_kv: float | None = key(None, "Line-to-line voltage, for a branch table", gt=0)
+    slack_bus: Name | None = key(None, "The bus held at 1 p.u., for a branch table")
+    v_min_pu: float = key(0.93, "Lower voltage limit", ge=0, le=2)
+    v_max_pu: float = key(1.07, "Upper voltage limit", gt=0, le=10)
+    q_support_kvar: float = key(0.0, "Reactive support at every bus, plus or minus", ge=0)
+    buses: str | None = key(None, "Table of limits for single buses")
+    max_loading_percent: Unbounded = key(100.0, "Limit on rated branches; `inf` lifts it", gt=0)
+    background: bool = key(True, "Keep the grid's own loads and generators")
+    impedance_divisor: float = key(1.0, "Divides series impedances; not for pandapower sources", gt=0)
+
+
+class Market(Section):
+    markets: str | None = key(None, "Table of markets")
+    prosumers: str | None = key(None, "Table of prosumers; or use `[population]`")
+    buy_price: float = key(0.2, "What the utility charges")
+    sell_price: float = key(0.05, "What the utility pays")
+    price_margin: Unbounded = key(Options.price_margin, "How far sharing prices may leave the tariffs; `inf` is the paper's model", ge=0)
+    objective: Literal["loss", "cost"] = key(Options.objective, "`loss`, or `cost`: resource cost plus priced loss")
+    loss_price: float | None = key(None, "Price of losses; by default the markets' mean buy price", gt=0)
+
+
+class Region(Section):
+    name: Name = key(..., "Label in results")
+    below: Name | None = key(None, "This bus and all that it feeds")
+    buses: list[Name] = key([], "Further buses")
+    net_load_kw: Range | None = key(None, "Replaces the population's range")
+    load_kw: RangeFromZero | None = key(None, "Replaces the population's range")
+    solar_kw: RangeFromZero | None = key(None, "Replaces the population's range")
+    capacity_kw: RangeFromZero | None = key(None, "Replaces the population's range")
+
+
+class Population(Section):
+    seed: int = key(1, "Fixes the population", ge=0)
+    prosumers_per_market: int = key(100, "Size of every market", ge=1)
+    below: Name | None = key(None, "Put markets at this bus and all that it feeds")
+    buses: list[Name] = key([], "Put markets at these buses; with neither key, at every bus")
+    grid_share: float | None = key(None, "Size markets to the grid; see [grids](grids.md#markets-sized-to-a-grid)", gt=0)
+    region: Name = key("balance", "Label of markets that are in no region")
+    net_load_kw: Range = key([-5, 5], "Load less solar; a negative draw is solar")
+    load_kw: RangeFromZero | None = key(None, "With `solar_kw`, replaces `net_load_kw`")
+    solar_kw: RangeFromZero | None = key(None, "With `load_kw`, replaces `net_load_kw`")
+    capacity_kw: RangeFromZero = key([0, 40], "Generator capacity")
+    cost_quadratic: RangeAboveZero = key([0.0005, 0.001], "c")
+    cost_linear: Range = key([0.01, 0.05], "b")
+    elasticity: RangeAboveZero = key([0.0025, 0.005], "a, before it is divided by the market's size")
+    battery_share: float = key(0.0, "Chance that a prosumer has a battery", ge=0, le=1)
+    battery_kwh: RangeFromZero = key([5, 15], "Battery capacity")
+    battery_kw: RangeFromZero = key([2, 5], "Battery power")
+    regions: list[Region] = key([], "A later region overrides an earlier one")
+
+
+class Solver(Section):
+    gap: float = key(Options.gap, "Relative gap at which a search stops", ge=0, lt=1)
+    node_limit: int = key(Options.node_limit, "Branching nodes of `best-response`", ge=0)
+    time_limit_s: float | None = key(None, "Per clearing; by default 300 for Pyomo methods and none for others", gt=0)
+    max_rounds: int = key(Options.max_rounds, "Rounds of `admm` and `linearized`", ge=1)
+    pyomo_solver: str = key(Options.pyomo_solver, "Solver of `misocp` and `centralized`")
+
+
+class Time(Section):
+    interval_minutes: float = key(60.0, "Length of a step", gt=0)
+    steps: int | None = key(None, "By default the profile table's rows, a SimBench day, or 1", ge=1, le=MAX_STEPS)
+    profiles: str | None = key(None, "Table of profiles, or `simbench`")
+    load_profile: str | None = key(None, "For prosumers that name none; by default `load`, or SimBench's `H0-A`")
+    solar_profile: str | None = key(None, "For prosumers that name none; by default `solar`, or SimBench's `PV3`")
+    start: Date | None = key(None, "First SimBench step, a date or time in 2016; by default 21 June")
+
+
+class Battery(Section):
+    policy: str = key("self-consumption", "`self-consumption`, `look-ahead`, `idle` or your own")
+    efficiency: float = key(0.9, "Round trip, where the prosumer table gives none", gt=0, le=1)
+    initial_soc: float = key(0.5, "State of charge at the start, where the table gives none", ge=0, le=1)
+    horizon_hours: float = key(24.0, "Length of the price forecast", gt=0)
+
+
+class Forecast(Section):
+    enabled: bool = key(True, "Clear on the scenario's values, and respond to the draw's")
+    risk: float = key(1.0, "Highest chance of any voltage violation; 1 sets no margins", gt=0, le=1)
+    samples: int = key(1000, "Outcomes sampled to set the margins", ge=10, le=100_000)
+
+
+class MonteCarlo(Section):
+    draws: int | None = key(None, "By default 100, or all of `samples`", ge=1, le=MAX_RUNS)
+    seed: int = key(1, "With a draw's number, fixes the draw", ge=0)
+    solar_sigma: float = key(0.0, "Relative standard deviation of solar", ge=0)
+    load_sigma: float = key(0.0, "Relative standard deviation of load", ge=0)
+    shared_fraction: float = key(0.5, "Part of the variance that all prosumers share", ge=0, le=1)
+    fresh_population: bool = key(False, "Draw `[population]` anew each time")
+    samples: str | None = key(None, "Table of your own draws")
+
+
+class Config(Section):
+    format_version: int = key(FORMAT_VERSION, "Version of this format", ge=1)
+    design: str = key("gs", "`ns`, `ls`, `gs` or `gs-nvc`")
+    method: str = key("best-response", "See [methods](methods.md)")
+    draw: int | None = key(None, "The Monte Carlo draw that `run` and `compare` use", ge=0)
+    grid: Grid
+    market: Market = Market()
+    population: Population | None = None
+    solver: Solver = Solver()
+    time: Time = Time()
+    battery: Battery = Battery()
+    forecast: Forecast | None = None
+    monte_carlo: MonteCarlo | None = None
+    sweep: dict[str, Any] = key({}, "Lists of values by key; see [studies](studies.md)")
+    versions: dict[str, str] = key({}, "Written into results; has no effect")
+
+    def options(self) -> Options:
+        chosen = self.market.model_dump(include={"price_margin", "objective", "loss_price"})
+        return Options(**chosen, **self.solver.model_dump())

@@ -1,0 +1,119 @@
+"""Turn TOML text and overrides into a checked configuration, with errors in the user's terms."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from voltshare.grid.errors import InputError, refuse, suggest
+from voltshare.scenarios.config import FORMAT_VERSION, Config
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A scenario's file, to point into."""
+
+    name: str
+    text: str = ""
+
+    def place(self, key: str) -> str:
+        *sections, last = key.split(".")
+        section = ""
+        for number, line in enumerate(self.text.split("\n"), 1):
+            if header := re.match(r"\s*\[+\s*([\w.-]+)", line):
+                section = header[1]
+                if section == key:
+                    return f"{self.name}, line {number}, {key}"
+            elif section == ".".join(sections) and re.match(rf"\s*[\"']?{re.escape(last)}[\"']?\s*=", line):
+                return f"{self.name}, line {number}, {key}"
+        return f"{self.name}, {key}"
+
+
+def parse_toml(origin: Origin) -> dict[str, Any]:
+    # Backslashes in a Windows path would be read as escapes, and "data\new.csv" even without complaint.
+    path = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|json|mat|m)(?:#[^"\n]*)?"'
+    text = re.sub(path, lambda match: re.sub(r"\\+(?![uU][0-9a-fA-F]{4})", "/", match[0]), origin.text, flags=re.I)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{origin.name} is not valid TOML: {error}. Put text in straight quotes, write numbers with a decimal "
+            "point, and give each key once."
+        ) from None
+
+
+def sections_of(model: type[BaseModel]) -> dict[str, type[BaseModel]]:
+    found = {}
+    for name, field in model.model_fields.items():
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                found[name] = kind
+    return found
+
+
+def known_keys(model: type[BaseModel] = Config, prefix: str = "") -> list[str]:
+    keys = [prefix + name for name in model.model_fields]
+    return keys + [key for name, inner in sections_of(model).items() for key in known_keys(inner, f"{prefix}{name}.")]
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in table.items():
+        flat.update(flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value})
+    return flat
+
+
+def overridden(data: Mapping[str, Any], overrides: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
+    """A copy with values set by dotted key, such as `grid.v_max_pu` or `population.regions.0.net_load_kw`."""
+    changed = copy.deepcopy(dict(data))
+    for key, value in overrides.items():
+        *path, last = ("sweep", key.removeprefix("sweep.")) if key.startswith("sweep.") else key.split(".")
+        table: Any = changed
+        try:
+            for name in path:
+                table = table[int(name)] if isinstance(table, list) else table.setdefault(name, {})
+            table[last] = _plain(value)
+        except (ValueError, IndexError, TypeError, AttributeError):
+            raise InputError(f"{origin.name}: {key!r} is not a key. {suggest(key, known_keys())}") from None
+    return changed
+
+
+def _plain(value: Any) -> Any:
+    """NumPy values, tuples and paths as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {name: _plain(inner) for name, inner in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(inner) for inner in value]
+    return value.tolist() if hasattr(value, "tolist") else str(value) if hasattr(value, "__fspath__") else value
+
+
+def validate(data: Mapping[str, Any], origin: Origin) -> Config:
+    version = data.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{origin.place('format_version')}: format {version} is from a later release. Upgrade voltshare.")
+    plain = _plain(data)
+    if isinstance(plain.get("sweep"), dict):
+        plain["sweep"] = flattened(plain["sweep"])
+    try:
+        return Config.model_validate(plain)
+    except ValidationError as error:
+        refuse(list(dict.fromkeys(_fault(detail, origin) for detail in error.errors())))
+        raise
+
+
+def _fault(detail: Any, origin: Origin) -> str:
+    key = ".".join(part for part in detail["loc"] if isinstance(part, str))
+    place = origin.place(key)
+    if detail["type"] == "extra_forbidden":
+        section, _, name = key.rpartition(".")
+        elsewhere = [known for known in known_keys() if known.endswith(f".{name}") or known == name]
+        siblings = [known.rpartition(".")[2] for known in known_keys() if known.rpartition(".")[0] == section]
+        return f"{place}: unknown key. " + (f"Did you mean {elsewhere[0]!r}?" if elsewhere else suggest(name, siblings))
+    if detail["type"] == "missing":
+        return f"{place}: is missing. Add it."
+    rule = "should be a [section]" if detail["type"] == "model_type" else re.sub(r"^(Input|Value error,) ", "", detail["msg"])
+    return f"{place}: is {detail['input']!r}, but {rule}."

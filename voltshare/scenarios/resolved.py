@@ -1,0 +1,76 @@
+"""A scenario written out in full, with copies of its files, so that it runs again anywhere."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from voltshare.grid.files import File
+from voltshare.grid.sources import is_named
+from voltshare.scenarios.scenario import Scenario
+
+_FILE_KEYS = ("grid.source", "grid.buses", "market.markets", "market.prosumers", "time.profiles", "monte_carlo.samples")
+_PACKAGES = ("voltshare", "numpy", "scipy", "pandas", "mesa", "pandapower", "clarabel", "cyipopt-wheels", "pyomo", "pyscipopt", "simbench")
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            continue  # an optional extra
+    return found
+
+
+def _renamed(scenario: Scenario, rename: Callable[[File], str]) -> dict[str, Any]:
+    """The configuration with every path replaced."""
+    data = scenario.config.model_dump(exclude_none=True)
+
+    def new_path(path: Any, key: str) -> Any:
+        named = not isinstance(path, str) or path == "simbench" or (key == "grid.source" and is_named(path))
+        return path if named else rename(scenario.inputs.file(path, key))
+
+    for key in _FILE_KEYS:
+        section, name = key.split(".")
+        if name in data.get(section, {}):
+            data[section][name] = new_path(data[section][name], key)
+        if isinstance(data["sweep"].get(key), list):
+            data["sweep"][key] = [new_path(path, key) for path in data["sweep"][key]]
+    return data
+
+
+def write_resolved(scenario: Scenario, folder: Path) -> None:
+    copies: dict[str, bytes] = {}
+
+    def copy(file: File) -> str:
+        name = Path(file.name).name
+        while copies.setdefault(name, file.content) != file.content:
+            name = f"{len(copies)}-{name}"
+        return f"inputs/{name}" + (f"#{file.sheet}" if file.sheet else "")
+
+    data = _renamed(scenario, copy) | {"versions": versions()}
+    if scenario.config.monte_carlo:
+        data["monte_carlo"]["draws"] = len(scenario.draws)
+    if not data["sweep"]:
+        del data["sweep"]
+    for name, content in copies.items():
+        (folder / "inputs").mkdir(exist_ok=True)
+        (folder / "inputs" / name).write_bytes(content)
+    (folder / "scenario.toml").write_text(tomli_w.dumps(data), encoding="utf-8")
+
+
+def identity(scenario: Scenario) -> dict[str, Any]:
+    """What determines a study's numbers: every value, and the content of every file. Not the number of draws."""
+    data = _renamed(scenario, lambda file: f"sha256:{hashlib.sha256(file.content).hexdigest()[:20]}{file.sheet or ''}")
+    del data["versions"], data["format_version"]
+    data.get("monte_carlo", {}).pop("draws", None)
+    data["sweep"] = list(data["sweep"].items())  # their order numbers the runs
+    return json.loads(json.dumps(data, default=str), parse_constant=str)

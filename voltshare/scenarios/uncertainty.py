@@ -1,0 +1,102 @@
+"""Monte Carlo draws of solar and load: from a model, or from the user's own samples."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from voltshare.grid.arrays import Array
+from voltshare.grid.errors import InputError, refuse
+from voltshare.grid.files import MAX_PROSUMERS
+from voltshare.grid.tables import Column, Names, Table
+from voltshare.scenarios.community import Community
+from voltshare.scenarios.config import MonteCarlo
+from voltshare.scenarios.inputs import Inputs
+
+_VALUES = ("load_factor", "solar_factor", "load_kw", "solar_kw")
+SAMPLE_COLUMNS = (
+    Column("draw", at_least=0),
+    Column("step", required=False, at_least=0),
+    Column("market", text=True, required=False),
+    Column("prosumer", text=True, required=False),
+    *(Column(name, required=False, at_least=0) for name in _VALUES),
+)
+
+
+class Stream(IntEnum):
+    """Independent uses of one seed. Margins are set on outcomes that no draw ever sees."""
+
+    DRAWS = 0
+    MARGINS = 1
+    POPULATIONS = 2
+
+
+def seed_of(seed: int, stream: Stream, *numbers: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(int(stream), *numbers))
+
+
+def random_factors(spec: MonteCarlo, stream: Stream, draw: int, step: int, count: int) -> Array:
+    """Factors on load and on solar. The shared part holds for a whole draw, like a day's weather.
+
+    They are cut to [0, 2], on both sides so that their mean stays 1.
+    """
+    shared = np.random.default_rng(seed_of(spec.seed, stream, draw)).standard_normal((2, 1))
+    local = np.random.default_rng(seed_of(spec.seed, stream, draw, step)).standard_normal((2, count))
+    noise = np.sqrt(spec.shared_fraction) * shared + np.sqrt(1 - spec.shared_fraction) * local
+    return np.clip(1 + np.array([[spec.load_sigma], [spec.solar_sigma]]) * noise, 0, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A row applies to one prosumer, one market or everyone, in one step or all. The narrower row wins."""
+
+    table: Table
+    market: Array
+    prosumer: Array
+
+    @property
+    def draws(self) -> list[int]:
+        return np.unique(self.table.numbers["draw"]).astype(int).tolist()
+
+    def apply(self, draw: int, step: int, market_of: Array, load_kw: Array, solar_kw: Array) -> tuple[Array, Array]:
+        numbers, results = self.table.numbers, []
+        in_draw = np.flatnonzero(numbers["draw"] == draw)
+        rows = np.concatenate([in_draw[np.isnan(numbers["step"][in_draw])], in_draw[numbers["step"][in_draw] == step]])
+        for name, forecast in (("load", load_kw), ("solar", solar_kw)):
+            given = rows[~np.isnan(numbers[f"{name}_factor"][rows]) | ~np.isnan(numbers[f"{name}_kw"][rows])]
+            values = forecast.copy()
+            for row in sorted(given[self.prosumer[given] < 0], key=lambda row: self.market[row] >= 0):
+                members = (market_of == self.market[row]) | (self.market[row] < 0)
+                values[members] = forecast[members] * numbers[f"{name}_factor"][row]
+            own = given[self.prosumer[given] >= 0]
+            scaled = forecast[self.prosumer[own]] * numbers[f"{name}_factor"][own]
+            values[self.prosumer[own]] = np.where(np.isnan(scaled), numbers[f"{name}_kw"][own], scaled)
+            results.append(values)
+        return results[0], results[1]
+
+
+def read_samples(path: str, community: Community, steps: int, inputs: Inputs, notes: list[str]) -> Samples:
+    table = inputs.table(path, "monte_carlo.samples", SAMPLE_COLUMNS, MAX_PROSUMERS)
+    if not table.present & set(_VALUES):
+        raise InputError(f"{table.file} has no values. Add one of these columns: {', '.join(_VALUES)}.")
+    market = table.look_up("market", Names(list(community.markets.ids), "market"))
+    prosumer = table.look_up("prosumer", Names(list(community.prosumer_ids), "prosumer"))
+    numbers = table.numbers
+    checks = [(name, numbers[name] % 1 > 0, "is not a whole number. Correct it.") for name in ("draw", "step")]
+    checks.append(("step", numbers["step"] >= steps, f"is past the last step. Steps run from 0 to {steps - 1}."))
+    blank = np.isnan([numbers[name] for name in _VALUES]).all(axis=0)
+    checks.append((min(table.present & set(_VALUES)), blank, "is blank. Write a number."))
+    for name in ("load", "solar"):
+        absolute = ~np.isnan(numbers[f"{name}_kw"])
+        checks.append((f"{name}_kw", absolute & (np.array(table.texts["prosumer"]) == ""), "needs a prosumer. Name one."))
+        checks.append((f"{name}_kw", absolute & ~np.isnan(numbers[f"{name}_factor"]), "comes with a factor. Give one only."))
+    keys = np.nan_to_num([numbers["draw"], numbers["step"], market, prosumer], nan=-1).T
+    repeated = np.ones(len(keys), dtype=bool)
+    repeated[np.unique(keys, axis=0, return_index=True)[1]] = False
+    checks.append(("draw", repeated & (not table.faults), "repeats an earlier row's draw, step and target. Remove one."))
+    for column, wrong, message in checks:
+        for index in np.flatnonzero(wrong):
+            table.fault(index, column, message)
+    refuse(table.messages())
+    notes += table.notes
+    return Samples(table, market, prosumer)
