@@ -1,0 +1,37 @@
+"""The L-ESM agent."""
+
+from typing import TYPE_CHECKING
+
+import mesa
+import numpy as np
+
+from voltshare.market.admm import Message, Peers
+from voltshare.market.best_response import BestResponse, gather_bids
+from voltshare.market.curves import Window
+
+if TYPE_CHECKING:
+    from voltshare.agents.model import MarketModel
+
+
+class LocalMarketAgent(mesa.Agent):
+    """Submits one curve and gets one price. Under ADMM it keeps the curve, and answers proposals instead."""
+
+    def __init__(self, model: "MarketModel", index: int) -> None:
+        super().__init__(model)
+        self.index, self.name = index, model.case.community.markets.ids[index]
+        self.curve: BestResponse | None = None
+        self.base_price = self.sharing_price = np.nan
+
+    def bid(self) -> None:
+        self.model.upper_market.receive(self.index, self.curve)
+
+    def join_admm(self, band: Window, per_cost: float) -> None:
+        assert self.curve is not None
+        own = Window(*(end[[self.index]] for end in band))
+        self._peer = Peers(gather_bids([self.curve]), np.array([self.curve.elasticity]), own, per_cost)
+
+    def answer(self, message: Message) -> None:
+        self.model.upper_market.receive(self.index, self._peer.answer(message.for_market(self.index)))
+
+    def take_prices(self) -> None:
+        self.base_price, self.sharing_price = self.model.upper_market.prices_for(self.index)
