@@ -107,7 +107,9 @@ class MarketModel(mesa.Model):
             expected = replace(self._real, load_kw=forecast.load_kw, solar_kw=forecast.solar_kw)
         self._battery_kw: Array | float = 0.0
         if self._batteries:
-            context = BatteryContext(self._batteries, expected.net_load_kw, step, case.hours, lambda: price_forecast(case, step))
+            context = BatteryContext(
+                self._batteries, expected.net_load_kw, step, case.hours, lambda: price_forecast(case, step)
+            )
             self._battery_kw = battery_power(case.config.battery.policy, context)
         self._bidders = self._behind_meter(expected)
         self._feeder = feeder_with_margins(case, step, self._bidders, self._battery_kw)
@@ -125,13 +127,17 @@ class MarketModel(mesa.Model):
             upper.support(feeder, self._markets, Response(self._markets, self._bidders).injection_without_sharing())
             return
         # One batch builds all the curves; each L-ESM is handed its own.
+        started = time.perf_counter()
         for agent, curve in zip(self._local_markets, best_responses(self._markets, self._bidders), strict=True):
             agent.curve = curve
+        curves_s = time.perf_counter() - started
         if method == "admm" and design != "ls":
             upper.negotiate(feeder, self._markets)
         else:
             self.local_markets.do("bid")
             upper.clear(feeder, self._markets, design, method, self._bidders if self._method.needs_prosumers else None)
+        if not self._method.needs_prosumers:
+            upper.clearing = replace(upper.clearing, local_s=upper.clearing.local_s + curves_s)
 
     def _dispatch_prosumers(self) -> tuple[Trade | None, Trade | None]:
         """The trade that the clearing planned on a forecast, if it did, and the real one."""

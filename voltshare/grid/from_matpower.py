@@ -61,7 +61,9 @@ def network_from_matpower(file: File, background: bool) -> Network:
             ends = (f"{start:.0f}-{stop:.0f} (row {row})", position[start], position[stop])
             branches.append(Branch(*ends, complex(r, x) / base_kva, half, half, tap or 1.0, shift, rating, rating))
             if r < 0 or rate_mva < 0 or tap < 0 or (r == x == 0 and not branches[-1].is_ideal):
-                faults.append(f"mpc.branch, row {row}: a negative value, or a tap or charging with no impedance. Fix it.")
+                faults.append(
+                    f"mpc.branch, row {row}: a negative value, or a tap or charging with no impedance. Fix it."
+                )
     unused = [f"mpc.{field}" for field in case if field not in (*DATA_FIELDS, *_DESCRIPTIVE_FIELDS)]
     network = Network(
         source,

@@ -112,7 +112,9 @@ class _Converter:
             start, stop = position.get(branch.from_bus), position.get(branch.to_bus)
             if (start is not None and not branch.from_open) or (stop is not None and not branch.to_open):
                 # An open end on a dead bus is listed under the live one.
-                kept.append(branch._replace(from_bus=stop if start is None else start, to_bus=start if stop is None else stop))  # type: ignore[arg-type]
+                kept.append(
+                    branch._replace(from_bus=stop if start is None else start, to_bus=start if stop is None else stop)
+                )  # type: ignore[arg-type]
 
         def by_bus(table: str, kva: Any) -> Array:
             rows = _live(net, table)
@@ -134,7 +136,9 @@ class _Converter:
             np.array([self.kv[bus] for bus in index]),
             {position[bus]: voltage for bus, voltage in slack.items()},
             tuple(kept),
-            by_bus("load", power) + by_bus("storage", power) + by_bus("ward", lambda rows: rows.ps_mw + 1j * rows.qs_mvar),
+            by_bus("load", power)
+            + by_bus("storage", power)
+            + by_bus("ward", lambda rows: rows.ps_mw + 1j * rows.qs_mvar),
             by_bus("sgen", power),
             by_bus("shunt", shunt) + by_bus("ward", lambda rows: rows.pz_mw - 1j * rows.qz_mvar),
             _coordinates(net.bus.loc[index]),
@@ -143,10 +147,14 @@ class _Converter:
             index.to_numpy(),
         )
 
-    def _energised(self, branches: list[Branch], slack: list[int], names: dict[int, str]) -> tuple[Any, tuple[str, ...]]:
+    def _energised(
+        self, branches: list[Branch], slack: list[int], names: dict[int, str]
+    ) -> tuple[Any, tuple[str, ...]]:
         """The buses with a path to a slack. A dead bus is left out only if nothing is connected to it."""
         index = _live(self.net, "bus").index
-        pairs = [bus for part in branches if not (part.from_open or part.to_open) for bus in (part.from_bus, part.to_bus)]
+        pairs = [
+            bus for part in branches if not (part.from_open or part.to_open) for bus in (part.from_bus, part.to_bus)
+        ]
         island = components(len(index), index.get_indexer(pairs).reshape(-1, 2))
         fed = np.isin(island, island[index.get_indexer(slack)])
         dead = set(index[~fed])

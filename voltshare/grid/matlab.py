@@ -30,7 +30,9 @@ _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "atan": np.arctan,
 }
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan}
-_PIECE = re.compile(r"""(?<![\w)\]'.])'[^'\n]*'|"[^"\n]*"|%[^\n]*|\.\.\.[^\n]*\n?|[\[\](){};,\n]|[^\[\](){};,\n%'".]+|.""")
+_PIECE = re.compile(
+    r"""(?<![\w)\]'.])'[^'\n]*'|"[^"\n]*"|%[^\n]*|\.\.\.[^\n]*\n?|[\[\](){};,\n]|[^\[\](){};,\n%'".]+|."""
+)
 _TOKEN = re.compile(r"\[[^\[\]]*\]|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[A-Za-z]\w*(?:\.[A-Za-z]\w*)*|\.?[*/^]|\S")
 
 
@@ -89,7 +91,9 @@ def _assign(statement: str, values: dict[str, Array | None], case: str) -> None:
     target, equals, expression = (part.strip() for part in statement.partition("="))
     if target.startswith("[") and expression in _INDICES:
         names = re.findall(r"\w+|~", target)
-        values.update((name, np.array([[index]], float)) for name, index in zip(names, _INDICES[expression], strict=False))
+        values.update(
+            (name, np.array([[index]], float)) for name, index in zip(names, _INDICES[expression], strict=False)
+        )
         return
     parts = re.fullmatch(r"([A-Za-z][\w.]*)\s*([({].*[)}])?", target, re.S)
     if not equals or not parts or parts[1] == case:

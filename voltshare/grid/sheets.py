@@ -40,7 +40,9 @@ def open_sheet(file: File, known: Collection[str], max_rows: int, notes: list[st
         check_count(file.name, text.count("\n"), max_rows, "rows")
     head = text[:200_000].split("\n")[:_HEADER_WITHIN_ROWS]
     # Line by line, so that a stray quote in a title cannot swallow the header.
-    found = {mark: _find_header((next(_reader([line[:100_000]], mark), []) for line in head), known) for mark in ",;\t|"}
+    found = {
+        mark: _find_header((next(_reader([line[:100_000]], mark), []) for line in head), known) for mark in ",;\t|"
+    }
     delimiter = max(found, key=lambda mark: found[mark][0])
     score, row, header = found[delimiter]
     if not score:

@@ -45,11 +45,15 @@ def is_named(source: str) -> bool:
     return source in BUNDLED or source.startswith(("simbench:", "pandapower:")) or source.isidentifier()
 
 
-def read_network(source: Any, base_kv: float | None, slack_bus: str | None, background: bool, place: str = "") -> Network:
+def read_network(
+    source: Any, base_kv: float | None, slack_bus: str | None, background: bool, place: str = ""
+) -> Network:
     """`place` prefixes the names of the two branch-table settings in messages."""
     if isinstance(source, File) and not _is_whole_grid(source):
         if base_kv is None or slack_bus is None or not 0 < base_kv < np.inf:
-            raise InputError(f"{place}base_kv and slack_bus are needed to read the branch table {source.name}. Give both.")
+            raise InputError(
+                f"{place}base_kv and slack_bus are needed to read the branch table {source.name}. Give both."
+            )
         return network_from_table(source, base_kv, str(slack_bus), f"{place}slack_bus")
     if base_kv is not None or slack_bus is not None:
         raise InputError(f"{place}base_kv and slack_bus are for branch tables; this grid has its own. Remove them.")

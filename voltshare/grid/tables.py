@@ -173,7 +173,9 @@ def _read_texts(table: Table, column: Column, cells: list[str]) -> None:
             if column.required:
                 table.fault(index, column.name, "is blank. Fill it in.")
         elif column.unique and (first := first_seen.setdefault(text, index)) != index:
-            table.fault(index, column.name, f"{text!r} is a duplicate of row {table.rows[first]}. Give each its own id.")
+            table.fault(
+                index, column.name, f"{text!r} is a duplicate of row {table.rows[first]}. Give each its own id."
+            )
 
 
 def _read_numbers(table: Table, column: Column, cells: list[str], marks: set[str]) -> None:

@@ -178,4 +178,8 @@ def _refer(branches: tuple[Branch, ...], node: Array, fused: Array, turns: Array
     share = np.where(series == 0, 1 / far, admittance * far * impedance[edge])
     of_current = sign * share - is_child * shunt * inner * impedance[edge]
     branch_shunt = sum_by(node.ravel(), (inner * of_voltage).ravel(), size)
-    return impedance, branch_shunt, Terminals(np.where(fused, -1, edge), node, of_current / tap, of_voltage / tap, rating)
+    return (
+        impedance,
+        branch_shunt,
+        Terminals(np.where(fused, -1, edge), node, of_current / tap, of_voltage / tap, rating),
+    )

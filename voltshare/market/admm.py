@@ -42,7 +42,10 @@ class Peers:
 
     def __init__(self, curves: Curves, elasticity: Array, band: Window, per_cost: float) -> None:
         # An unbounded band is cut far beyond anything that a proposal asks for.
-        window = Window(np.maximum(band.low, curves.price[curves.start] - 10), np.minimum(band.high, curves.price[curves.stop - 1] + 10))
+        window = Window(
+            np.maximum(band.low, curves.price[curves.start] - 10),
+            np.minimum(band.high, curves.price[curves.stop - 1] + 10),
+        )
         self.curves, self.per_cost = curves, per_cost
         self.placer, self.pieces = Placer(curves, elasticity, window), curves.pieces(window)
 
@@ -82,8 +85,12 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
         block = Block(*layout, ((multiplier - penalty * local) * unit).ravel(), (penalty * unit**2).ravel())
         solution = program.solution(solve_conic(program.problem(block)))
         if solution.verdict is Verdict.INFEASIBLE and rounds == 1:
-            note = "No secure clearing exists: the U-ESM's own problem is infeasible. Method best-response diagnoses it."
-            return Clearing("infeasible", notes=(note,), diagnosis={"proved": True, "violations": [], "extra_q_support_kvar": None})
+            note = (
+                "No secure clearing exists: the U-ESM's own problem is infeasible. Method best-response diagnoses it."
+            )
+            return Clearing(
+                "infeasible", notes=(note,), diagnosis={"proved": True, "violations": [], "extra_q_support_kvar": None}
+            )
         if solution.verdict is not Verdict.SOLVED:
             ending = "stopped when the U-ESM's solver failed"
             break
@@ -92,7 +99,10 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
         exchanges += 1
         multiplier = multiplier + penalty * (upper - local)
         primal = float(np.linalg.norm(upper - local) / (unit * np.sqrt(count)))
-        dual = float(np.linalg.norm(penalty * (local - previous)) / max(np.linalg.norm(multiplier), 0.01 * scale / unit / np.sqrt(count)))
+        dual = float(
+            np.linalg.norm(penalty * (local - previous))
+            / max(np.linalg.norm(multiplier), 0.01 * scale / unit / np.sqrt(count))
+        )
         history.append((primal, dual))
         if primal <= PRIMAL_TOLERANCE and dual <= DUAL_TOLERANCE:
             shared, injection, price = yield Message("allocate", _balanced(local[0], lowest[0], highest[0], unit)[None])
@@ -101,7 +111,16 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
                 support = feeder.support_by_bus(found[0].support_kvar)
                 statistics = _statistics(history, exchanges * count)
                 base_price = price + markets.elasticity * shared
-                return Clearing("cleared", base_price, price, shared, injection, support, cone_gap=found[0].cone_gap, statistics=statistics)
+                return Clearing(
+                    "cleared",
+                    base_price,
+                    price,
+                    shared,
+                    injection,
+                    support,
+                    cone_gap=found[0].cone_gap,
+                    statistics=statistics,
+                )
             if primal < 1e-8 and dual < 1e-6:
                 ending = "settled on a point that is not secure, as the cone relaxation is loose there"
                 break
@@ -141,7 +160,9 @@ def _statistics(history: list[tuple[float, float]], answers: int) -> dict[str, o
 def clear_admm(auction: Auction) -> Clearing:
     """The exchange on arrays, with all markets answering at once."""
     markets, options = auction.markets, auction.options
-    peers = Peers(auction._curves, markets.elasticity, price_band(markets, options.price_margin), options.weights(markets)[1])
+    peers = Peers(
+        auction._curves, markets.elasticity, price_band(markets, options.price_margin), options.weights(markets)[1]
+    )
     return converse(coordinate(auction.feeder, markets, options), peers.answer)
 
 

@@ -57,7 +57,9 @@ def look_ahead(context: BatteryContext) -> Array:
     now = np.array([prices[0] / one_way, prices[0] * one_way])
     levels = np.zeros_like(now)
     for price in prices[:0:-1]:
-        levels = np.clip(levels + discharge * (price * one_way > now) - charge * (price / one_way <= now), 0, batteries.capacity_kwh)
+        levels = np.clip(
+            levels + discharge * (price * one_way > now) - charge * (price / one_way <= now), 0, batteries.capacity_kwh
+        )
     change = np.clip(batteries.stored_kwh, *levels) - batteries.stored_kwh
     return -np.where(change > 0, change / one_way, change * one_way) / hours
 

@@ -88,4 +88,13 @@ def _batch(markets: Markets, batch: Array, prosumers: Prosumers, members: Array)
     mean_slope = cost_slope.copy()
     mean_slope[:, :-1] += curvature[:, :-1] * step[:, 1:] / 2
     shared, injection = integral(first_shared, shared_slope), integral(first_injection, injection_slope)
-    return price, shared, injection, integral(first_cost, mean_slope), shared_slope, injection_slope, cost_slope, curvature
+    return (
+        price,
+        shared,
+        injection,
+        integral(first_cost, mean_slope),
+        shared_slope,
+        injection_slope,
+        cost_slope,
+        curvature,
+    )

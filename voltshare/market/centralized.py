@@ -77,7 +77,9 @@ class _Bilevel:
         k.sold = pyo.Var(k.prosumers, bounds=lambda _, m: (0, most_sold[m]))
         k.value = pyo.Var(k.prosumers, bounds=lambda _, m: (0, spread[m]), doc="multiplier of the energy balance")
         k.idle_rent = pyo.Var(k.prosumers, bounds=lambda _, m: (0, max(offset[m], 0)))
-        k.full_rent = pyo.Var(k.prosumers, bounds=lambda _, m: (0, max(spread[m] - offset[m] - slope[m] * capacity[m], 0)))
+        k.full_rent = pyo.Var(
+            k.prosumers, bounds=lambda _, m: (0, max(spread[m] - offset[m] - slope[m] * capacity[m], 0))
+        )
         k.switch = pyo.VarList(within=pyo.Binary)
         k.conditions = pyo.ConstraintList()
 

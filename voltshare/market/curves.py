@@ -54,7 +54,9 @@ class Curves:
     @classmethod
     def join(cls, parts: Sequence["Curves"]) -> "Curves":
         offsets = np.cumsum([0] + [len(part.price) for part in parts])
-        shifted = [(part.start + at, part.stop + at, *part._entries()) for part, at in zip(parts, offsets, strict=False)]
+        shifted = [
+            (part.start + at, part.stop + at, *part._entries()) for part, at in zip(parts, offsets, strict=False)
+        ]
         return cls(*(np.concatenate(column) for column in zip(*shifted, strict=True)))
 
     def last_entry(self, values: Array, target: Array, strict: bool = False, market: Array | None = None) -> Array:

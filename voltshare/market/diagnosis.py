@@ -30,9 +30,14 @@ def list_violations(feeder: Feeder, v_pu: Array, loading_percent: Array) -> list
         limit = (feeder.v_max_pu if over else feeder.v_min_pu)[bus]
         found.append(("overvoltage" if over else "undervoltage", feeder.buses[bus], v_pu[bus], limit))
     for branch in np.flatnonzero(loading_percent > feeder.max_loading_percent + LOADING_TOLERANCE_PERCENT):
-        found.append(("overload", feeder.network.branches[branch].name, loading_percent[branch], feeder.max_loading_percent))
+        found.append(
+            ("overload", feeder.network.branches[branch].name, loading_percent[branch], feeder.max_loading_percent)
+        )
     found.sort(key=lambda row: (row[0], -abs(row[2] - row[3])))
-    return [{"kind": kind, "element": name, "value": float(value), "limit": float(limit)} for kind, name, value, limit in found]
+    return [
+        {"kind": kind, "element": name, "value": float(value), "limit": float(limit)}
+        for kind, name, value, limit in found
+    ]
 
 
 def describe(violations: list[dict[str, Any]]) -> list[str]:
@@ -45,7 +50,9 @@ def describe(violations: list[dict[str, Any]]) -> list[str]:
             text = f"branch {worst['element']} is loaded to {value:.2f}% against a limit of {limit:g}%"
         else:
             side = "above" if value > limit else "below"
-            text = f"bus {worst['element']} is at {value:.5f} p.u., {abs(value - limit):.5f} {side} its limit of {limit:g}"
+            text = (
+                f"bus {worst['element']} is at {value:.5f} p.u., {abs(value - limit):.5f} {side} its limit of {limit:g}"
+            )
         sentences.append(text + (f" (also {listing((row['element'] for row in others), 6)})" if others else ""))
     return sentences
 

@@ -33,7 +33,9 @@ def clear(
     return assess(feeder, options, (design, method), clearing, trade, time.perf_counter() - started)
 
 
-def clear_arrays(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options, design: str, method: str) -> Clearing:
+def clear_arrays(
+    feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options, design: str, method: str
+) -> Clearing:
     if design == "ns":
         return clear_without_sharing(feeder, markets, Response(markets, prosumers).injection_without_sharing())
     private = prosumers if find_method(method).needs_prosumers else None

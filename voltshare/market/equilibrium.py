@@ -36,7 +36,11 @@ class Response:
     def __init__(self, markets: Markets, prosumers: Prosumers) -> None:
         self.markets, self.prosumers = markets, prosumers
         own = prosumers.market
-        self._elasticity, self._buy, self._sell = markets.elasticity[own], markets.buy_price[own], markets.sell_price[own]
+        self._elasticity, self._buy, self._sell = (
+            markets.elasticity[own],
+            markets.buy_price[own],
+            markets.sell_price[own],
+        )
         generator = (prosumers.cost_quadratic, prosumers.cost_linear, prosumers.capacity_kw)
         # The utility's tariffs bracket the value of energy, and so the generation.
         self._least, self._most = output_at(self._sell, *generator), output_at(self._buy, *generator)
@@ -86,7 +90,9 @@ class Response:
             low = np.maximum(low, np.minimum(price, price - excess))
             high = np.minimum(high, np.maximum(price, price - excess))
             free = (generation > self._least) & (generation < self._most)
-            slope = self.by_market(np.where(shared != generation - self._net_load, 1 / self._elasticity, free * generating))
+            slope = self.by_market(
+                np.where(shared != generation - self._net_load, 1 / self._elasticity, free * generating)
+            )
             step = excess / (1 + a * slope)
             if (settled := np.abs(step) <= tolerance).all():
                 return price - step, rounds

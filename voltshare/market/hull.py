@@ -73,7 +73,9 @@ def relax(
         per_cost, per_injection = side.per_cost * solved, solution.injection_value[side.node]
         per_shared = np.full(count, solution.equality_value[count] / balance_unit)
         best_price, best_value = pieces.minimise(per_cost, per_shared, per_injection)
-        value = per_cost * points.cost + per_shared[0] * points.shared + per_injection[columns.market] * points.injection
+        value = (
+            per_cost * points.cost + per_shared[0] * points.shared + per_injection[columns.market] * points.injection
+        )
         gain = np.maximum(np.minimum.reduceat(value, np.searchsorted(columns.market, range(count))) - best_value, 0)
         wanting = np.flatnonzero(gain > 1e-4 * gain.max())
         if solved:
@@ -105,7 +107,9 @@ def _seeds(pieces: Pieces, window: Window) -> Columns:
     every = np.arange(len(counts))
     last_corner = pieces.left[pieces.offsets[1:] - 1]
     first_corner = pieces.right[pieces.offsets[:-1]]
-    return Columns(np.concatenate([market, *[every] * 3]), np.concatenate([price, first_corner, last_corner, window.high]))
+    return Columns(
+        np.concatenate([market, *[every] * 3]), np.concatenate([price, first_corner, last_corner, window.high])
+    )
 
 
 def _merged(window: Window, columns: Columns, more: Columns | None) -> Columns:

@@ -28,12 +28,17 @@ class _Bidding:
         self.auction, self.response = auction, Response(auction.markets, auction.prosumers)
         self.tree = tree = auction.feeder.tree
         reach = self.response.by_market(np.abs(auction.prosumers.net_load_kw) + auction.prosumers.capacity_kw)
-        self.grid, self.tolerance_kw = MarketGrid(auction.feeder, auction.markets, reach), _TOLERANCE * (reach.sum() or 1)
+        self.grid, self.tolerance_kw = (
+            MarketGrid(auction.feeder, auction.markets, reach),
+            _TOLERANCE * (reach.sum() or 1),
+        )
         ends = tree.terminals
         share = np.abs(ends.of_current) * tree.turns[ends.node]
         rating = ends.rating_kva * auction.feeder.max_loading_percent / 100
         self.limit_kw = np.full(tree.size, np.inf)
-        np.minimum.at(self.limit_kw, ends.edge[ends.edge >= 0], (rating / np.maximum(share, 1e-30)).min(axis=0)[ends.edge >= 0])
+        np.minimum.at(
+            self.limit_kw, ends.edge[ends.edge >= 0], (rating / np.maximum(share, 1e-30)).min(axis=0)[ends.edge >= 0]
+        )
         self.clips: dict[int, list[float]] = {}
         self.price = (auction.markets.buy_price + auction.markets.sell_price) / 2
         self.rounds, self.lower_rounds, self.local_s = 0, 0, 0.0
@@ -52,7 +57,9 @@ class _Bidding:
         self.local_s += time.perf_counter() - started
         self.rounds, self.lower_rounds = self.rounds + 1, self.lower_rounds + rounds
         self.shared, self.injection = map(self.response.by_market, (dispatch.shared_kw, dispatch.injection_kw))
-        self.export_kw = self.tree.subtree_sums(self.grid.at_nodes(self.injection) + self.auction.feeder.background_kva.real)
+        self.export_kw = self.tree.subtree_sums(
+            self.grid.at_nodes(self.injection) + self.auction.feeder.background_kva.real
+        )
 
     def settle(self, excess: Callable[[float], float], start: float) -> float:
         """The price at which a rising excess is zero: widen a bracket, then false position with the Illinois rule."""

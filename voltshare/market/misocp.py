@@ -6,9 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from voltshare.grid.arrays import Array
+from voltshare.grid.feeder import Feeder
 from voltshare.market.auction import Auction, Clearing, Site
 from voltshare.market.bidding import build_curves
-from voltshare.grid.feeder import Feeder
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.market.pyomo_network import add_network, add_objective, new_model

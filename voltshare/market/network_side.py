@@ -21,7 +21,9 @@ class RelaxedNetwork:
         self.grid, self.node, self.per_cost = grid, grid.node, per_cost
         self.floor = grid.gap_floor(per_loss_kw, per_cost)
         # Real losses are a small part of their yardstick, and solvers want an objective of at least 1.
-        self.program = Program(grid.feeder, grid.base, Goal(per_loss_kw), grid.objective_scale(per_loss_kw, per_cost) / 100)
+        self.program = Program(
+            grid.feeder, grid.base, Goal(per_loss_kw), grid.objective_scale(per_loss_kw, per_cost) / 100
+        )
 
     def solve(self, block: Block) -> Solution:
         return self.program.solution(solve_conic(self.program.problem(block)))
@@ -78,5 +80,9 @@ class NetworkJudge:
         tolerant = isinstance(network, ExactNetwork) and network.tolerates_violation
         if flow is None or not (tolerant or flow.is_secure):
             return None
-        value = goal.per_loss_kw * flow.loss_kw + self.per_cost * points.cost.sum() + goal.per_extra_kvar * solution.extra_kvar
+        value = (
+            goal.per_loss_kw * flow.loss_kw
+            + self.per_cost * points.cost.sum()
+            + goal.per_extra_kvar * solution.extra_kvar
+        )
         return Candidate(float(value + tolerant * goal.per_violation * flow.violation), price, solution, flow)

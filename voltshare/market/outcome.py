@@ -64,11 +64,6 @@ class Outcome:
     _flow: Flow | None = None
     _injection_kva: Array | None = None
 
-    @property
-    def is_refused(self) -> bool:
-        """Whether there is no result of the kind that the design and method promise."""
-        return self.status != "solved" and (self.status != "violated" or self.promises_security)
-
 
 def assess(
     feeder: Feeder,
@@ -90,7 +85,9 @@ def assess(
     outcome.bills = settle(markets, prosumers, trade.dispatch, trade.sharing_price)
     power_kw = float(np.abs(prosumers.net_load_kw).sum() + trade.dispatch.generation_kw.sum()) or 1.0
     faults = _verify(outcome, feeder, planned or trade, power_kw)
-    injection = sum_by(market_buses(feeder, markets), trade.injection_kw, len(feeder.buses)) + 1j * clearing.support_kvar
+    injection = (
+        sum_by(market_buses(feeder, markets), trade.injection_kw, len(feeder.buses)) + 1j * clearing.support_kvar
+    )
     faults += _check_grid(outcome, feeder, injection, power_kw)
     if faults:
         # Figures that failed a check are withheld, so that nobody publishes them.

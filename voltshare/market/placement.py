@@ -96,7 +96,11 @@ class Placer:
         needed, usable = -start.sum(), np.flatnonzero(width > 0)
         if needed <= 0 or needed >= width.sum():
             return flats.low if needed <= 0 else flats.high
-        marginal, width, market = curves.cost_slope[pieces.entry[usable]] / slope[usable], width[usable], pieces.market[usable]
+        marginal, width, market = (
+            curves.cost_slope[pieces.entry[usable]] / slope[usable],
+            width[usable],
+            pieces.market[usable],
+        )
         order = np.argsort(marginal)
         level = marginal[order[min(np.searchsorted(np.cumsum(width[order]), needed), len(order) - 1)]]
         blur = 1e-8 * np.abs(marginal).max()

@@ -49,7 +49,9 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
             (count, sold, -1),
         ),
         np.append(net_load / unit, 0),
-        np.concatenate([prosumers.cost_linear * capacity, np.zeros(count), markets.buy_price * unit, -markets.sell_price * unit]),
+        np.concatenate(
+            [prosumers.cost_linear * capacity, np.zeros(count), markets.buy_price * unit, -markets.sell_price * unit]
+        ),
         np.append(prosumers.cost_quadratic * capacity**2, np.zeros(3 * count)),
     )
     per_loss_kw = options.price_of_loss(markets)

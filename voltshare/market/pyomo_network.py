@@ -91,5 +91,7 @@ def add_objective(model: Any, grid: MarketGrid, weights: tuple[float, float], co
 def add_resource_cost(model: Any, cost_terms: Sequence[Any]) -> Any:
     """One variable above each term, as solvers bound many small parabolas better than one large one."""
     model.cost_term = pyo.Var(range(len(cost_terms)))
-    model.cost_above = pyo.Constraint(range(len(cost_terms)), rule=lambda m, k: 100 * m.cost_term[k] >= 100 * cost_terms[k])
+    model.cost_above = pyo.Constraint(
+        range(len(cost_terms)), rule=lambda m, k: 100 * m.cost_term[k] >= 100 * cost_terms[k]
+    )
     return model.base_kva * pyo.quicksum(model.cost_term.values())

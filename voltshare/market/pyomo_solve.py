@@ -78,7 +78,9 @@ def _run_other(model: Any, name: str, seconds: float) -> Report:
         if loaded := len(results.solution) > 0:
             model.solutions.load_from(results)
     bound = results.problem.lower_bound
-    return Report(loaded, bound if isinstance(bound, float | int) else -np.inf, ending == TerminationCondition.maxTimeLimit)
+    return Report(
+        loaded, bound if isinstance(bound, float | int) else -np.inf, ending == TerminationCondition.maxTimeLimit
+    )
 
 
 def values_kw(model: Any, variable: Any) -> Array:
@@ -151,5 +153,7 @@ def _cone_gap(model: Any, grid: MarketGrid) -> Array:
         values_kw(model, part) / model.base_kva for part in (network.p, network.q, network.current, network.voltage)
     )
     gap = np.zeros(tree.size)
-    gap[tree.edges] = (current * voltage[tree.parent[tree.edges]] - p**2 - q**2) * (model.base_kva / grid.base.max()) ** 2
+    gap[tree.edges] = (current * voltage[tree.parent[tree.edges]] - p**2 - q**2) * (
+        model.base_kva / grid.base.max()
+    ) ** 2
     return gap * (tree.impedance != 0)

@@ -86,7 +86,9 @@ def solve_qp(prosumers: Prosumers, a: float, buy: float, sell: float, base_price
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
     cones = [clarabel.ZeroConeT(n + 1), clarabel.NonnegativeConeT(4 * n)]
-    result = clarabel.DefaultSolver(sparse.diags_array(curvature, format="csc"), cost, matrix, side, cones, settings).solve()
+    result = clarabel.DefaultSolver(
+        sparse.diags_array(curvature, format="csc"), cost, matrix, side, cones, settings
+    ).solve()
     if str(result.status) not in ("Solved", "AlmostSolved"):
         raise ArithmeticError(f"The reference QP ended as {result.status}.")
     return np.array(result.x[:-1]).reshape(4, n)

@@ -70,7 +70,9 @@ def protected_feeder(
             width = (tried[-1] + width) / 2
         else:
             planned = voltages(clearing, clearing.injection_kw)
-            real = np.array([voltages(clearing, real_trade(design, clearing, markets, one).injection_kw) for one in samples()])
+            real = np.array(
+                [voltages(clearing, real_trade(design, clearing, markets, one).injection_kw) for one in samples()]
+            )
             flowing = np.isfinite(real).all(axis=(1, 2))
             if not flowing.any() or not np.isfinite(planned).all():
                 break

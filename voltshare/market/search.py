@@ -88,11 +88,15 @@ class Search:
     def _box_settles(self) -> bool:
         """Solve the bare network first. Usually the flat parts can balance its injections, and that is the answer."""
         placer = self.placer
-        solution = self.side.solve(box(self.side.node, placer.lowest.injection, placer.highest.injection, placer.size_kw))
+        solution = self.side.solve(
+            box(self.side.node, placer.lowest.injection, placer.highest.injection, placer.size_kw)
+        )
         if solution.verdict is Verdict.FAILED:
             self.failures += 1
             return False
-        self.bound = np.inf if solution.verdict is Verdict.INFEASIBLE or self.side.rules_out(solution) else solution.bound
+        self.bound = (
+            np.inf if solution.verdict is Verdict.INFEASIBLE or self.side.rules_out(solution) else solution.bound
+        )
         if self.bound == np.inf:
             return True
         if self._place(solution.values * placer.size_kw, solution, self.bound) is not None:
@@ -120,7 +124,9 @@ class Search:
 
     def _branch(self) -> None:
         order = itertools.count()
-        open_nodes: list[tuple[float, int, Window, Columns | None]] = [(self.bound, next(order), self.placer.window, None)]
+        open_nodes: list[tuple[float, int, Window, Columns | None]] = [
+            (self.bound, next(order), self.placer.window, None)
+        ]
         settled = np.inf
         while open_nodes and not self._prunes(bound := open_nodes[0][0]):
             if self.side.gives_bounds and self.stuck < np.inf and not self.failures and bound >= self.stuck:
@@ -198,11 +204,15 @@ class Search:
         distance = np.abs(at_corners.injection - np.interp(shared, span, mixture.points.injection[ends]))
         distance += cost_as_kw * np.maximum(at_corners.cost - np.interp(shared, span, mixture.points.cost[ends]), 0)
         distance *= (shared > span[0]) & (shared < span[1])
-        chosen = distance.argmax() if distance.max() > off[market] / 4 else np.abs(shared - mean.shared[market]).argmin()
+        chosen = (
+            distance.argmax() if distance.max() > off[market] / 4 else np.abs(shared - mean.shared[market]).argmin()
+        )
         return market, float(corners[chosen])
 
     def _halve(self, window: Window) -> tuple[int, float] | None:
         pieces = self.curves.pieces(window)
         counts = np.diff(pieces.offsets)
         market = int(counts.argmax())
-        return (market, float(pieces.left[pieces.offsets[market] + counts[market] // 2])) if counts[market] > 1 else None
+        return (
+            (market, float(pieces.left[pieces.offsets[market] + counts[market] // 2])) if counts[market] > 1 else None
+        )

@@ -33,5 +33,7 @@ def with_support(grid: MarketGrid, clearing: Clearing) -> Clearing:
     if (low == high).all():
         return clearing
     if found := best_support(grid, clearing.injection_kw):
-        return replace(clearing, support_kvar=grid.feeder.support_by_bus(found[0].support_kvar), cone_gap=found[0].cone_gap)
+        return replace(
+            clearing, support_kvar=grid.feeder.support_by_bus(found[0].support_kvar), cone_gap=found[0].cone_gap
+        )
     return replace(clearing, notes=(*clearing.notes, "No dispatch of reactive support was found, so none is used."))

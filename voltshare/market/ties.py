@@ -30,7 +30,9 @@ def cheapest_tie(site: Site, best: Candidate, loss_ceiling_kw: float) -> Candida
     free = trades | (tree.parent[node] < 0)
     flats = site.curves.prices_for("injection", injection, placer.window)
     side = _PinnedNodes(site, best, trades, loss_ceiling_kw)
-    cheapest = side.judge(placer.for_injection(injection, snap=1e-12)[0], best.solution) or side.judge(best.price, best.solution)
+    cheapest = side.judge(placer.for_injection(injection, snap=1e-12)[0], best.solution) or side.judge(
+        best.price, best.solution
+    )
     if free.any():
         window = Window(*np.where(free, placer.window, flats))
         cheapest = Search(Placer(site.curves, placer.elasticity, window), side, _LIMITS, cheapest).run().best
@@ -88,6 +90,10 @@ class _PinnedNodes:
     def judge(self, price: Array, solution: Solution) -> Candidate | None:
         points, kept = self.site.curves.at(price), self.best.solution
         flow = self.site.grid.flow(points.injection, kept.support_kvar)
-        if flow is None or flow.loss_kw > self.loss_ceiling_kw or not (flow.is_secure or flow.violation <= self.best.flow.violation):
+        if (
+            flow is None
+            or flow.loss_kw > self.loss_ceiling_kw
+            or not (flow.is_secure or flow.violation <= self.best.flow.violation)
+        ):
             return None
         return Candidate(float(points.cost.sum()), price, kept, flow)

@@ -29,7 +29,9 @@ def clear_on_curves(auction: Auction) -> Clearing:
     if not proved and not relaxed.is_closed and (best is None or relaxed.stuck < np.inf):
         exact_side = NetworkJudge(ExactNetwork.like(network, relaxed.last), site.curves)
         exact = Search(site.placer, exact_side, limits, best).run()
-        statistics.update(nodes=relaxed.nodes + exact.nodes, failed_solves=relaxed.failures + exact.failures, exact_ac=True)
+        statistics.update(
+            nodes=relaxed.nodes + exact.nodes, failed_solves=relaxed.failures + exact.failures, exact_ac=True
+        )
         best, stopped = exact.best, exact.stopped or (stopped and best is not None)
         if best is None and (stopped or (relaxed.failures and exact.failures)):
             cause = "The node or time limit was reached" if stopped else "The solvers failed"

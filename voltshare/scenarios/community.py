@@ -75,7 +75,9 @@ def market_table(config: Config, feeder: Feeder, inputs: Inputs) -> tuple[Market
     for index in np.flatnonzero(sell > buy):
         table.fault(index, "sell_price", f"{sell[index]:g} is above the buy price, {buy[index]:g}. Lower it.")
     prices = (table.numbers[name] for name in ("elasticity", "buy_price", "sell_price"))
-    markets = MarketList(texts(table.texts["market"]), texts(feeder.buses)[bus], *prices, region=texts(table.texts["region"]))  # type: ignore[misc]
+    markets = MarketList(
+        texts(table.texts["market"]), texts(feeder.buses)[bus], *prices, region=texts(table.texts["region"])
+    )  # type: ignore[misc]
     return markets, table
 
 
@@ -95,9 +97,15 @@ def read_community(config: Config, feeder: Feeder, inputs: Inputs, notes: list[s
 
     prosumers = Prosumers(market, *(table.numbers[column.name] for column in PROSUMER_COLUMNS[2:7]))
     efficiency = table.filled("battery_efficiency", config.battery.efficiency)
-    batteries = Batteries(capacity, power, efficiency, capacity * table.filled("battery_soc", config.battery.initial_soc))
-    markets.region[:] = np.where(markets.region == "", _regions_by_net_load(prosumers, len(markets.ids)), markets.region)
-    profiles = (texts(table.texts[name]) if any(table.texts[name]) else None for name in ("load_profile", "solar_profile"))
+    batteries = Batteries(
+        capacity, power, efficiency, capacity * table.filled("battery_soc", config.battery.initial_soc)
+    )
+    markets.region[:] = np.where(
+        markets.region == "", _regions_by_net_load(prosumers, len(markets.ids)), markets.region
+    )
+    profiles = (
+        texts(table.texts[name]) if any(table.texts[name]) else None for name in ("load_profile", "solar_profile")
+    )
     ids, peak = texts(table.texts["prosumer"]), table.numbers["solar_peak_kw"]
     return Community(markets, ids, prosumers, batteries if capacity.any() else None, peak, *profiles)
 

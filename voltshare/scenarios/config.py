@@ -18,9 +18,15 @@ def _ordered(pair: list[float]) -> list[float]:
 
 
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
-Unbounded = Annotated[float, Field(allow_inf_nan=True), BeforeValidator(lambda value: float(value) if value == "inf" else value)]
+Unbounded = Annotated[
+    float, Field(allow_inf_nan=True), BeforeValidator(lambda value: float(value) if value == "inf" else value)
+]
 Date = Annotated[str, BeforeValidator(lambda value: value.isoformat() if hasattr(value, "isoformat") else value)]
-Range = Annotated[list[float], BeforeValidator(lambda value: value if isinstance(value, list) else [value, value]), AfterValidator(_ordered)]
+Range = Annotated[
+    list[float],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value, value]),
+    AfterValidator(_ordered),
+]
 
 
 def _from_zero(pair: list[float]) -> list[float]:
@@ -65,7 +71,9 @@ class Market(Section):
     prosumers: str | None = key(None, "Table of prosumers; or use `[population]`")
     buy_price: float = key(0.2, "What the utility charges")
     sell_price: float = key(0.05, "What the utility pays")
-    price_margin: Unbounded = key(Options.price_margin, "How far sharing prices may leave the tariffs; `inf` is the paper's model", ge=0)
+    price_margin: Unbounded = key(
+        Options.price_margin, "How far sharing prices may leave the tariffs; `inf` is the paper's model", ge=0
+    )
     objective: Literal["loss", "cost"] = key(Options.objective, "`loss`, or `cost`: resource cost plus priced loss")
     loss_price: float | None = key(None, "Price of losses; by default the markets' mean buy price", gt=0)
 
@@ -85,7 +93,9 @@ class Population(Section):
     prosumers_per_market: int = key(100, "Size of every market", ge=1)
     below: Name | None = key(None, "Put markets at this bus and all that it feeds")
     buses: list[Name] = key([], "Put markets at these buses; with neither key, at every bus")
-    grid_share: float | None = key(None, "Size markets to the grid; see [grids](grids.md#markets-sized-to-a-grid)", gt=0)
+    grid_share: float | None = key(
+        None, "Size markets to the grid; see [grids](grids.md#markets-sized-to-a-grid)", gt=0
+    )
     region: Name = key("balance", "Label of markets that are in no region")
     net_load_kw: Range = key([-5, 5], "Load less solar; a negative draw is solar")
     load_kw: RangeFromZero | None = key(None, "With `solar_kw`, replaces `net_load_kw`")

@@ -25,7 +25,9 @@ BUS_COLUMNS = (
 def load_feeder(grid: Grid, inputs: Inputs, notes: list[str]) -> Feeder:
     place = inputs.origin.place
     if grid.v_min_pu >= grid.v_max_pu:
-        raise InputError(f"{place('grid.v_min_pu')}: {grid.v_min_pu:g} is not below v_max_pu, {grid.v_max_pu:g}. Lower it.")
+        raise InputError(
+            f"{place('grid.v_min_pu')}: {grid.v_min_pu:g} is not below v_max_pu, {grid.v_max_pu:g}. Lower it."
+        )
     label = (grid.source, grid.base_kv, grid.slack_bus, grid.background, grid.impedance_divisor)
     feeder = inputs.once(label, lambda: _bare_feeder(grid, inputs))
     notes += feeder.network.notes

@@ -94,7 +94,9 @@ def _plain(value: Any) -> Any:
 def validate(data: Mapping[str, Any], origin: Origin) -> Config:
     version = data.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(f"{origin.place('format_version')}: format {version} is from a later release. Upgrade voltshare.")
+        raise InputError(
+            f"{origin.place('format_version')}: format {version} is from a later release. Upgrade voltshare."
+        )
     plain = _plain(data)
     if isinstance(plain.get("sweep"), dict):
         plain["sweep"] = flattened(plain["sweep"])
@@ -115,5 +117,9 @@ def _fault(detail: Any, origin: Origin) -> str:
         return f"{place}: unknown key. " + (f"Did you mean {elsewhere[0]!r}?" if elsewhere else suggest(name, siblings))
     if detail["type"] == "missing":
         return f"{place}: is missing. Add it."
-    rule = "should be a [section]" if detail["type"] == "model_type" else re.sub(r"^(Input|Value error,) ", "", detail["msg"])
+    rule = (
+        "should be a [section]"
+        if detail["type"] == "model_type"
+        else re.sub(r"^(Input|Value error,) ", "", detail["msg"])
+    )
     return f"{place}: is {detail['input']!r}, but {rule}."

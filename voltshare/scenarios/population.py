@@ -31,7 +31,9 @@ def draw_community(
         refuse(table.messages())
         notes += table.notes
         if spec.below or spec.buses or spec.grid_share:
-            raise InputError(f"{place('population')}: market.markets places the markets. Remove below, buses and grid_share.")
+            raise InputError(
+                f"{place('population')}: market.markets places the markets. Remove below, buses and grid_share."
+            )
         bus = np.array([feeder.bus_names.find(name) for name in listed.bus])
     else:
         chosen = _selected(feeder, spec, place("population")) if spec.below or spec.buses else nominal_kw > 0
@@ -45,7 +47,9 @@ def draw_community(
         scale = spec.grid_share * nominal_kw[bus] / (size * _PAPER_PROSUMER_KW)
 
     streams = np.random.default_rng(spec.seed if seed is None else seed).spawn(9)
-    load_u, solar_u, capacity_u, c_u, b_u, owner_u, energy_u, power_u = (one.random((count, size)) for one in streams[:8])
+    load_u, solar_u, capacity_u, c_u, b_u, owner_u, energy_u, power_u = (
+        one.random((count, size)) for one in streams[:8]
+    )
     load, solar = _loads(spec, load_u, solar_u)
     capacity, region = _between(spec.capacity_kw, capacity_u), texts([spec.region] * count)
     for part in spec.regions:
@@ -63,10 +67,17 @@ def draw_community(
     markets = listed or MarketList("m" + names, names, elasticity, unset, unset, region)
     markets.region[:] = np.where(markets.region == "", region, markets.region)
     costs = _between(spec.cost_quadratic, c_u).ravel() / each, _between(spec.cost_linear, b_u).ravel()
-    prosumers = Prosumers(np.repeat(np.arange(count), size), *costs, *(kw.ravel() * each for kw in (capacity, load, solar)))
+    prosumers = Prosumers(
+        np.repeat(np.arange(count), size), *costs, *(kw.ravel() * each for kw in (capacity, load, solar))
+    )
     owned = (owner_u < spec.battery_share).ravel() * each
-    energy, power = owned * _between(spec.battery_kwh, energy_u).ravel(), owned * _between(spec.battery_kw, power_u).ravel()
-    batteries = Batteries(energy, power, np.full(len(each), config.battery.efficiency), energy * config.battery.initial_soc)
+    energy, power = (
+        owned * _between(spec.battery_kwh, energy_u).ravel(),
+        owned * _between(spec.battery_kw, power_u).ravel(),
+    )
+    batteries = Batteries(
+        energy, power, np.full(len(each), config.battery.efficiency), energy * config.battery.initial_soc
+    )
     ids = (markets.ids[:, None] + texts([f"-{number}" for number in range(1, size + 1)])).ravel()
     return Community(markets, ids, prosumers, batteries if energy.any() else None)
 

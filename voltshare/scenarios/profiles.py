@@ -63,13 +63,16 @@ def load_profiles(config: Config, community: Community, inputs: Inputs, notes: l
         notes += table.notes
         steps = time.steps or len(table.rows)
         if steps > len(table.rows):
-            raise InputError(f"{place('time.steps')}: is {steps}, but {table.file} has {len(table.rows)} rows. Lower it.")
+            raise InputError(
+                f"{place('time.steps')}: is {steps}, but {table.file} has {len(table.rows)} rows. Lower it."
+            )
         columns = {name: values[:steps] for name, values in table.numbers.items() if name in table.present}
         labels = table.texts["time"][:steps] if "time" in table.present else None
     elif named:
         raise InputError(f"{place('time.profiles')}: is missing, but profile {named[0]!r} is named. Add it.")
     load, solar = (
-        Factors(np.column_stack([columns.get(name, np.ones(steps)) for name in names]), column) for names, column in wanted
+        Factors(np.column_stack([columns.get(name, np.ones(steps)) for name in names]), column)
+        for names, column in wanted
     )
     buy, sell = (columns.get(name, np.full(steps, getattr(config.market, name))) for name in _PRICES[:2])
     return Profiles(load, solar, buy, sell, columns.get("forecast_price"), labels, wanted[1][0][0] in columns)
@@ -123,12 +126,24 @@ def _simbench(time: Time, loads: list[str], solars: list[str], inputs: Inputs) -
         raise InputError(f"{place('time.start')}: {time.start!r} is not a date. Write it as 2016-06-21.") from None
     columns = {}
     for file, names, suffix in (("LoadProfile.csv", loads, "_pload"), ("RESProfile.csv", solars, "")):
-        known = [name.removesuffix(suffix) for name in pd.read_csv(folder / file, sep=";", nrows=0) if name.endswith(suffix)]
-        refuse([f"{place('time')}: SimBench has no profile {name!r}. {suggest(name, known)}" for name in names if name not in known])
+        known = [
+            name.removesuffix(suffix) for name in pd.read_csv(folder / file, sep=";", nrows=0) if name.endswith(suffix)
+        ]
+        refuse(
+            [
+                f"{place('time')}: SimBench has no profile {name!r}. {suggest(name, known)}"
+                for name in names
+                if name not in known
+            ]
+        )
         year = pd.read_csv(folder / file, sep=";", usecols=["time", *(name + suffix for name in names)])
         first = np.append(np.flatnonzero(year.time == start), len(year))[0]
         rows = year.iloc[first : first + int(steps * per_step)]
         if len(rows) < steps * per_step:
-            raise InputError(f"{place('time.start')}: the steps must start on a quarter hour and lie within 2016. Change it.")
+            raise InputError(
+                f"{place('time.start')}: the steps must start on a quarter hour and lie within 2016. Change it."
+            )
         columns.update({name: rows[name + suffix].to_numpy().reshape(steps, -1).mean(axis=1).clip(0) for name in names})
-    return columns, list(pd.to_datetime(rows.time[:: int(per_step)], format="%d.%m.%Y %H:%M").dt.strftime("%Y-%m-%d %H:%M"))
+    return columns, list(
+        pd.to_datetime(rows.time[:: int(per_step)], format="%d.%m.%Y %H:%M").dt.strftime("%Y-%m-%d %H:%M")
+    )

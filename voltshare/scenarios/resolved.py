@@ -16,7 +16,19 @@ from voltshare.grid.sources import is_named
 from voltshare.scenarios.scenario import Scenario
 
 _FILE_KEYS = ("grid.source", "grid.buses", "market.markets", "market.prosumers", "time.profiles", "monte_carlo.samples")
-_PACKAGES = ("voltshare", "numpy", "scipy", "pandas", "mesa", "pandapower", "clarabel", "cyipopt-wheels", "pyomo", "pyscipopt", "simbench")
+_PACKAGES = (
+    "voltshare",
+    "numpy",
+    "scipy",
+    "pandas",
+    "mesa",
+    "pandapower",
+    "clarabel",
+    "cyipopt-wheels",
+    "pyomo",
+    "pyscipopt",
+    "simbench",
+)
 
 
 @cache

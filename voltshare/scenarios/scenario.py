@@ -41,8 +41,12 @@ class Scenario:
     shared: dict[Any, Any] = field(default_factory=dict)  # results that hold for all of this scenario's draws
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.feeder.buses)} buses, {len(self.market_ids)} markets, {len(self.prosumer_ids)} prosumers"
-        return f"<Scenario {self.name}: {sizes}>"
+        return f"<Scenario {self.name}: {self.size}>"
+
+    @property
+    def size(self) -> str:
+        markets, prosumers = len(self.community.markets.ids), len(self.community.prosumers)
+        return f"{len(self.feeder.buses):,} buses, {markets:,} markets, {prosumers:,} prosumers"
 
     @property
     def name(self) -> str:
@@ -120,7 +124,9 @@ class Scenario:
     def margin_samples(self, step: int) -> Iterator[Prosumers]:
         assert self.config.forecast is not None
         forecast = self.forecast_at(step)
-        return (self._disturbed(forecast, Stream.MARGINS, number, step) for number in range(self.config.forecast.samples))
+        return (
+            self._disturbed(forecast, Stream.MARGINS, number, step) for number in range(self.config.forecast.samples)
+        )
 
     def _disturbed(self, forecast: Prosumers, stream: Stream, draw: int, step: int) -> Prosumers:
         assert self.config.monte_carlo is not None
@@ -194,13 +200,25 @@ def _check_together(config: Config, origin: Origin) -> None:
     on_forecast = forecast is not None and forecast.enabled
     risk = forecast.risk if forecast and on_forecast else 1.0
     for key, broken, message in (
-        ("market.sell_price", market.sell_price > market.buy_price, f"is above buy_price, {market.buy_price:g}. Lower it."),
+        (
+            "market.sell_price",
+            market.sell_price > market.buy_price,
+            f"is above buy_price, {market.buy_price:g}. Lower it.",
+        ),
         ("market.prosumers", market.prosumers and config.population, "and [population] both give prosumers. Keep one."),
-        ("market.prosumers", not (market.prosumers or config.population), "is missing. Name a table, or add [population]."),
+        (
+            "market.prosumers",
+            not (market.prosumers or config.population),
+            "is missing. Name a table, or add [population].",
+        ),
         ("market.markets", market.prosumers and not market.markets, "is missing. Name the table of markets."),
         ("draw", config.draw is not None and spec is None, "needs a [monte_carlo] section. Add one."),
         ("monte_carlo.samples", sampled and noisy, "replaces solar_sigma and load_sigma. Keep one kind."),
-        ("monte_carlo.fresh_population", spec and spec.fresh_population and not config.population, "needs [population]. Add it."),
+        (
+            "monte_carlo.fresh_population",
+            spec and spec.fresh_population and not config.population,
+            "needs [population]. Add it.",
+        ),
         ("forecast", on_forecast and not spec, "needs real values to differ from. Add [monte_carlo]."),
         ("forecast.risk", risk < 1 and sampled, "needs solar_sigma or load_sigma, not samples, to set its margins."),
         (

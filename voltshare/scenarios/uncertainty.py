@@ -88,12 +88,18 @@ def read_samples(path: str, community: Community, steps: int, inputs: Inputs, no
     checks.append((min(table.present & set(_VALUES)), blank, "is blank. Write a number."))
     for name in ("load", "solar"):
         absolute = ~np.isnan(numbers[f"{name}_kw"])
-        checks.append((f"{name}_kw", absolute & (np.array(table.texts["prosumer"]) == ""), "needs a prosumer. Name one."))
-        checks.append((f"{name}_kw", absolute & ~np.isnan(numbers[f"{name}_factor"]), "comes with a factor. Give one only."))
+        checks.append(
+            (f"{name}_kw", absolute & (np.array(table.texts["prosumer"]) == ""), "needs a prosumer. Name one.")
+        )
+        checks.append(
+            (f"{name}_kw", absolute & ~np.isnan(numbers[f"{name}_factor"]), "comes with a factor. Give one only.")
+        )
     keys = np.nan_to_num([numbers["draw"], numbers["step"], market, prosumer], nan=-1).T
     repeated = np.ones(len(keys), dtype=bool)
     repeated[np.unique(keys, axis=0, return_index=True)[1]] = False
-    checks.append(("draw", repeated & (not table.faults), "repeats an earlier row's draw, step and target. Remove one."))
+    checks.append(
+        ("draw", repeated & (not table.faults), "repeats an earlier row's draw, step and target. Remove one.")
+    )
     for column, wrong, message in checks:
         for index in np.flatnonzero(wrong):
             table.fault(index, column, message)

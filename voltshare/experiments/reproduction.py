@@ -1,0 +1,215 @@
+"""The paper's case study (Liu, Su, Wang and Liu, arXiv 2605.23671), with its numbers beside ours."""
+
+from collections.abc import Callable
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltshare.experiments import paper_figures
+from voltshare.experiments.comparison import Comparison, compare
+from voltshare.experiments.folders import FORMAT_VERSION, check_target, new_results, write_csv, write_json
+from voltshare.experiments.headlines import MISSING, show
+from voltshare.experiments.reports import Section, pictured, write_report
+from voltshare.experiments.runs import Result, run
+from voltshare.market.best_response import best_responses
+from voltshare.market.participants import Markets
+from voltshare.market.reference import solve_qp
+from voltshare.scenarios.resolved import versions, write_resolved
+from voltshare.scenarios.scenario import Scenario, load_scenario
+
+MARKET_SIZES = (1, 3, 10, 50, 100)
+# Table I, in seconds: an ideal-parallel time with Gurobi on an Intel i7-14650HX.
+PAPER_TIMES = {
+    "best-response": ("0.00033", "0.00048", "0.0019", "0.577", "0.829"),
+    "linearized": ("0.00403", "0.0406", "0.12", "0.028", "0.473"),
+    "centralized": ("0.70", "148.06", "over 3600", MISSING, MISSING),
+    "admm": ("43.28", "149.02", "over 3600", MISSING, MISSING),
+}
+# Table II: cost per kWh and total cost.
+PAPER_COSTS = {
+    "ns": (0.03551, 6550.84),
+    "ls": (0.03541, 6532.40),
+    "gs": (0.03454, 6371.90),
+    "gs-nvc": (0.03452, 6368.21),
+}
+_VALIDATED_MARKETS = ((30, 1.25e-4), (100, 3e-5), (100, 4e-5), (100, 5e-5))
+_TIME_LIMIT_S, _QUICK_TIME_LIMIT_S = 120.0, 8.0
+
+
+def reproduce(
+    folder: Path, quick: bool, overwrite: bool, progress: Callable[[int, int], None]
+) -> dict[str, pd.DataFrame]:
+    """Write everything, and return the tables as people read them."""
+    check_target(folder, overwrite)
+    done, total = count(), 2 + len(PAPER_TIMES) * len(MARKET_SIZES)
+
+    def advance() -> None:
+        progress(next(done), total)
+
+    advance()
+    scenario, limit_s = load_scenario("ieee123"), _QUICK_TIME_LIMIT_S if quick else _TIME_LIMIT_S
+    curves = validate_curves(scenario)
+    advance()
+    comparison = compare(scenario, methods=["linearized"])
+    advance()
+    times, costs = timing_table(scenario, limit_s, advance), cost_table(comparison)
+    claims = claim_table(curves, comparison)
+    readable = {
+        "Table I: seconds to clear": _readable_times(times, limit_s),
+        "Table II: prosumers' cost": _readable_costs(costs),
+        "Other claims": claims,
+    }
+
+    with new_results(folder, overwrite) as staging:
+        write_resolved(scenario, staging)
+        for name, table in (("table1", times), ("table2", costs), ("claims", claims), ("curve_validation", curves)):
+            write_csv(table, staging / f"{name}.csv")
+        for name, table in zip(("table1", "table2"), readable.values(), strict=False):
+            (staging / f"{name}.tex").write_text(latex(table), encoding="utf-8")
+        sections = [Section(title, table) for title, table in readable.items()] + [
+            pictured("Curves against the QP", paper_figures.curve_validation(curves), staging / "curve_validation"),
+            pictured(
+                "Prices and shared energy",
+                paper_figures.clearing_maps(comparison.results["gs"]),
+                staging / "clearing_maps",
+            ),
+            pictured("Voltage profiles", paper_figures.voltage_profiles(comparison), staging / "voltage_profiles"),
+            pictured("Injections", paper_figures.injections(comparison), staging / "injections"),
+        ]
+        note = (
+            "The paper's population, regions and reactive limits are not published, so its numbers cannot be matched, "
+            "and no input was tuned to try. Its times are ideal-parallel, with Gurobi on other hardware."
+        )
+        write_report(
+            staging,
+            "voltshare: the paper's study",
+            [note],
+            sections,
+            "voltshare reproduce --out ../again" + " --quick" * quick,
+        )
+        head = {
+            "format_version": FORMAT_VERSION,
+            "kind": "reproduction",
+            "time_limit_s": limit_s,
+            "versions": versions(),
+        }
+        write_json(head, staging / "summary.json")
+    return readable
+
+
+def validate_curves(scenario: Scenario) -> pd.DataFrame:
+    """At every breakpoint of four markets, the curve beside the QP. Errors are relative, to at least 1 kW."""
+    rows = []
+    for seed, (size, a) in enumerate(_VALIDATED_MARKETS, 1):
+        one_market = {"seed": seed, "prosumers_per_market": size, "buses": ["1"], "regions": []}
+        prosumers = scenario.with_values({f"population.{key}": value for key, value in one_market.items()}).prosumers
+        buy, sell = scenario.config.market.buy_price, scenario.config.market.sell_price
+        (curve,) = best_responses(Markets(*np.array([[1], [a], [buy], [sell]])), prosumers)
+        for price in curve.breakpoints:
+            generation, _, _, shared = solve_qp(prosumers, a, buy, sell, price).sum(axis=1)
+            ours = float(curve.shared_kw(price))
+            rows.append(
+                (
+                    f"n = {size}, a = {a:g}",
+                    price,
+                    ours,
+                    shared,
+                    float(curve.injection_kw(ours)),
+                    generation - prosumers.net_load_kw.sum(),
+                )
+            )
+    table = pd.DataFrame(
+        rows, columns=["market", "base_price", "shared_kw", "qp_shared_kw", "injection_kw", "qp_injection_kw"]
+    )
+    for name in ("shared", "injection"):
+        table[f"{name}_error"] = (table[f"{name}_kw"] - table[f"qp_{name}_kw"]).abs() / table[
+            f"qp_{name}_kw"
+        ].abs().clip(1)
+    return table
+
+
+def timing_table(scenario: Scenario, limit_s: float, advance: Callable[[], None]) -> pd.DataFrame:
+    rows = []
+    for method, paper in PAPER_TIMES.items():
+        for size, paper_s in zip(MARKET_SIZES, paper, strict=True):
+            sized = scenario.with_values({"population.prosumers_per_market": size, "solver.time_limit_s": limit_s})
+            summary = run(sized, method=method).summary
+            timed_out = bool(summary["solver"].get("timed_out"))
+            times = {key: None if timed_out else summary["timings"][key] for key in ("clear_s", "ideal_parallel_s")}
+            status = {"status": "time-out" if timed_out else summary["status"], "time_limit_s": limit_s}
+            figures = {"loss_kw": summary["loss_kw"], "gap": summary["gap"], "rounds": summary["solver"].get("rounds")}
+            rows.append(
+                {"method": method, "prosumers": len(sized.prosumer_ids)}
+                | status
+                | times
+                | {"paper_s": paper_s}
+                | figures
+            )
+            advance()
+    return pd.DataFrame(rows)
+
+
+def cost_table(comparison: Comparison) -> pd.DataFrame:
+    ours = comparison.table.loc[
+        list(PAPER_COSTS), ["design", "status", "cost_per_kwh", "prosumer_cost", "operator_balance"]
+    ]
+    per_kwh, total = zip(*PAPER_COSTS.values(), strict=True)
+    return ours.assign(paper_cost_per_kwh=per_kwh, paper_cost=total).reset_index(drop=True)
+
+
+def claim_table(curves: pd.DataFrame, comparison: Comparison) -> pd.DataFrame:
+    highest, gs = comparison.table.v_max_pu, comparison.results["gs"]
+    rows = [
+        ("Largest relative error in X", "7e-05", f"{curves.shared_error.max():.0e}"),
+        ("Largest relative error in P", "5e-05", f"{curves.injection_error.max():.0e}"),
+        ("Highest voltage, GS (p.u.)", "at most 1.07", f"{highest['gs']:.4f}"),
+        ("Highest voltage, linearized (p.u.)", "over 1.20", f"{highest['gs:linearized']:.4f}"),
+        ("Highest voltage, GS-NVC (p.u.)", "over 1.07", f"{highest['gs-nvc']:.4f}"),
+        ("Base price, surplus region", "up to about 0.23", _price_range(gs, "surplus")),
+        ("Base price, deficit region", "about -0.10", _price_range(gs, "deficit")),
+    ]
+    return pd.DataFrame(rows, columns=["Claim", "Paper", "voltshare"])
+
+
+def _price_range(result: Result, region: str) -> str:
+    prices = result.markets.base_price[result.markets.region == region]
+    return f"{prices.min():.3f} to {prices.max():.3f}"
+
+
+def _readable_times(times: pd.DataFrame, limit_s: float) -> pd.DataFrame:
+    def cell(row: Any, column: str) -> str:
+        if column == "paper_s":
+            return row[column]
+        if row["status"] == "time-out":
+            return f"time-out ({limit_s:g})"
+        return show(row[column], ".3g") + ("" if row["status"] == "solved" else f" ({row['status'].replace('_', ' ')})")
+
+    return pd.DataFrame(
+        {"Method": method, "Time": label}
+        | {f"{row['prosumers']:,}": cell(row, column) for row in group.to_dict("records")}
+        for method, group in times.groupby("method", sort=False)
+        for label, column in (("wall", "clear_s"), ("ideal parallel", "ideal_parallel_s"), ("paper", "paper_s"))
+    )
+
+
+def _readable_costs(costs: pd.DataFrame) -> pd.DataFrame:
+    labels = {
+        "cost_per_kwh": ("Cost per kWh", ".5f"),
+        "paper_cost_per_kwh": ("Cost per kWh, paper", ".5f"),
+        "prosumer_cost": ("Total cost", ",.2f"),
+        "paper_cost": ("Total cost, paper", ",.2f"),
+    }
+    return pd.DataFrame(
+        {"Figure": label}
+        | {design.upper(): show(value, form) for design, value in zip(costs.design, costs[column], strict=True)}
+        for column, (label, form) in labels.items()
+    )
+
+
+def latex(table: pd.DataFrame) -> str:
+    """A booktabs table."""
+    style = table.style.hide().format(escape="latex").format_index(escape="latex", axis="columns")
+    return style.to_latex(hrules=True, column_format="l" + "r" * (table.shape[1] - 1))
