@@ -16,7 +16,7 @@ from voltshare.grid.arrays import Array, sum_by
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 
-VIOLATION_UNIT = 1e-4
+VIOLATION_UNIT = 1e-2
 _OUT_OF_REACH = 1e3  # a limit this many times the flows only harms the solver; the power flow still checks it
 
 
@@ -128,11 +128,27 @@ def loss_scale_kw(feeder: Feeder, base: Array) -> float:
     return float(tree.impedance.real @ base**2 + abs(tree.loss_conductance.sum())) or 1e-3 * float(base.max())
 
 
+def _most_current(feeder: Feeder, reach_kw: Array) -> Array:
+    """No true operating point puts more current on an edge than all below it can draw at their lowest voltage.
+
+    The relaxation can, by inventing losses. Forbidding that tightens its bound and often proves infeasibility.
+    """
+    tree, background = feeder.tree, feeder.background_kva
+    low, high = (limit / tree.turns for limit in feeder.node_voltage_limits)
+    reactive = np.abs(np.array(feeder.node_support_limits) + background.imag).max(axis=0)
+    apparent = np.hypot(reach_kw + np.abs(background.real), reactive)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        own = np.where(apparent > 0, apparent / low, 0) + np.where(tree.shunt != 0, np.abs(tree.shunt) * high, 0)
+    unknown = ~np.isfinite(own) | (own > 1e6 * (reach_kw.sum() + np.abs(background).sum()))
+    return np.where(tree.subtree_sums(unknown) > 0, np.inf, tree.subtree_sums(np.where(unknown, 0, own)))
+
+
 class Program:
     """The paper's constraints (1b) to (1h) for one feeder. `unit` is the objective value that the solver sees as 1."""
 
-    def __init__(self, feeder: Feeder, base: Array, goal: Goal, unit: float) -> None:
-        self.feeder, self.base, self.goal, self.unit = feeder, base, goal, unit
+    def __init__(self, feeder: Feeder, reach_kw: Array, goal: Goal, unit: float) -> None:
+        self.feeder, self.goal, self.unit = feeder, goal, unit
+        self.base = base = power_bases(feeder, reach_kw)
         tree = feeder.tree
         edges, count = tree.edges, len(tree.edges)
         low, high = feeder.node_support_limits
@@ -157,10 +173,15 @@ class Program:
         self._cost[self._v] = goal.per_loss_kw * tree.loss_conductance
         self._lower = np.full(self.size, -np.inf)
         self._lower[self._violation :] = 0
+        self._upper = np.full(self.size, np.inf)
+        if not goal.per_violation:
+            most = (_most_current(feeder, reach_kw) / base)[edges]
+            self._upper[self._l] = np.where(most < _OUT_OF_REACH**0.5, 1.0001 * most**2 + 1e-3, np.inf)
         if goal.per_violation:
             self._cost[self._violation] = goal.per_violation * VIOLATION_UNIT
         if goal.per_extra_kvar:
             self._cost[self._extra] = goal.per_extra_kvar * self._extra_unit
+            self._upper[self._extra] = tree.size  # more at one bus than the whole feeder carries is no cure
 
     def _physics(self) -> tuple[Terms, Array]:
         tree, count = self.feeder.tree, len(self._p)
@@ -240,7 +261,7 @@ class Program:
             self._inequalities,
             self._ceilings,
             np.concatenate([self._lower, block.lower]),
-            np.concatenate([np.full(self.size, np.inf), block.upper]),
+            np.concatenate([self._upper, block.upper]),
             np.concatenate([self._cost, block.cost * ones]) / self.unit,
             np.concatenate([np.zeros(self.size), block.curvature * ones]) / self.unit,
             self._cones,

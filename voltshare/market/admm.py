@@ -71,7 +71,7 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
     grid, unit = MarketGrid(feeder, markets, reach), reach.mean() or 1.0
     per_loss_kw, per_cost = options.weights(markets)
     scale = grid.objective_scale(per_loss_kw, per_cost)
-    program = Program(feeder, grid.base, Goal(per_loss_kw), scale / 100)
+    program = Program(feeder, grid.reach_kw, Goal(per_loss_kw), scale / 100)
     index = np.arange(count)
     # Loss has no curvature in X. A light penalty on it lets a market leave a flat part, where it would stick.
     penalty = _FIRST_PENALTY * scale / (count * unit**2) * np.array([[_SHARED_WEIGHT], [1.0]]) * np.ones(count)

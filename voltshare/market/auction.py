@@ -79,7 +79,8 @@ class MarketGrid:
     def __init__(self, feeder: Feeder, markets: Markets, reach_kw: Array) -> None:
         self.feeder, self.markets = feeder, markets
         self.node = feeder.tree.node_of_bus[market_buses(feeder, markets)]
-        self.base = power_bases(feeder, self.at_nodes(reach_kw))
+        self.reach_kw = self.at_nodes(reach_kw)
+        self.base = power_bases(feeder, self.reach_kw)
         self.loss_scale_kw = loss_scale_kw(feeder, self.base)
         self.cost_scale = float(reach_kw @ np.maximum(np.abs(markets.buy_price), np.abs(markets.sell_price))) or 1.0
 

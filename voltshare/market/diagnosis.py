@@ -15,7 +15,7 @@ from voltshare.market.search import Candidate, Limits, Search
 
 VOLTAGE_TOLERANCE_PU = 1e-5
 LOADING_TOLERANCE_PERCENT = 1e-2
-_LIMITS = Limits(gap=1e-3, nodes=30)
+_LIMITS = Limits(gap=1e-3, nodes=30, failures=1)
 
 
 def voltage_violations(feeder: Feeder, v_pu: Array) -> Array:

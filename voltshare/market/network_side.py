@@ -6,7 +6,7 @@ from voltshare.grid.arrays import Array
 from voltshare.grid.conic import solve_conic
 from voltshare.grid.exact import solve_exact
 from voltshare.grid.powerflow import SECURE_WITHIN
-from voltshare.grid.program import VIOLATION_UNIT, Block, Goal, Program, Solution, Verdict
+from voltshare.grid.program import Block, Goal, Program, Solution, Verdict
 from voltshare.market.auction import MarketGrid
 from voltshare.market.curves import Curves
 from voltshare.market.search import Candidate
@@ -22,7 +22,7 @@ class RelaxedNetwork:
         self.floor = grid.gap_floor(per_loss_kw, per_cost)
         # Real losses are a small part of their yardstick, and solvers want an objective of at least 1.
         self.program = Program(
-            grid.feeder, grid.base, Goal(per_loss_kw), grid.objective_scale(per_loss_kw, per_cost) / 100
+            grid.feeder, grid.reach_kw, Goal(per_loss_kw), grid.objective_scale(per_loss_kw, per_cost) / 100
         )
 
     def solve(self, block: Block) -> Solution:
@@ -39,7 +39,7 @@ class ExactNetwork:
         self.tolerates_violation = goal.per_violation > 0
         goal = replace(goal, per_violation=goal.per_violation or _PENALTY * scale)
         self.floor = grid.gap_floor(goal.per_loss_kw, per_cost)
-        self.program = Program(grid.feeder, grid.base, goal, scale / 100)
+        self.program = Program(grid.feeder, grid.reach_kw, goal, scale / 100)
         self.state = None if start is None or goal.per_extra_kvar else start.state
 
     @classmethod
@@ -49,7 +49,7 @@ class ExactNetwork:
     @classmethod
     def least_violation(cls, grid: MarketGrid, start: Solution | None) -> "ExactNetwork":
         """A trace of loss in the objective settles whatever the worst violation leaves open."""
-        return cls(grid, Goal(1e-6 / grid.loss_scale_kw, per_violation=1.0), 0.0, VIOLATION_UNIT, start)
+        return cls(grid, Goal(1e-6 / grid.loss_scale_kw, per_violation=1.0), 0.0, 1e-2, start)
 
     def solve(self, block: Block) -> Solution:
         problem = self.program.problem(block)

@@ -15,7 +15,6 @@ from voltshare.market.curves import Window
 from voltshare.market.hull import Columns, Mixture, Side, box, relax
 from voltshare.market.placement import Placer
 
-_MAX_FAILURES = 8
 # A loss within 1e-4 still leaves prices loose by 1e-2. Small cases can afford a few more nodes to pin them down.
 _POLISH_MARKETS, _POLISH_NODES, _POLISHED_GAP = 40, 15, 1e-7
 
@@ -45,6 +44,7 @@ class Limits:
     gap: float
     nodes: int
     deadline: float = np.inf
+    failures: int = 8  # failed solves to work around by splitting their nodes
 
 
 def relative_gap(value: float, bound: float, floor: float) -> float:
@@ -145,7 +145,7 @@ class Search:
             else:
                 # A failed solve says nothing, so the node keeps its parent's bound.
                 self.failures += 1
-                split = self._halve(window) if self.failures <= _MAX_FAILURES else None
+                split = self._halve(window) if self.failures <= self.limits.failures else None
             if self._prunes(bound):
                 settled = min(settled, bound)
             elif split is None:
