@@ -31,7 +31,11 @@ def _with_interval(row: Any, name: str, form: str | None = None) -> str:
 def run_headline(result: "Result") -> pd.DataFrame:
     summary, scenario = result.summary, result.scenario
     series, solver = summary["steps"] > 1, summary["solver"]
-    rows = {"Status": summary["status"], "Design": f"{summary['design']}, by {summary['method']}", "Size": scenario.size}
+    rows = {
+        "Status": summary["status"],
+        "Design": f"{summary['design']}, by {summary['method']}",
+        "Size": scenario.size,
+    }
     if summary["design"] in ("ns", "ls"):
         rows["Design"] = summary["design"]
     if summary["draw"] is not None:

@@ -44,7 +44,9 @@ def runs_table(folder: Path, columns: list[str]) -> pd.DataFrame:
 
 
 def _table(rows: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
-    return pd.DataFrame([{key: value for key, value in row.items() if value is not None} for row in rows], columns=columns)
+    return pd.DataFrame(
+        [{key: value for key, value in row.items() if value is not None} for row in rows], columns=columns
+    )
 
 
 class Store:

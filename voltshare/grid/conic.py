@@ -37,16 +37,19 @@ def solve_conic(problem: Problem) -> Answer:
     cones += [clarabel.SecondOrderConeT(4)] * len(p)
     hessian = terms((np.arange(size), np.arange(size), problem.curvature)).matrix(size, size)
 
-    for equilibrate in (False, True):  # the problem arrives scaled, so Clarabel's own scaling is the second try
+    # The problem arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
+    for careful in (False, True):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-        settings.equilibrate_enable = equilibrate
+        settings.equilibrate_enable = settings.iterative_refinement_enable = careful
         result = clarabel.DefaultSolver(hessian, problem.cost, matrix, side, cones, settings).solve()
         status, duals = str(result.status), np.array(result.z)
         if status == "PrimalInfeasible":
             return Answer(Verdict.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), duals[:equalities])
-        if status == "Solved" or (status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL):
+        nearly = status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL
+        closed = abs(result.obj_val - result.obj_val_dual) < _USABLE_RESIDUAL * abs(result.obj_val)
+        if status == "Solved" or (nearly and (closed or careful)):
             bound = min(result.obj_val, result.obj_val_dual)
             return Answer(Verdict.SOLVED, np.array(result.x), bound, duals[:equalities])
     return Answer(Verdict.FAILED, np.zeros(size), -np.inf, np.zeros(equalities))

@@ -48,53 +48,69 @@ def _batch(markets: Markets, batch: Array, prosumers: Prosumers, members: Array)
     rate = 1 / (c + a)
     bend = c * rate**2
 
+    # As the price rises a prosumer stops selling to the utility, starts to generate more, stops, and starts buying.
+    # With the paper's b <= sell the first two coincide, which leaves a quarter less to sort and sum.
+    coincide = bool((b <= sell).all())
+    width = (4 - coincide) * n + 1
+
     def events(left_end: float, *kinds: Array | float) -> Array:
-        table = np.empty((rows, 4 * n + 1))
+        table = np.empty((rows, width), dtype=np.result_type(left_end, *kinds))
         table[:, 0] = left_end
-        for index, values in enumerate(kinds):
+        for index, values in enumerate((kinds[0] + kinds[1], *kinds[2:]) if coincide else kinds):
             table[:, 1 + index * n : 1 + (index + 1) * n] = values
         return table
 
-    # As the price rises a prosumer stops selling to the utility, starts to generate more, stops, and starts buying.
-    prices = events(-np.inf, sell + a * low, first_cost + a * low, last_cost + a * high, buy + a * high)
-    order = prices.argsort(axis=1)
-    changes = np.concatenate(([n], np.repeat([-1, _ONE_GENERATING, -_ONE_GENERATING, 1], n)))
-    counts = changes.take(order).cumsum(axis=1)
-    order += np.arange(rows)[:, None] * (4 * n + 1)
+    a_low, a_high = a * low, a * high
+    prices = events(0, sell + a_low, 0 if coincide else first_cost + a_low, last_cost + a_high, buy + a_high)
+    prices[:, 0] = prices[:, 1:].min(axis=1)
+    order = _ascending(prices)
+    counts = _accumulate(events(n, -1, _ONE_GENERATING, -_ONE_GENERATING, 1).take(order))
     price = prices.take(order)
-    price[:, 0] = price[:, 1]
-    step = np.zeros_like(price)
-    np.subtract(price[:, 1:], price[:, :-1], out=step[:, 1:])
-
-    def running(table: Array) -> Array:
-        return table.take(order).cumsum(axis=1)
+    step = price[:, 1:] - price[:, :-1]
 
     def integral(first: Array, slope: Array) -> Array:
         rise = np.empty_like(price)
         rise[:, :1] = first
-        np.multiply(slope[:, :-1], step[:, 1:], out=rise[:, 1:])
-        return rise.cumsum(axis=1, out=rise)
+        np.multiply(slope[:, :-1], step, out=rise[:, 1:])
+        return _accumulate(rise)
 
     # Counting makes the flat parts exactly flat, where sums of floats would leave dust.
-    generating = counts >= _ONE_GENERATING
-    injection_slope = running(events(0, 0, rate, -rate, 0)) * generating
-    curvature = running(events(0, 0, bend, -bend, 0)) * generating
-    shared_slope = injection_slope + (counts & (_ONE_GENERATING - 1)) / a
-    jumps = running(events(0, -sell / a, first_cost * rate, -last_cost * rate, buy / a))
-    cost_slope = jumps + integral(n * sell / a, curvature)
+    idle = counts < _ONE_GENERATING
+    injection_slope, curvature = (_accumulate(events(0, 0, term, -term, 0).take(order)) for term in (rate, bend))
+    injection_slope[idle] = curvature[idle] = 0
+    counts &= _ONE_GENERATING - 1
+    shared_slope = counts * (1 / a)
+    shared_slope += injection_slope
+    cost_slope = events(0, -sell / a, first_cost * rate, -last_cost * rate, buy / a).take(order)
+    cost_slope[:, :1] = n * sell / a
+    bent = curvature[:, :-1] * step
+    cost_slope[:, 1:] += bent
+    mean_slope = _accumulate(cost_slope).copy()
+    bent *= 0.5
+    mean_slope[:, :-1] += bent
 
     first_shared, first_injection = n * (price[:, :1] - sell) / a, low.sum(axis=1, keepdims=True)
-    first_cost = ((c / 2 * least + b) * least).sum(axis=1, keepdims=True) - sell * (first_injection - first_shared)
-    mean_slope = cost_slope.copy()
-    mean_slope[:, :-1] += curvature[:, :-1] * step[:, 1:] / 2
+    generating = ((c / 2 * least + b) * least).sum(axis=1, keepdims=True)
+    cost = integral(generating - sell * (first_injection - first_shared), mean_slope)
     shared, injection = integral(first_shared, shared_slope), integral(first_injection, injection_slope)
-    return (
-        price,
-        shared,
-        injection,
-        integral(first_cost, mean_slope),
-        shared_slope,
-        injection_slope,
-        cost_slope,
-        curvature,
-    )
+    return price, shared, injection, cost, shared_slope, injection_slope, cost_slope, curvature
+
+
+def _ascending(table: Array) -> Array:
+    """Flat indices that sort each row, stably.
+
+    Two radix passes over a 32-bit rounding of the values do nearly all of it in linear time. The last pass, on the
+    values themselves, then has only near-ties left to mend.
+    """
+    above_least = table - table[:, :1]
+    span = above_least.max(axis=1, keepdims=True)
+    rounded = (above_least * ((2**32 - 1) / np.where(span > 1e-200, span, 1))).astype(np.uint32)
+    row_starts = np.arange(len(table))[:, None] * table.shape[1]
+    order = rounded.astype(np.uint16).argsort(axis=1, kind="stable") + row_starts
+    for key in ((rounded >> 16).astype(np.uint16), table):
+        order = order.take(key.take(order).argsort(axis=1, kind="stable") + row_starts)
+    return order
+
+
+def _accumulate(table: Array) -> Array:
+    return table.cumsum(axis=1, out=table)
