@@ -36,7 +36,7 @@ PAPER_COSTS = {
     "gs-nvc": (0.03452, 6368.21),
 }
 _VALIDATED_MARKETS = ((30, 1.25e-4), (100, 3e-5), (100, 4e-5), (100, 5e-5))
-_TIME_LIMIT_S, _QUICK_TIME_LIMIT_S = 120.0, 8.0
+_TIME_LIMIT_S, _QUICK_TIME_LIMIT_S = 120.0, 20.0
 
 
 def reproduce(

@@ -20,6 +20,8 @@ from voltshare.market.pyomo_solve import run_solver, solve_checked, values_kw
 from voltshare.market.search import relative_gap
 from voltshare.market.settlement import resource_costs
 
+_PINNED_WITHIN = 1e-6  # a little wider than the solver's tolerance
+
 
 class _Bilevel:
     def __init__(self, auction: Auction) -> None:
@@ -33,6 +35,7 @@ class _Bilevel:
         self.grid = MarketGrid(auction.feeder, self.markets, reach)
         self.blur_kw = 1e-7 * (reach.mean() or 1.0)
         self.notes: list[str] = []
+        self.timed_out = False
 
     def _finite_band(self) -> Window:
         """No market need share more than its own last breakpoint, or than all others can balance within theirs."""
@@ -120,10 +123,11 @@ class _Bilevel:
         model.pinned = pyo.ConstraintList()
         for node in np.intersect1d(self.grid.node, self.grid.feeder.tree.edges):
             total = sum(model.injection[i] for i in np.flatnonzero(self.grid.node == node).tolist())
-            model.pinned.add((pyo.value(total) - 1e-7, total, pyo.value(total) + 1e-7))
+            model.pinned.add((pyo.value(total) - _PINNED_WITHIN, total, pyo.value(total) + _PINNED_WITHIN))
         model.cost = pyo.Objective(expr=add_resource_cost(model, model.cost_terms) / self.grid.cost_scale * 1e3)
-        report = run_solver(model, self.auction.options.pyomo_solver, 1e-6, deadline)
+        report = run_solver(model, self.auction.options.pyomo_solver, 1e-5, deadline)
         unfinished = "Ties in loss were not fully broken, so a clearing of lower cost may exist."
+        self.timed_out = report.timed_out
         self.notes = [unfinished] if report.timed_out or not report.loaded else []
 
     def _price_for(self, shared_kw: Array) -> Array:
@@ -158,5 +162,5 @@ def clear_centralized(auction: Auction) -> Clearing:
         gap=relative_gap(best.value, attempt.bound, floor) if known else None,
         cone_gap=best.solution.cone_gap,
         notes=(*attempt.notes, *problem.notes),
-        statistics=attempt.statistics,
+        statistics=attempt.statistics | {"timed_out": attempt.timed_out or problem.timed_out},
     )

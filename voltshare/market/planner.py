@@ -16,6 +16,8 @@ from voltshare.market.placement import price_band
 from voltshare.market.search import relative_gap
 from voltshare.market.settlement import generation_costs
 
+_YARDSTICK_GAP = 1e-6  # others are measured against the planner, so it is solved more tightly
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -71,7 +73,8 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
             cost = float(generation_costs(prosumers, generation_kw).sum() + utility)
             gap = relative_gap(cost + per_loss_kw * flow.loss_kw, first.bound, relaxed.floor) if solved else None
             by_bus = sum_by(market_buses(feeder, markets), injection_kw, len(feeder.buses))
-            best = Plan(by_bus + 1j * feeder.support_by_bus(solution.support_kvar), cost, gap)
-            if gap is not None and gap <= options.gap:
+            if best is None or gap is None or best.gap is None or gap < best.gap:
+                best = Plan(by_bus + 1j * feeder.support_by_bus(solution.support_kvar), cost, gap)
+            if gap is not None and gap <= _YARDSTICK_GAP:
                 break
     return best

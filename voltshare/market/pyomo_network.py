@@ -66,7 +66,8 @@ def add_network(model: Any, grid: MarketGrid, exact: bool) -> None:
     @n.Constraint(n.edges)
     def cone(n: Any, j: int) -> Any:
         apparent, product = n.p[j] ** 2 + n.q[j] ** 2, n.current[j] * n.voltage[parent[j]]
-        return apparent == product if exact else apparent <= product
+        slack = (product - apparent) * float(base / grid.base[j]) ** 2  # so that the tolerance is relative
+        return slack == 0 if exact else slack >= 0
 
     ends, n.current_limit = tree.terminals, pyo.ConstraintList()
     for side, branch in np.argwhere(np.isfinite(ends.rating_kva * feeder.max_loading_percent) & (ends.edge >= 0)):

@@ -21,8 +21,12 @@ from voltshare.market.search import Candidate, relative_gap
 from voltshare.market.support import best_support
 
 DEFAULT_TIME_LIMIT_S = 300.0
-# With its NLP heuristics on, SCIP can abort the whole process on large cases.
-_SCIP_OPTIONS = {"nlp/disable": True, "display/verblevel": 0, "numerics/feastol": 1e-7}
+_SCIP_OPTIONS = {
+    "nlp/disable": True,  # its NLP heuristics can abort the whole process on large cases
+    "nlhdlr/soc/mincutefficacy": 1e-9,  # without them it needs even weak cuts to reach the cones
+    "numerics/feastol": 1e-7,
+    "display/verblevel": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,11 @@ class Attempt:
     def without_clearing(self, auction: Auction) -> Clearing:
         if self.bound == np.inf:
             site = Site(auction)
-            return refusal(site, True, least_violation(site, None) if auction.options.diagnose else None)
+            nearest = least_violation(site, None)
+            if nearest is None or not nearest.flow.is_secure:
+                return refusal(site, True, nearest)
+            note = "The solver called the problem infeasible, yet a secure point exists. Use method best-response."
+            return Clearing("not_converged", notes=(note,), statistics=self.statistics)
         cause = "reached its time limit" if self.timed_out else "stopped"
         note = f"The solver {cause} without a clearing that passes the power flow. One may exist."
         return Clearing("not_converged", notes=(note,), statistics=self.statistics)
