@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 
 CLOSED_SWITCHES = [("13", "152"), ("18", "135"), ("60", "160"), ("97", "197")]
+# The OpenDSS files have 175 ft here. The model that the paper cites (Bobo et al.) has 475 ft, and we follow it.
+LENGTH_KFT = {("80", "81"): 0.475}
 TARGET = Path(__file__).parents[1] / "voltshare" / "grid" / "data"
 
 
@@ -22,7 +24,10 @@ def main(folder):
     # Reading only the digits of a bus drops its phases and puts each regulator at ratio 1.
     pattern = r"new line\.l\d+.*?bus1=(\d+).*?bus2=(\d+).*?linecode=(\w+)\s+length=([\d.]+)"
     segments = re.findall(pattern, statements(folder / "IEEE123Master.dss"))
-    rows = [(start, stop, ohm_per_kft[code] * float(kft)) for start, stop, code, kft in segments]
+    rows = [
+        (start, stop, ohm_per_kft[code] * LENGTH_KFT.get((start, stop), float(kft)))
+        for start, stop, code, kft in segments
+    ]
     rows += [(start, stop, 0j) for start, stop in CLOSED_SWITCHES]
     lines = [f"{start},{stop},{ohm.real:.8g},{ohm.imag:.8g}" for start, stop, ohm in rows]
     title = "# Derived from the IEEE PES 123-node test feeder by tools/derive_ieee123.py"

@@ -18,9 +18,13 @@ class LocalMarketAgent(mesa.Agent):
 
     def __init__(self, model: "MarketModel", index: int) -> None:
         super().__init__(model)
-        self.index, self.name = index, model.case.community.markets.ids[index]
+        self.index = index
         self.curve: BestResponse | None = None
         self.base_price = self.sharing_price = np.nan
+
+    @property
+    def name(self) -> str:
+        return self.model.case.community.markets.ids[self.index]
 
     def bid(self) -> None:
         self.model.upper_market.receive(self.index, self.curve)

@@ -21,7 +21,7 @@ from voltshare.market.methods import feeder_seen, find_method
 from voltshare.market.outcome import Outcome, Trade, assess, trade_at
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.market.risk import real_trade
-from voltshare.scenarios.scenario import ScenarioLike, load_scenario
+from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
 
 _LEAKY_COUNTERS = getattr(mesa.Agent, "_ids", None)
 _RISK_NOT_MET = "No voltage margins were found that meet forecast.risk. Raise the risk, or add reactive support."
@@ -42,30 +42,33 @@ class Interval:
 class MarketModel(mesa.Model):
     """`prosumers`, `local_markets` and `upper_market` are the agents; `outcome` is the latest step's."""
 
-    def __init__(
-        self, scenario: ScenarioLike, *, prosumer_class: type[ProsumerAgent] = ProsumerAgent, diagnose: bool = True
-    ) -> None:
+    def __init__(self, scenario: ScenarioLike, *, prosumer_class: type[ProsumerAgent] = ProsumerAgent) -> None:
         loaded = load_scenario(scenario)
         if loaded.clears_on_forecast and loaded.config.draw is None:
             loaded = loaded.for_draw(loaded.draws[0])
-        config = loaded.config
+        config, community = loaded.config, loaded.community
         seed = config.monte_carlo or config.population
         super().__init__(rng=np.random.default_rng([seed.seed if seed else 0, config.draw or 0]))
-        self.case = loaded  # Mesa 3.5 keeps the name `scenario` for itself
-        self._agent_numbers = itertools.count(1)
-        self._method = find_method(config.method)
+        self.prosumer_class, self._agent_numbers = prosumer_class, itertools.count(1)
+        self.upper_market = UpperMarketAgent(self, config.options())
+        self._local_markets = [LocalMarketAgent(self, index) for index in range(len(community.markets.ids))]
+        self.local_markets = AgentSet(self._local_markets, random=self.random)
+        self._begin(loaded)
+        members = [prosumer_class(self, index) for index in range(len(community.prosumers))]
+        self.prosumers = AgentSet(members, random=self.random)
+
+    def _begin(self, scenario: Scenario) -> None:
+        """Go to the start of a scenario with as many markets and prosumers. The built-in agents keep no memory."""
+        self.case = scenario  # Mesa 3.5 keeps the name `scenario` for itself
+        self._method = find_method(scenario.config.method)
         self._method.load()
+        self.upper_market.options = scenario.config.options()
         self._history: list[Interval] = []
-        self._batteries = loaded.community.batteries
+        self._batteries = scenario.community.batteries
         self._dispatch: Dispatch | None = None
         self._costs: Array | None = None
+        self.running = True
         self._start_interval()
-
-        self.upper_market = UpperMarketAgent(self, replace(config.options(), diagnose=diagnose))
-        self._local_markets = [LocalMarketAgent(self, index) for index in range(len(self._markets))]
-        self.local_markets = AgentSet(self._local_markets, random=self.random)
-        members = [prosumer_class(self, index) for index in range(len(loaded.community.prosumers))]
-        self.prosumers = AgentSet(members, random=self.random)
 
     def register_agent(self, agent: mesa.Agent) -> None:
         # Mesa 3.3 numbers agents in a class-level dict, which keeps every model alive. Count here instead.

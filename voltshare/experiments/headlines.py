@@ -142,7 +142,8 @@ def outcome_headline(study: "Study") -> pd.DataFrame:
 
 
 def mean_headline(study: "Study") -> pd.DataFrame:
-    labels, rows = {"prosumer_cost": "prosumers' cost", "loss_kw": "loss (kW)"}, {}
+    labels = {"prosumer_cost": "prosumers' cost", "loss_kw": "loss (kW)"}
+    rows: dict[int, dict[str, str]] = {}
     for row in study.statistics[study.statistics.metric.isin(labels)].to_dict("records"):
         own = rows.setdefault(row["case"], _keys(row, study.swept) | {"runs used": str(row["used"])})
         own[labels[row["metric"]]] = _with_interval(row, "mean")

@@ -16,6 +16,8 @@ from voltshare.experiments.drawing import save_figure
 from voltshare.experiments.folders import replacing
 from voltshare.experiments.run_figures import comparison_figure, feeder_figure, series_figure
 from voltshare.experiments.study_figures import risk_map, study_figure
+from voltshare.market.batteries import USER_POLICIES
+from voltshare.market.methods import USER_METHODS
 from voltshare.scenarios.resolved import versions
 from voltshare.scenarios.scenario import Scenario
 
@@ -59,6 +61,22 @@ def _title(kind: str, scenario: Scenario) -> str:
     return f"voltshare {kind}: {'/'.join(Path(scenario.name).parts[-2:])}"
 
 
+def _again(verb: str, scenario: Scenario, methods: Sequence[str] = ()) -> str:
+    config = scenario.config
+    named = [config.method, config.battery.policy, *methods]
+    if verb == "sweep":
+        named += [*config.sweep.get("method", []), *config.sweep.get("battery.policy", [])]
+    words = [
+        "voltshare",
+        verb,
+        "scenario.toml",
+        "--out",
+        "../again",
+        *(word for name in methods for word in ("--method", name)),
+    ]
+    return shlex.join(words) + " --plugin YOUR_FILE.py" * any(name in USER_METHODS | USER_POLICIES for name in named)
+
+
 def write_run_report(result: "Result", folder: Path) -> None:
     sections = [Section("Result", headlines.run_headline(result))]
     if violations := (result.summary["diagnosis"] or {}).get("violations"):
@@ -85,7 +103,7 @@ def write_run_report(result: "Result", folder: Path) -> None:
         _title("run", result.scenario),
         result.summary["notes"],
         sections,
-        "voltshare run scenario.toml --out ../again",
+        _again("run", result.scenario),
     )
 
 
@@ -109,8 +127,9 @@ def write_comparison_report(comparison: "Comparison", folder: Path) -> None:
         pictured("Voltages, costs and gains", comparison_figure(comparison), folder / "comparison"),
         Section("Mean saving per prosumer against ns", headlines.region_headline(comparison)),
     ]
-    methods = "".join(f" --method {shlex.quote(label[3:])}" for label in comparison.results if label.startswith("gs:"))
-    command = f"voltshare compare scenario.toml --out ../again{methods}"
+    command = _again(
+        "compare", comparison.scenario, [label[3:] for label in comparison.results if label.startswith("gs:")]
+    )
     write_report(folder, _title("comparison", comparison.scenario), comparison_notes(comparison), sections, command)
 
 
@@ -127,7 +146,7 @@ def study_notes(study: "Study") -> list[str]:
     return notes
 
 
-def write_study_report(study: "Study", scenario: Scenario, folder: Path) -> None:
+def write_study_report(study: "Study", scenario: Scenario, notes: Sequence[str], folder: Path) -> None:
     intervals = "Brackets hold 95% confidence intervals."
     sections = [
         Section("Outcomes", headlines.outcome_headline(study), intervals),
@@ -144,5 +163,4 @@ def write_study_report(study: "Study", scenario: Scenario, folder: Path) -> None
                 "Taken draw by draw, on the same randomness.",
             )
         )
-    command = "voltshare sweep scenario.toml --out ../again"
-    write_report(folder, _title("study", scenario), [*scenario.notes, *study_notes(study)], sections, command)
+    write_report(folder, _title("study", scenario), [*notes, *study_notes(study)], sections, _again("sweep", scenario))

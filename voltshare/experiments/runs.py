@@ -44,7 +44,9 @@ class Result:
         if not history:
             raise InputError("The model has taken no step yet. Call its step() or run_model() first.")
         tables = {name: build_table(name, scenario, history) for name in BUILDERS}
-        return cls(summarise(scenario, history), **tables, steps=steps_table(scenario, history), _source=scenario)
+        summary = summarise(scenario, history)
+        summary["notes"] += own_agent_notes(model.prosumer_class)
+        return cls(summary, **tables, steps=steps_table(scenario, history), _source=scenario)
 
     @property
     def status(self) -> str:
@@ -79,6 +81,12 @@ def write_tables(result: Result, folder: Path) -> None:
     write_json(result.summary, folder / "summary.json")
 
 
+def own_agent_notes(prosumer_class: type[ProsumerAgent]) -> list[str]:
+    if prosumer_class is ProsumerAgent:
+        return []
+    return [f"Prosumers were of class {prosumer_class.__name__}. To run this again, pass it as prosumer_class."]
+
+
 def is_refused(summary: Mapping[str, Any]) -> bool:
     """Whether a run lacks the kind of result that its design and method promise."""
     return summary["status"] != "solved" and (summary["status"] != "violated" or summary["promises_security"])
@@ -87,10 +95,9 @@ def is_refused(summary: Mapping[str, Any]) -> bool:
 def simulate(
     scenario: Scenario,
     prosumer_class: type[ProsumerAgent] = ProsumerAgent,
-    diagnose: bool = True,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> MarketModel:
-    model = MarketModel(scenario, prosumer_class=prosumer_class, diagnose=diagnose)
+    model = MarketModel(scenario, prosumer_class=prosumer_class)
     while model.running:
         model.step()
         progress(model.interval, scenario.steps)

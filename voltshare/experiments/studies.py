@@ -11,6 +11,7 @@ import pandas as pd
 from voltshare.agents.prosumer import ProsumerAgent
 from voltshare.experiments import statistics
 from voltshare.experiments.folders import read_versioned, replacing, write_csv, writing_to
+from voltshare.experiments.runs import own_agent_notes
 from voltshare.experiments.study_jobs import Job
 from voltshare.experiments.study_store import open_store, part_names, runs_table
 from voltshare.experiments.study_workers import execute
@@ -121,5 +122,5 @@ def sweep(
                 if not (table := getattr(study, name)).empty:
                     with replacing(folder / f"{name}.csv") as path:
                         write_csv(table, path)
-            write_study_report(study, job.scenario, folder)
+            write_study_report(study, job.scenario, [*job.scenario.notes, *own_agent_notes(prosumer_class)], folder)
     return study

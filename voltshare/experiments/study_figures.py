@@ -34,7 +34,7 @@ def study_figure(study: "Study") -> Figure:
     names, rows = [case_name(label) for label, _ in shown], np.arange(len(shown))
     height = 1.4 + 0.28 * len(shown)
     figure = Figure((10, height + 3.6), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3.6])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.6]).ravel()
     axes = top.subplots(1, 3, sharey=True)
     for panel, metric, label in (
         (axes[0], "prosumer_cost", "Prosumers' cost (currency)"),
@@ -53,7 +53,7 @@ def study_figure(study: "Study") -> Figure:
     outcomes = study.outcomes[: len(shown)]
     chance = 100 * outcomes.p_violation
     errors = [chance - 100 * outcomes.p_violation_low, 100 * outcomes.p_violation_high - chance]
-    axes[2].errorbar(chance, rows, xerr=errors, fmt="o", color="black", markersize=4, capsize=2)
+    axes[2].errorbar(chance.to_numpy(), rows, xerr=np.array(errors), fmt="o", color="black", markersize=4, capsize=2)
     axes[2].set(xlabel="Chance of a voltage violation (%)", title="With 95% interval", xlim=(-3, 103))
     missing = outcomes.runs - outcomes.solved - outcomes.violated
     labels = [

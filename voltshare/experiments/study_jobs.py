@@ -4,14 +4,14 @@ import itertools
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
+from voltshare.agents.model import Interval, MarketModel
 from voltshare.agents.prosumer import ProsumerAgent
 from voltshare.experiments.folders import FORMAT_VERSION
-from voltshare.experiments.runs import simulate
 from voltshare.experiments.summary import FIGURES, summarise
 from voltshare.experiments.tables import build_table
 from voltshare.grid.errors import InputError, refuse
@@ -70,6 +70,7 @@ class Job:
         check_count(place("sweep"), count * len(self.draws), MAX_RUNS, "runs")
         self.cases = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
         self._scenarios: dict[int, Scenario] = {}
+        self._model: MarketModel | None = None
         # Every case is built now, so that bad input stops the study at once and all files are in memory.
         for index, case in enumerate(self.cases):
             try:
@@ -121,11 +122,23 @@ class Job:
                 batch.rows.append(self.failed(run, error))
         return batch
 
+    def _simulate(self, scenario: Scenario) -> list[Interval]:
+        """Making and collecting agents costs more than clearing, so plain ones serve again. A user's may have state."""
+        model, community = self._model, scenario.community
+        sizes = (len(community.markets.ids), len(community.prosumers))
+        if model and self.prosumer_class is ProsumerAgent and (len(model.local_markets), len(model.prosumers)) == sizes:
+            model._begin(scenario)
+        else:
+            model = self._model = MarketModel(scenario, prosumer_class=self.prosumer_class)
+        model.upper_market.options = replace(model.upper_market.options, diagnose=False)
+        model.run_model()
+        return model._history
+
     def _one(self, run: int) -> Batch:
         row = self._row(run)
         scenario = self._case(row["case"])
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
-        history = simulate(scenario, self.prosumer_class, diagnose=False)._history
+        history = self._simulate(scenario)
         summary = summarise(scenario, history)
         notes = " ".join(summary["notes"][len(scenario.notes) :])
         row |= {name: summary[name] for name in SUMMARY_COLUMNS} | {

@@ -16,6 +16,8 @@ from voltshare.grid.errors import InputError
 from voltshare.scenarios.resolved import versions
 
 _CONNECT_S = 15
+# Ctrl-C reaches every process of the terminal, but stopping the workers is the command's job.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _jobs: dict[str, Job] = {}
 _one_at_a_time = threading.Lock()  # the solvers are not thread-safe, so a worker's threads take turns
 
@@ -42,7 +44,11 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
             options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
             # The scheduler opens its HTTP port even with no dashboard, so that is kept on loopback too.
             cluster = LocalCluster(
-                workers, **options, silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+                workers,
+                **options,
+                silence_logs=logging.CRITICAL,
+                preload=[_IGNORE_CTRL_C],
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             )
             stack.enter_context(cluster)
         try:
@@ -68,7 +74,8 @@ def _on_cluster(client: Any, job: Job, runs: Sequence[int]) -> Iterator[Batch]:
     work = job.scenario.steps * (len(job.scenario.community.prosumers) + 10 * len(job.scenario.feeder.buses) + 3000)
     size = max(1, min(80_000 // work, len(runs) // 16))
     chunks = (runs[start : start + size] for start in range(0, len(runs), size))
-    waiting, chunk_of = as_completed(loop=client.loop), {}
+    waiting = as_completed(loop=client.loop)
+    chunk_of: dict[Any, Sequence[int]] = {}
 
     def top_up() -> None:
         wanted = 3 * max(len(client.nthreads()), 2) - len(chunk_of)

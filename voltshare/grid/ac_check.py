@@ -87,7 +87,7 @@ class _Checker:
                     max_iteration=40,
                     numba=False,
                 )
-        except (pp.LoadflowNotConverged, FloatingPointError):
+        except (pp.LoadflowNotConverged, FloatingPointError, UserWarning):  # it raises the last for bad data
             return False
         return True
 
@@ -116,11 +116,11 @@ def _to_pandapower(network: Network) -> tuple[Any, list[tuple[str, int] | None]]
         pp.create_ext_grid(net, bus, vm_pu=voltage)
     if (load := (network.load_kva - network.generation_kva) / 1000).any():
         pp.create_loads(net, buses, p_mw=load.real, q_mvar=load.imag)
-    for bus in np.flatnonzero(network.shunt):
+    for bus in np.flatnonzero(network.shunt).tolist():
         pp.create_shunt(net, bus, p_mw=network.shunt[bus].real / 1000, q_mvar=-network.shunt[bus].imag / 1000)
 
     elements: list[tuple[str, int] | None] = []
-    lines = []
+    lines: list[tuple[int, int, complex]] = []
     for branch in network.branches:
         start, stop, z, tap = branch.from_bus, branch.to_bus, branch.impedance, branch.ratio
         if z == 0:

@@ -32,7 +32,7 @@ def network_from_matpower(file: File, background: bool) -> Network:
     for field, ends in (("gen", gen[:, :1]), ("branch", branch[:, :2])):
         for row, column in np.argwhere(~np.isin(ends, numbers)):
             faults.append(f"mpc.{field}, row {row + 1}: there is no bus {ends[row, column]:.0f}. Correct it.")
-    if case.get("dcline") is not None and np.size(case["dcline"]):
+    if (dcline := case.get("dcline")) is not None and np.size(dcline):
         faults.append("mpc.dcline: DC lines cannot be modelled. Remove the table.")
     refuse([f"{source}, {fault}" for fault in faults])
 
@@ -58,8 +58,8 @@ def network_from_matpower(file: File, background: bool) -> Network:
     for row, (start, stop, r, x, charging, tap, shift, status, rate_mva) in enumerate(branch.tolist(), 1):
         if status > 0 and start in position and stop in position:
             half, rating = 0.5j * charging * base_kva, 1000 * rate_mva or np.inf
-            ends = (f"{start:.0f}-{stop:.0f} (row {row})", position[start], position[stop])
-            branches.append(Branch(*ends, complex(r, x) / base_kva, half, half, tap or 1.0, shift, rating, rating))
+            place = (f"{start:.0f}-{stop:.0f} (row {row})", position[start], position[stop])
+            branches.append(Branch(*place, complex(r, x) / base_kva, half, half, tap or 1.0, shift, rating, rating))
             if r < 0 or rate_mva < 0 or tap < 0 or (r == x == 0 and not branches[-1].is_ideal):
                 faults.append(
                     f"mpc.branch, row {row}: a negative value, or a tap or charging with no impedance. Fix it."

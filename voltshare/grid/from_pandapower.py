@@ -109,12 +109,10 @@ class _Converter:
         position = {bus: place for place, bus in enumerate(index)}
         kept = []
         for branch in branches:
-            start, stop = position.get(branch.from_bus), position.get(branch.to_bus)
-            if (start is not None and not branch.from_open) or (stop is not None and not branch.to_open):
+            start, stop = position.get(branch.from_bus, -1), position.get(branch.to_bus, -1)
+            if (start >= 0 and not branch.from_open) or (stop >= 0 and not branch.to_open):
                 # An open end on a dead bus is listed under the live one.
-                kept.append(
-                    branch._replace(from_bus=stop if start is None else start, to_bus=start if stop is None else stop)
-                )  # type: ignore[arg-type]
+                kept.append(branch._replace(from_bus=stop if start < 0 else start, to_bus=start if stop < 0 else stop))
 
         def by_bus(table: str, kva: Any) -> Array:
             rows = _live(net, table)

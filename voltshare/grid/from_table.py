@@ -26,13 +26,14 @@ def network_from_table(file: File, base_kv: float, slack_bus: str, slack_place: 
         buses = tuple(bus for bus in buses if whole_number(bus) == bus or whole_number(bus) not in written)
     names = Names(buses, "bus")
     first, second = table.look_up("from_bus", names), table.look_up("to_bus", names)
-    for index in np.flatnonzero((first == second) & (first >= 0)):
+    for index in np.flatnonzero((first == second) & (first >= 0)).tolist():
         table.fault(index, "to_bus", f"the branch loops from bus {pairs[index][0]!r} to itself. Correct or remove it.")
     refuse(table.messages())
 
     impedance = (table.numbers["r_ohm"] + 1j * table.numbers["x_ohm"]) / base_ohm(base_kv)
     rating = rating_kva(table.filled("max_i_a", np.inf), base_kv)
-    branches, first_row = [], {}
+    branches: list[Branch] = []
+    first_row: dict[frozenset[int], int] = {}
     for index, row in enumerate(table.rows):
         start, stop, limit = int(first[index]), int(second[index]), float(rating[index])
         name = f"{buses[start]}-{buses[stop]} (row {row})"

@@ -13,7 +13,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' \u00a0\u202f\u2019])\d{3
 
 def decimal_marks(cells: Iterable[str], delimiter: str) -> set[str]:
     """The decimal marks that a table shows beyond doubt, or else the one its delimiter implies."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if not isinstance(cell, Numeral) and _PLAIN.fullmatch(cell) and not _EITHER.fullmatch(cell):
             marks.update(mark for mark in ".," if mark in cell)

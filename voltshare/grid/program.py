@@ -36,7 +36,7 @@ class Terms(NamedTuple):
 
 def terms(*parts: tuple[ArrayLike, ArrayLike, ArrayLike]) -> Terms:
     """Join (rows, columns, values) triples, each broadcast, and leave out the zeros."""
-    spread = [np.broadcast_arrays(*part) for part in parts or [([], [], [])]]
+    spread = [np.broadcast_arrays(*part) for part in parts] or [(np.zeros(0),) * 3]
     row, column, value = (np.concatenate([part[index] for part in spread]) for index in range(3))
     kept = value != 0
     return Terms(row[kept].astype(int), column[kept].astype(int), value[kept].astype(float))

@@ -42,10 +42,10 @@ class Table:
     present: set[str] = field(default_factory=set)
     faults: list[tuple[int, str]] = field(default_factory=list)
 
-    def place(self, index: int) -> str:
+    def place(self, index: int | np.integer) -> str:
         return f"{self.file}, row {self.rows[index]}"
 
-    def fault(self, index: int, column: str, message: str) -> None:
+    def fault(self, index: int | np.integer, column: str, message: str) -> None:
         self.faults.append((self.rows[index], f"{self.place(index)}, {column}: {message}"))
 
     def messages(self) -> list[str]:

@@ -50,7 +50,7 @@ class _Bidding:
             raise _NoPrice("reached its round or time limit")
         by_node = np.full(self.tree.size, offered)
         for edge in sorted(self.clips):
-            by_node[edge : self.tree.end[edge]] = np.clip(by_node[edge], *self.clips[edge])
+            by_node[edge : self.tree.end[edge]] = min(max(by_node[edge], self.clips[edge][0]), self.clips[edge][1])
         started, self.base_price = time.perf_counter(), by_node[self.grid.node]
         self.price, rounds = self.response.bid_until_settled(self.base_price, self.price)
         dispatch = self.response.at(self.price)

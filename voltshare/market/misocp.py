@@ -9,6 +9,7 @@ from voltshare.grid.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.market.auction import Auction, Clearing, Site
 from voltshare.market.bidding import build_curves
+from voltshare.market.curves import Window
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.market.pyomo_network import add_network, add_objective, new_model
@@ -58,7 +59,7 @@ def _build(site: Site, exact: bool) -> Any:
 def _corners(site: Site, market: int) -> tuple[Array, Array, Array, Array]:
     """X, P and R at the corners of a market's curve within the band, and how far R bows below each chord."""
     curve = site.curves.of_market(market)
-    pieces = curve.pieces(site.placer.window._make(end[[market]] for end in site.placer.window))
+    pieces = curve.pieces(Window(*(end[[market]] for end in site.placer.window)))
     moves = curve.shared_slope[pieces.entry] > 0
     entry, left, right = pieces.entry[moves], pieces.left[moves], pieces.right[moves]
     sag = curve.cost_curvature[entry] * (right - left) ** 2 / 2

@@ -10,7 +10,9 @@ from voltshare.grid.arrays import Array
 from voltshare.market.participants import Prosumers
 
 
-def paper_algorithms(prosumers: Prosumers, a: float, buy: float, sell: float) -> list[tuple[float, ...]]:
+def paper_algorithms(
+    prosumers: Prosumers, a: float, buy: float, sell: float
+) -> list[tuple[float, float, float, float, float]]:
     """Algorithms 1 and 2 for one market with 0 < b < sell. O(n^2).
 
     Each segment is (first base price, slope and intercept of X(w0), slope and intercept of P(X)). Unlike
@@ -82,13 +84,13 @@ def solve_qp(prosumers: Prosumers, a: float, buy: float, sell: float, base_price
         format="csc",
     )
     side = np.concatenate([prosumers.net_load_kw, [0], prosumers.capacity_kw, np.zeros(3 * n)])
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
     cones = [clarabel.ZeroConeT(n + 1), clarabel.NonnegativeConeT(4 * n)]
-    result = clarabel.DefaultSolver(
-        sparse.diags_array(curvature, format="csc"), cost, matrix, side, cones, settings
-    ).solve()
-    if str(result.status) not in ("Solved", "AlmostSolved"):
-        raise ArithmeticError(f"The reference QP ended as {result.status}.")
-    return np.array(result.x[:-1]).reshape(4, n)
+    hessian = sparse.diags_array(curvature, format="csc")
+    for tolerance in (1e-13, 1e-11, 1e-9):  # the tightest that the solver can reach
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        result = clarabel.DefaultSolver(hessian, cost, matrix, side, cones, settings).solve()
+        if str(result.status) in ("Solved", "AlmostSolved"):
+            return np.array(result.x[:-1]).reshape(4, n)
+    raise ArithmeticError(f"The reference QP ended as {result.status}.")

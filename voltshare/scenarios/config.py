@@ -8,6 +8,7 @@ from voltshare.market.options import Options
 
 FORMAT_VERSION = 1
 MAX_STEPS = 200_000
+MAX_PROSUMER_STEPS = 50_000_000
 MAX_RUNS = 10_000_000
 
 

@@ -68,7 +68,8 @@ def write_resolved(scenario: Scenario, folder: Path) -> None:
             name = f"{len(copies)}-{name}"
         return f"inputs/{name}" + (f"#{file.sheet}" if file.sheet else "")
 
-    data = _renamed(scenario, copy) | {"versions": versions()}
+    data = _renamed(scenario, copy)
+    data["versions"] = versions()
     if scenario.config.monte_carlo:
         data["monte_carlo"]["draws"] = len(scenario.draws)
     if not data["sweep"]:

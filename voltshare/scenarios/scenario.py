@@ -9,13 +9,13 @@ import numpy as np
 
 from voltshare.grid.errors import InputError, suggest
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.files import File, read_file
+from voltshare.grid.files import File, check_count, read_file
 from voltshare.market.batteries import find_policy
 from voltshare.market.methods import check_design, find_method
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.market.risk import allowed_violations
 from voltshare.scenarios.community import Community, read_community
-from voltshare.scenarios.config import Config
+from voltshare.scenarios.config import MAX_PROSUMER_STEPS, Config
 from voltshare.scenarios.feeders import load_feeder
 from voltshare.scenarios.inputs import Inputs
 from voltshare.scenarios.parsing import Origin, overridden, parse_toml, validate
@@ -171,6 +171,8 @@ def _build(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs: Inputs
     feeder = load_feeder(config.grid, inputs, notes)
     community = (draw_community if config.population else read_community)(config, feeder, inputs, notes)
     profiles, spec, samples = load_profiles(config, community, inputs, notes), config.monte_carlo, None
+    rows = len(profiles.buy_price) * len(community.prosumers)
+    check_count(inputs.origin.place("time"), rows, MAX_PROSUMER_STEPS, "prosumers times steps")
     if spec and spec.samples:
         samples = read_samples(spec.samples, community, len(profiles.buy_price), inputs, notes)
         if (spec.draws or 0) > len(samples.draws) or config.draw not in (None, *samples.draws):

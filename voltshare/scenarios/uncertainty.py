@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,9 @@ def read_samples(path: str, community: Community, steps: int, inputs: Inputs, no
     market = table.look_up("market", Names(list(community.markets.ids), "market"))
     prosumer = table.look_up("prosumer", Names(list(community.prosumer_ids), "prosumer"))
     numbers = table.numbers
-    checks = [(name, numbers[name] % 1 > 0, "is not a whole number. Correct it.") for name in ("draw", "step")]
+    checks: list[tuple[str, Any, str]] = [
+        (name, numbers[name] % 1 > 0, "is not a whole number. Correct it.") for name in ("draw", "step")
+    ]
     checks.append(("step", numbers["step"] >= steps, f"is past the last step. Steps run from 0 to {steps - 1}."))
     blank = np.isnan([numbers[name] for name in _VALUES]).all(axis=0)
     checks.append((min(table.present & set(_VALUES)), blank, "is blank. Write a number."))
