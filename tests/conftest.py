@@ -1,0 +1,20 @@
+import pytest
+
+from voltshare.market.batteries import USER_POLICIES
+from voltshare.market.methods import USER_METHODS
+
+
+def pytest_addoption(parser):
+    parser.addoption("--feeders", type=int, default=48, help="random feeders to compare with SCIP")
+
+
+def pytest_generate_tests(metafunc):
+    if "feeder_seed" in metafunc.fixturenames:
+        metafunc.parametrize("feeder_seed", range(metafunc.config.getoption("feeders")))
+
+
+@pytest.fixture(autouse=True)
+def forget_registrations():
+    yield
+    USER_METHODS.clear()
+    USER_POLICIES.clear()

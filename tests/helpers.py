@@ -1,0 +1,80 @@
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import voltshare as vs
+from voltshare import cli
+
+ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "cases"
+FEASIBLE = ["plain", "bridge-a", "bridge-b", "dear-generators", "all-capped", "loose-cone"]
+INFEASIBLE = ["overvoltage", "undervoltage"]
+COMMAND = [sys.executable, "-m", "voltshare"]
+
+
+def shared(path):
+    """A file from the folder beside the checkout that holds data we may not redistribute."""
+    found = ROOT.parent / "shared" / path
+    if not found.exists():
+        pytest.skip(f"needs ../shared/{path}, which is not part of the project")
+    return found
+
+
+def case_folder(name):
+    return shared("cases/paper-size") if name == "paper-size" else CASES / name
+
+
+def case(name, overrides=None):
+    return vs.load_scenario(case_folder(name), overrides)
+
+
+def expected(name):
+    return json.loads((case_folder(name) / "expected.json").read_text())
+
+
+def clear(scenario, **choice):
+    return vs.clear(scenario.feeder, scenario.markets, scenario.prosumers, scenario.config.options(), **choice)
+
+
+def copy_case(name, folder):
+    return Path(shutil.copytree(CASES / name, folder / name))
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new, 1))
+
+
+def refusal(call, *args, **kwargs):
+    with pytest.raises(vs.InputError) as caught:
+        call(*args, **kwargs)
+    return str(caught.value)
+
+
+def command(*words):
+    """Run the command line in this process, and return its exit code."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr(sys, "argv", ["voltshare", *map(str, words)])
+        cli.main()
+    return stop.value.code
+
+
+def one_market(seed, kind="paper", size=None):
+    rng = np.random.default_rng(seed)
+    n = size or (1 if kind == "single" else rng.integers(2, 25))
+    draws = 1 if kind == "tied" else n
+    net = rng.uniform(-40, 40, draws)
+    prosumers = vs.Prosumers(
+        np.zeros(n, int),
+        rng.uniform(5e-4, 1e-3, draws),
+        rng.uniform(0.01, 0.3 if kind == "dear" else 0.05, draws),
+        rng.uniform(0, 40, draws) * (kind != "no generator"),
+        np.maximum(net, 0),
+        np.maximum(-net, 0),
+    )
+    return vs.Markets(["1"], rng.uniform(2.5e-3, 5e-3) / n, 0.2, 0.05), prosumers

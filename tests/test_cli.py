@@ -1,0 +1,100 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from helpers import CASES, ROOT, command, copy_case, edit
+
+import voltshare as vs
+
+FIELDS = {
+    "markets": "market bus base_price sharing_price shared_kw injection_kw",
+    "prosumers": "prosumer market generation_kw shared_kw bought_kw sold_kw mode cost",
+    "buses": "bus p_kw q_kvar v_pu",
+    "branches": "from_bus to_bus p_kw q_kvar loss_kw loading_percent cone_gap",
+}
+SUMMARY = "format_version status design method loss_kw lower_bound_kw gap v_min_pu v_max_pu"
+SUMMARY += " prosumer_cost resource_cost operator_balance"
+
+
+def test_init_then_run_writes_the_promised_files(tmp_path, capsys):
+    assert command("init", tmp_path) == 0
+    assert command("run", tmp_path / "scenario.toml", "--out", tmp_path / "out") == 0
+    assert "solved" in capsys.readouterr().out
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert all(summary[key] is not None for key in SUMMARY.split()) and summary["timings"]["clear_s"] > 0
+    for name, columns in FIELDS.items():
+        assert {"step", *columns.split()} <= set(pd.read_csv(tmp_path / "out" / f"{name}.csv"))
+    assert command("init", tmp_path) == command("run", tmp_path, "--out", tmp_path / "out") == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "status"),
+    [
+        ([], 3, "infeasible"),
+        (["--method", "admm"], 3, "not_converged"),
+        (["--design", "ns"], 0, "violated"),
+        (["--design", "gs-nvc"], 0, "violated"),
+        (["--method", "linearized"], 0, "violated"),
+        (["--set", "grid.q_support_kvar=20"], 0, "solved"),
+    ],
+)
+def test_exit_codes_follow_what_was_promised(words, code, status, tmp_path):
+    assert command("run", CASES / "overvoltage", "--out", tmp_path / "out", *words) == code
+    assert vs.load_result(tmp_path / "out").status == status
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "words"),
+    [
+        ("scenario.toml", "markets.csv", "market.csv", "market.csv: no such file. Did you mean 'markets.csv'?"),
+        ("scenario.toml", "v_min_pu", "vmin_pu", "scenario.toml, line 5, grid.vmin_pu: unknown key"),
+        ("scenario.toml", "0.93", "0,93", "line 5"),
+        ("scenario.toml", "sell_price = 0.05", "sell_price = 0.5", "line 13, market.sell_price: is above buy_price"),
+        ("prosumers.csv", "p1,m0", "p1,m9", "prosumers.csv, row 3, market: there is no market 'm9'"),
+        ("prosumers.csv", "p1,", "p0,", "prosumers.csv, row 3, prosumer: 'p0' is a duplicate"),
+        ("prosumers.csv", "17.1298", "", "prosumers.csv, row 2, load_kw: is blank"),
+        ("prosumers.csv", "17.1298", "inf", "prosumers.csv, row 2, load_kw: 'inf' is not a finite"),
+        ("markets.csv", "m1,2", "m1,22", "markets.csv, row 3, bus: there is no bus '22'"),
+        ("branches.csv", "2,4,", "1,3,1,1\n2,4,", "1-2 (row 3), 2-3 (row 4), 1-3 (row 5)"),
+        ("branches.csv", "2,4,", "8,4,", "disconnected. No path leads from a slack bus to bus '8', '4'"),
+    ],
+)
+def test_bad_input_gets_exit_2_one_message_and_no_folder(file, old, new, words, tmp_path, capsys):
+    folder = copy_case("plain", tmp_path)
+    edit(folder / file, old, new)
+    assert command("run", folder / "scenario.toml", "--out", tmp_path / "out") == 2
+    errors = capsys.readouterr().err
+    assert words in errors and len(errors.splitlines()) == 1 and not (tmp_path / "out").exists()
+
+
+def test_compare_includes_a_plugins_method(tmp_path):
+    assert (
+        command("compare", CASES / "plain", "--out", tmp_path / "out", "--plugin", ROOT / "examples" / "own_method.py")
+        == 0
+    )
+    assert list(pd.read_csv(tmp_path / "out" / "comparison.csv").label) == [
+        "ns",
+        "ls",
+        "gs",
+        "gs-nvc",
+        "gs:uniform",
+        "planner",
+    ]
+    assert vs.load_result(tmp_path / "out" / "ls").summary["design"] == "ls"
+
+
+def test_grid_prints_json(capsys):
+    assert command("grid", "case33bw", "--json") == 0
+    base = json.loads(capsys.readouterr().out)
+    assert (base["buses"], round(base["loss_kw"], 2)) == (33, 202.68)
+
+
+def test_help_imports_no_solver_pandapower_or_mesa():
+    trace = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "voltshare", "--help"], capture_output=True, text=True
+    )
+    loaded = {line.split("|")[-1].strip() for line in trace.stderr.splitlines()}
+    assert "reproduce" in trace.stdout and "typer" in loaded
+    assert not loaded & {"clarabel", "cyipopt", "pyomo", "pyscipopt", "pandapower", "mesa"}
