@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 CLOSED_SWITCHES = [("13", "152"), ("18", "135"), ("60", "160"), ("97", "197")]
-# The OpenDSS files have 175 ft here. The model that the paper cites (Bobo et al.) has 475 ft, and we follow it.
-LENGTH_KFT = {("80", "81"): 0.475}
+# The OpenDSS files have 175 and 250 ft here. We follow the model that the paper cites (Bobo et al.).
+LENGTH_KFT = {("80", "81"): 0.475, ("89", "90"): 0.225}
 TARGET = Path(__file__).parents[1] / "voltshare" / "grid" / "data"
 
 

@@ -88,7 +88,7 @@ def solve_qp(prosumers: Prosumers, a: float, buy: float, sell: float, base_price
     hessian = sparse.diags_array(curvature, format="csc")
     for tolerance in (1e-13, 1e-11, 1e-9):  # the tightest that the solver can reach
         settings = clarabel.DefaultSettings()
-        settings.verbose = False
+        settings.verbose, settings.max_step_fraction = False, 0.8  # full steps can cycle on a one-prosumer market
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         result = clarabel.DefaultSolver(hessian, cost, matrix, side, cones, settings).solve()
         if str(result.status) in ("Solved", "AlmostSolved"):
