@@ -216,6 +216,8 @@ def scaling_figure(by_prosumers, by_buses):
         panel.loglog(sizes[-2:], [times[-1] / 10, times[-1]], ":", color="0.3", label="Proportional")
         panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
         panel.set_xlabel(label)
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
     axes[0].set_ylabel("Clearing time (s)")
     axes[0].legend()
     return figure

@@ -104,6 +104,7 @@ def feeder_map(axes: Any, feeder: Feeder, buses: Array, values: Array, title: st
     axes.autoscale()
     axes.set_axis_off()
     if len(xy) <= 12:
+        axes.margins(0.15)
         for name, point in zip(feeder.buses, xy, strict=True):
             axes.annotate(name[:16], point, xytext=(6, 6), textcoords="offset points", fontsize=8)
 

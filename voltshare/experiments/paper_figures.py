@@ -22,6 +22,8 @@ def curve_validation(curves: pd.DataFrame) -> Figure:
             style = {"marker": marker, "markersize": 3, "fillstyle": "none", "linestyle": "", "markeredgewidth": 0.6}
             top.plot(points[f"qp_{name}_kw"], points[f"{name}_kw"], label=market, **style)
             bottom.semilogy(points.base_price, points[f"{name}_error"].clip(1e-16), **style)
+        bottom.yaxis.set_major_formatter("{x:.0e}")  # the default is math text, which our style turns off
+        bottom.yaxis.set_minor_formatter("")
         top.axline((0, 0), slope=1, color="0.5", linewidth=0.6, zorder=0)
         top.set(xlabel=f"{letter} from the QP (kW)", ylabel=f"{letter} from the curve (kW)")
         bottom.set(xlabel=f"Base price ({PRICE})", ylabel=f"Relative error in {letter}")

@@ -53,7 +53,7 @@ def describe(violations: list[dict[str, Any]]) -> list[str]:
             text = (
                 f"bus {worst['element']} is at {value:.5f} p.u., {abs(value - limit):.5f} {side} its limit of {limit:g}"
             )
-        sentences.append(text + (f" (also {listing((row['element'] for row in others), 6)})" if others else ""))
+        sentences.append(text + (f" (also at {listing((row['element'] for row in others), 6)})" if others else ""))
     return sentences
 
 

@@ -74,11 +74,9 @@ def market_table(config: Config, feeder: Feeder, inputs: Inputs) -> tuple[Market
     buy, sell = table.filled("buy_price", config.market.buy_price), table.filled("sell_price", config.market.sell_price)
     for index in np.flatnonzero(sell > buy):
         table.fault(index, "sell_price", f"{sell[index]:g} is above the buy price, {buy[index]:g}. Lower it.")
-    prices = (table.numbers[name] for name in ("elasticity", "buy_price", "sell_price"))
-    markets = MarketList(
-        texts(table.texts["market"]), texts(feeder.buses)[bus], *prices, region=texts(table.texts["region"])
-    )  # type: ignore[misc]
-    return markets, table
+    numbers = {name: table.numbers[name] for name in ("elasticity", "buy_price", "sell_price")}
+    ids, region = texts(table.texts["market"]), texts(table.texts["region"])
+    return MarketList(ids=ids, bus=texts(feeder.buses)[bus], region=region, **numbers), table
 
 
 def read_community(config: Config, feeder: Feeder, inputs: Inputs, notes: list[str]) -> Community:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from voltshare.grid.arrays import Array
 from voltshare.grid.errors import InputError, refuse
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.files import MAX_BUSES
@@ -58,8 +59,13 @@ def _with_bus_limits(feeder: Feeder, grid: Grid, path: str, inputs: Inputs, note
     if len(table.present) == 1:
         raise InputError(f"{table.file} sets no limit. Add a column such as v_max_pu or q_support_kvar.")
     bus, support = table.look_up("bus", feeder.bus_names), table.filled("q_support_kvar", grid.q_support_kvar)
-    defaults = {"v_min_pu": grid.v_min_pu, "v_max_pu": grid.v_max_pu, "q_min_kvar": -support, "q_max_kvar": support}
-    given = {name: table.filled(name, default) for name, default in defaults.items()}  # type: ignore[arg-type]
+    defaults: dict[str, float | Array] = {
+        "v_min_pu": grid.v_min_pu,
+        "v_max_pu": grid.v_max_pu,
+        "q_min_kvar": -support,
+        "q_max_kvar": support,
+    }
+    given = {name: table.filled(name, default) for name, default in defaults.items()}
     for low, high in (("v_min_pu", "v_max_pu"), ("q_min_kvar", "q_max_kvar")):
         for index in np.flatnonzero(given[low] > given[high]):
             table.fault(index, low, f"{given[low][index]:g} is above {high}, {given[high][index]:g}. Lower it.")
