@@ -39,6 +39,7 @@ def timed_sweep(out, draws, workers):
 
 if __name__ == "__main__":
     draws = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    before = psutil.cpu_times()
     with TemporaryDirectory() as folder:
         one, two = Path(folder) / "one", Path(folder) / "two"
         one_s, memory_mb = timed_sweep(one, draws, 1)
@@ -50,3 +51,5 @@ if __name__ == "__main__":
         "memory with one worker, median by quarter of the run (MB):",
         *(f"{np.median(part):.0f}" for part in np.array_split(memory_mb, 4)),
     )
+    if hasattr(before, "steal"):
+        print(f"processor time taken by the machine's host: {psutil.cpu_times().steal - before.steal:.0f} s")

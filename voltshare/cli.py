@@ -137,7 +137,7 @@ def sweep(
         raise typer.Exit(INTERRUPTED) from None
     terminal.print_table(headlines.outcome_headline(study), "Outcomes")
     terminal.print_table(headlines.mean_headline(study), "Means, with 95% intervals")
-    terminal.print_notes([*loaded.notes, *reports.study_notes(study)])
+    terminal.print_notes(reports.study_notes(study, loaded))
     _finish(out, (study.runs.status == "failed").any())
 
 

@@ -173,3 +173,14 @@ def test_verification_catches_a_false_clearing(field, message):
 def test_prices_that_do_not_balance_are_caught():
     vs.register_method("generous", lambda auction: auction.announce(0.15))
     assert "not to zero" in clear(case("plain"), method="generous").notes[0]
+
+
+def test_a_tiny_impedance_clears_like_none(tmp_path):
+    tables = random_case(0)
+
+    def loss(ohm):
+        branches = tables.branches.copy()
+        branches.loc[1, ["r_ohm", "x_ohm"]] = ohm
+        return clear(replace(tables, branches=branches).load(tmp_path)).loss_kw
+
+    assert loss(1e-10) == pytest.approx(loss(0.0), rel=1e-4) and loss(0.0) > 0

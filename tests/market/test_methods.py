@@ -153,3 +153,15 @@ def test_the_planner_equates_marginal_costs_where_losses_are_free():
     )
     best = plan(vs.read_grid("lv-street"), markets, prosumers, replace(vs.Options(), loss_price=1e-6))
     assert best.resource_cost == pytest.approx(0.001 * 20**2 + 0.06 * 20 + 0.001 * 10**2 + 0.08 * 10, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["best-response", "misocp", "centralized", "admm", "linearized"])
+def test_the_unit_of_currency_does_not_matter(method):
+    scenario = case("plain")
+    markets, prosumers = scenario.markets, scenario.prosumers
+    markets = replace(markets, elasticity=1e4 * markets.elasticity, buy_price=2000, sell_price=500)
+    prosumers = replace(
+        prosumers, cost_quadratic=1e4 * prosumers.cost_quadratic, cost_linear=1e4 * prosumers.cost_linear
+    )
+    result = vs.clear(scenario.feeder, markets, prosumers, method=method)
+    assert result.loss_kw == pytest.approx(clear(scenario, method=method).loss_kw, rel=1e-4)

@@ -158,3 +158,10 @@ def test_own_samples_apply_with_the_narrower_row_winning(plain):
     base, drawn = scenario.prosumers.load_kw, scenario.for_draw(5).prosumers.load_kw
     assert scenario.draws == [5, 8] and (drawn[0], drawn[1], drawn[8]) == (2 * base[0], 7, base[8] / 2)
     assert "lacks" in refusal(scenario.with_values, {"monte_carlo.draws": 3})
+
+
+def test_only_a_prosumer_with_a_generator_needs_a_cost(plain):
+    edit(plain / "prosumers.csv", "0.000664866", "0")
+    assert "row 2, cost_quadratic" in refusal(vs.load_scenario, plain)
+    edit(plain / "prosumers.csv", "11.0756", "0")
+    assert vs.run(plain).prosumers.generation_kw[0] == 0

@@ -133,8 +133,10 @@ def write_comparison_report(comparison: "Comparison", folder: Path) -> None:
     write_report(folder, _title("comparison", comparison.scenario), comparison_notes(comparison), sections, command)
 
 
-def study_notes(study: "Study") -> list[str]:
-    failed, notes = study.runs[study.runs.status == "failed"], []
+def study_notes(study: "Study", scenario: Scenario) -> list[str]:
+    failed, notes = study.runs[study.runs.status == "failed"], list(scenario.notes)
+    if (held := study.runs.draw.nunique()) > max(len(scenario.draws), 1):
+        notes.append(f"The folder holds {held} draws, more than were asked for. The figures cover them all.")
     if left_out := int((~study.runs.status.isin(["solved", "violated"])).sum()):
         notes.append(
             f"{left_out} of {len(study.runs)} runs have no clearing. Means and chances describe only the other runs, "
@@ -163,4 +165,6 @@ def write_study_report(study: "Study", scenario: Scenario, notes: Sequence[str],
                 "Taken draw by draw, on the same randomness.",
             )
         )
-    write_report(folder, _title("study", scenario), [*notes, *study_notes(study)], sections, _again("sweep", scenario))
+    write_report(
+        folder, _title("study", scenario), [*notes, *study_notes(study, scenario)], sections, _again("sweep", scenario)
+    )

@@ -122,5 +122,5 @@ def sweep(
                 if not (table := getattr(study, name)).empty:
                     with replacing(folder / f"{name}.csv") as path:
                         write_csv(table, path)
-            write_study_report(study, job.scenario, [*job.scenario.notes, *own_agent_notes(prosumer_class)], folder)
+            write_study_report(study, job.scenario, own_agent_notes(prosumer_class), folder)
     return study

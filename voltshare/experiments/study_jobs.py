@@ -154,7 +154,7 @@ class Job:
 
 
 def _cell(value: Any) -> Any:
-    """A swept value as a table and JSON can hold it."""
+    """A swept value as a table can hold it."""
     if isinstance(value, list | dict):
         return json.dumps(value, default=str)
-    return value if isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)) else str(value)
+    return value if isinstance(value, str | int | float) else str(value)

@@ -60,9 +60,6 @@ def step_figures(scenario: Scenario, interval: Interval) -> dict[str, Any]:
         cone_gap=None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0),
         gap=clearing.gap,
     )
-    if clearing.bound is not None and not scenario.clears_on_forecast:  # a forecast's bound is not reality's
-        by_cost = scenario.config.market.objective == "cost"
-        figures.update({"lower_bound_cost": hours * clearing.bound} if by_cost else {"lower_bound_kw": clearing.bound})
     if outcome.loss_kw is not None and outcome.v_pu is not None:
         lost = scenario.config.options().price_of_loss(markets) * outcome.loss_kw
         figures.update(
@@ -74,6 +71,12 @@ def step_figures(scenario: Scenario, interval: Interval) -> dict[str, Any]:
             overloads=overloads,
             social_cost=hours * (bills.resource_cost.sum() + imbalance_cost + lost),
         )
+        if clearing.bound is not None and not scenario.clears_on_forecast:  # a forecast's bound is not reality's
+            # pandapower's loss may lie a rounding error below ours.
+            if scenario.config.market.objective == "cost":
+                figures["lower_bound_cost"] = min(hours * clearing.bound, figures["social_cost"])
+            else:
+                figures["lower_bound_kw"] = min(clearing.bound, outcome.loss_kw)
     return figures
 
 

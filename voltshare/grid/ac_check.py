@@ -42,7 +42,11 @@ class _Checker:
         self.injections = pp.create_sgens(self.net, self.buses, p_mw=0.0)
         self.has_shift = any(branch.shift_degree for branch in network.branches)
         self.background_kva = float(np.abs([network.load_kva, network.generation_kva, network.shunt]).sum())
-        impedance = [abs(branch.impedance) for branch in network.branches if branch.impedance]
+        impedance = [
+            abs(branch.impedance)
+            for branch, kept in zip(network.branches, elements, strict=True)
+            if kept and branch.impedance
+        ]
         self.round_off_kva = 1e-14 / min(impedance, default=1.0)
         # The current limit in kA at each end of each rated branch, by pandapower table.
         self.count = len(elements)
@@ -73,7 +77,7 @@ class _Checker:
             current = net[f"res_{table}"].loc[rated[:, 1].astype(int), list(_CURRENT_COLUMNS[table])].to_numpy()
             loading[rated[:, 0].astype(int)] = 100 * np.fmax(*(current / rated[:, 2:]).T)
         v_pu = net.res_bus.vm_pu.to_numpy()[net.res_bus.index.get_indexer(self.buses)]
-        return AcResult(v_pu, 1000 * float(loss_mw), loading) if np.isfinite(v_pu).all() else None
+        return AcResult(v_pu, max(1000 * float(loss_mw), 0.0), loading) if np.isfinite(v_pu).all() else None
 
     def _run(self, tolerance_kva: float, angles: bool) -> bool:
         try:
@@ -121,9 +125,11 @@ def _to_pandapower(network: Network) -> tuple[Any, list[tuple[str, int] | None]]
 
     elements: list[tuple[str, int] | None] = []
     lines: list[tuple[int, int, complex]] = []
+    # A stand-in for a switch, such as 1e-9 ohm, would drown pandapower's equations in rounding error.
+    negligible = 1e-7 * max((abs(branch.impedance) for branch in network.branches), default=0)
     for branch in network.branches:
         start, stop, z, tap = branch.from_bus, branch.to_bus, branch.impedance, branch.ratio
-        if z == 0:
+        if abs(z) <= negligible and branch._replace(impedance=0).is_ideal:
             pp.create_switch(net, start, stop, et="b")
             elements.append(None)
         elif tap == 1 and network.base_kv[start] == network.base_kv[stop] and branch.from_shunt == branch.to_shunt == 0:

@@ -2,6 +2,7 @@
 
 import threading
 
+import cyipopt
 import numpy as np
 
 from voltshare.grid.arrays import Array
@@ -59,8 +60,6 @@ class _Callbacks:
 
 def solve_exact(problem: Problem, start: Array) -> Answer:
     """Ipopt's word that a problem is infeasible is no proof, so it counts as a failure."""
-    import cyipopt
-
     callbacks, zeros = _Callbacks(problem), np.zeros(problem.cones.shape[1])
     lower = problem.lower.copy()
     lower[problem.cones[3]] = 0.01  # keeps squared voltages away from the singular point

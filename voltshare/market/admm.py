@@ -42,10 +42,9 @@ class Peers:
 
     def __init__(self, curves: Curves, elasticity: Array, band: Window, per_cost: float) -> None:
         # An unbounded band is cut far beyond anything that a proposal asks for.
-        window = Window(
-            np.maximum(band.low, curves.price[curves.start] - 10),
-            np.minimum(band.high, curves.price[curves.stop - 1] + 10),
-        )
+        far = 1e4 * (1 + np.abs(curves.shared[curves.start]) + np.abs(curves.shared[curves.stop - 1])) * elasticity
+        first, last = curves.price[curves.start], curves.price[curves.stop - 1]
+        window = Window(*np.where(np.isinf(band), [first - far, last + far], band))
         self.curves, self.per_cost = curves, per_cost
         self.placer, self.pieces = Placer(curves, elasticity, window), curves.pieces(window)
 

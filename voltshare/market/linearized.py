@@ -27,7 +27,8 @@ class _Bidding:
         assert auction.prosumers is not None
         self.auction, self.response = auction, Response(auction.markets, auction.prosumers)
         self.tree = tree = auction.feeder.tree
-        reach = self.response.by_market(np.abs(auction.prosumers.net_load_kw) + auction.prosumers.capacity_kw)
+        generation = self.response.at(auction.markets.buy_price).generation_kw
+        reach = self.response.by_market(np.abs(auction.prosumers.net_load_kw) + generation)
         self.grid, self.tolerance_kw = (
             MarketGrid(auction.feeder, auction.markets, reach),
             _TOLERANCE * (reach.sum() or 1),

@@ -25,7 +25,7 @@ MARKET_COLUMNS = (
 PROSUMER_COLUMNS = (
     Column("prosumer", text=True, unique=True),
     Column("market", text=True),
-    Column("cost_quadratic", positive=True),
+    Column("cost_quadratic", at_least=0),
     Column("cost_linear"),
     Column("capacity_kw", at_least=0),
     Column("load_kw", at_least=0),
@@ -90,10 +90,15 @@ def read_community(config: Config, feeder: Feeder, inputs: Inputs, notes: list[s
             table.fault(index, missing, f"is blank, though {given} is set. Give both.")
     for index in np.flatnonzero(table.numbers["solar_peak_kw"] < table.numbers["solar_kw"]):
         table.fault(index, "solar_peak_kw", "is below solar_kw. Raise it.")
+    costless = table.numbers["cost_quadratic"] == 0
+    for index in np.flatnonzero(costless & (table.numbers["capacity_kw"] > 0)):
+        table.fault(index, "cost_quadratic", "is 0. A generator needs a value above 0, however small.")
     refuse(first.messages() + table.messages())
     notes += first.notes + table.notes
 
-    prosumers = Prosumers(market, *(table.numbers[column.name] for column in PROSUMER_COLUMNS[2:7]))
+    offer = {name: table.numbers[name] for name in ("cost_linear", "capacity_kw", "load_kw", "solar_kw")}
+    # With no generator the coefficient has no effect, but the formulas divide by it.
+    prosumers = Prosumers(market, table.numbers["cost_quadratic"] + costless, **offer)
     efficiency = table.filled("battery_efficiency", config.battery.efficiency)
     batteries = Batteries(
         capacity, power, efficiency, capacity * table.filled("battery_soc", config.battery.initial_soc)
