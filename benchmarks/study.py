@@ -37,13 +37,19 @@ def timed_sweep(out, draws, workers):
             memory_mb.append(process.memory_info().rss / 1e6)
 
 
+def stolen_s():
+    """Processor time that a virtual machine's host gave to others. With much of it, the ratio says little."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
 if __name__ == "__main__":
     draws = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    before = psutil.cpu_times()
     with TemporaryDirectory() as folder:
         one, two = Path(folder) / "one", Path(folder) / "two"
         one_s, memory_mb = timed_sweep(one, draws, 1)
+        before = stolen_s()
         two_s, _ = timed_sweep(two, draws, 2)
+        stolen = stolen_s() - before
         first, second = (vs.load_study(out).runs.drop(columns="timings.clear_s") for out in (one, two))
     print(f"{draws} draws: {first.status.value_counts().to_dict()}; the same from both: {first.equals(second)}")
     print(f"one worker {one_s:.0f} s, two workers {two_s:.0f} s, ratio {one_s / two_s:.2f} (at least 1.6)")
@@ -51,5 +57,4 @@ if __name__ == "__main__":
         "memory with one worker, median by quarter of the run (MB):",
         *(f"{np.median(part):.0f}" for part in np.array_split(memory_mb, 4)),
     )
-    if hasattr(before, "steal"):
-        print(f"processor time taken by the machine's host: {psutil.cpu_times().steal - before.steal:.0f} s")
+    print(f"processor time taken by the host while two workers ran: {stolen:.0f} s")

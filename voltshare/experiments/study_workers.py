@@ -18,6 +18,16 @@ from voltshare.scenarios.resolved import versions
 _CONNECT_S = 15
 # Ctrl-C reaches every process of the terminal, but stopping the workers is the command's job.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+_LOCAL_SETTINGS = {
+    # Dask has glibc hand freed memory back at once, so that every array is paged in anew. Keep it instead.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # These wake every process a hundred times a second, to feed a dashboard that we do not serve.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 _jobs: dict[str, Job] = {}
 _one_at_a_time = threading.Lock()  # the solvers are not thread-safe, so a worker's threads take turns
 
@@ -37,10 +47,12 @@ def execute(job: Job, runs: Sequence[int], workers: int | None, scheduler: str |
 
 @contextmanager
 def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
+    import dask
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
         if scheduler is None:
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
             # The scheduler opens its HTTP port even with no dashboard, so that is kept on loopback too.
             cluster = LocalCluster(

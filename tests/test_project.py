@@ -1,0 +1,61 @@
+"""The docs are true, and the parts keep to their layers."""
+
+import re
+import runpy
+import shlex
+
+import pytest
+from helpers import ROOT, command
+
+import voltshare as vs
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["grid", "market", "scenarios", "agents", "experiments"]
+
+
+def blocks(page, *languages):
+    return re.findall(rf"(?s)```({'|'.join(languages)})\n(.*?)```", (ROOT / page).read_text())
+
+
+def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, code in blocks("docs/tutorial.md", "sh", "python") + blocks("README.md", "python"):
+        if language == "python":
+            exec(code, {})
+        else:
+            assert [command(*shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
+    assert (tmp_path / "street" / "solar.pdf").exists()
+    assert vs.load_study("street/study").outcomes.infeasible.any()
+
+
+@pytest.mark.parametrize("page", ["docs/scenarios.md", "docs/studies.md"])
+def test_scenarios_in_the_docs_clear(page, tmp_path):
+    ((_, text),) = blocks(page, "toml")
+    (tmp_path / "scenario.toml").write_text(text)
+    assert vs.run(tmp_path).status == "solved"
+
+
+def test_the_table_of_keys_is_current():
+    tool = runpy.run_path(str(ROOT / "tools" / "scenario_keys.py"))
+    assert tool["PAGE"].read_text() == tool["page"](), "run tools/scenario_keys.py"
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in vs.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_part_imports_only_those_above_it(layer):
+    source = "".join(path.read_text() for path in (ROOT / "voltshare" / layer).glob("*.py"))
+    assert set(re.findall(r"from voltshare\.(\w+)", source)) <= set(LAYERS[: LAYERS.index(layer) + 1])
