@@ -111,7 +111,10 @@ def test_an_external_scheduler_needs_no_files_and_survives_a_dead_worker(source,
 def test_a_stopped_study_resumes_with_nothing_lost_or_doubled(source, reference, tmp_path, stop, workers):
     out = tmp_path / "out"
     words = [*COMMAND, "sweep", source, "--out", out, "--workers", str(workers), "--set", "monte_carlo.draws=20"]
+    # A test run in the background ignores Ctrl-C, and the command would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    signal.signal(signal.SIGINT, inherited)
     while not list(out.glob("parts/0*.json")):
         assert process.poll() is None
         time.sleep(0.01)

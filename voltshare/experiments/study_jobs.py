@@ -120,6 +120,7 @@ class Job:
                 batch.extend(self._one(run))
             except Exception as error:  # one run's failure must not end the night's work
                 batch.rows.append(self.failed(run, error))
+                self._model = None  # in Mesa 3.5, a model whose step has raised never steps again
         return batch
 
     def _simulate(self, scenario: Scenario) -> list[Interval]:
