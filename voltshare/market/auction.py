@@ -73,11 +73,16 @@ def market_buses(feeder: Feeder, markets: Markets) -> Array:
     return np.array([names.require(bus, f"Markets.bus[{index}]") for index, bus in enumerate(markets.bus.tolist())])
 
 
+def bus_injections_kva(feeder: Feeder, markets: Markets, injection_kw: Array, support_kvar: Array) -> Array:
+    """What the AC check takes: the markets' injections and the reactive support, by bus."""
+    return sum_by(market_buses(feeder, markets), injection_kw, len(feeder.buses)) + 1j * support_kvar
+
+
 class MarketGrid:
     """A feeder with markets on it, and yardsticks for its flows and losses."""
 
     def __init__(self, feeder: Feeder, markets: Markets, reach_kw: Array) -> None:
-        self.feeder, self.markets = feeder, markets
+        self.feeder = feeder
         self.node = feeder.tree.node_of_bus[market_buses(feeder, markets)]
         self.reach_kw = self.at_nodes(reach_kw)
         self.base = power_bases(feeder, self.reach_kw)

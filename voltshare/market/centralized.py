@@ -17,7 +17,7 @@ from voltshare.market.participants import market_sizes
 from voltshare.market.placement import price_band
 from voltshare.market.pyomo_network import add_network, add_objective, add_resource_cost, new_model
 from voltshare.market.pyomo_solve import run_solver, solve_checked, values_kw
-from voltshare.market.search import relative_gap
+from voltshare.market.search import reported_bound
 from voltshare.market.settlement import resource_costs
 
 _PINNED_WITHIN = 1e-6  # a little wider than the solver's tolerance
@@ -148,9 +148,10 @@ def clear_centralized(auction: Auction) -> Clearing:
     attempt = solve_checked(auction, problem.grid, problem.build, problem.read)
     if (best := attempt.best) is None:
         return attempt.without_clearing(auction)
-    dispatch, known = problem.response.at(best.price), attempt.bound > -np.inf
+    dispatch = problem.response.at(best.price)
     shared, injection = (problem.response.by_market(values) for values in (dispatch.shared_kw, dispatch.injection_kw))
     floor = problem.grid.gap_floor(*auction.options.weights(auction.markets))
+    bound, gap = reported_bound(best.value, attempt.bound, floor)
     return Clearing(
         "cleared",
         best.price + auction.markets.elasticity * shared,
@@ -158,8 +159,8 @@ def clear_centralized(auction: Auction) -> Clearing:
         shared,
         injection,
         auction.feeder.support_by_bus(best.solution.support_kvar),
-        bound=min(attempt.bound, best.value) if known else None,
-        gap=relative_gap(best.value, attempt.bound, floor) if known else None,
+        bound=bound,
+        gap=gap,
         cone_gap=best.solution.cone_gap,
         notes=(*attempt.notes, *problem.notes),
         statistics=attempt.statistics | {"timed_out": attempt.timed_out or problem.timed_out},

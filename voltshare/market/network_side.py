@@ -16,6 +16,7 @@ _PENALTY = 1e4  # objective scales per p.u. of violation, far above what any rea
 
 class RelaxedNetwork:
     gives_bounds = True
+    tolerates_violation = False
 
     def __init__(self, grid: MarketGrid, per_loss_kw: float = 1.0, per_cost: float = 0.0) -> None:
         self.grid, self.node, self.per_cost = grid, grid.node, per_cost
@@ -40,7 +41,7 @@ class ExactNetwork:
         goal = replace(goal, per_violation=goal.per_violation or _PENALTY * scale)
         self.floor = grid.gap_floor(goal.per_loss_kw, per_cost)
         self.program = Program(grid.feeder, grid.reach_kw, goal, scale / 100)
-        self.state = None if start is None or goal.per_extra_kvar else start.state
+        self.state = None if start is None else start.state
 
     @classmethod
     def like(cls, relaxed: RelaxedNetwork, start: Solution | None) -> "ExactNetwork":
@@ -53,14 +54,11 @@ class ExactNetwork:
 
     def solve(self, block: Block) -> Solution:
         problem = self.program.problem(block)
-        for state in (self.state, None)[self.state is None :]:
+        for state in [None] if self.state is None else [self.state, None]:
             solution = self.program.solution(solve_exact(problem, self.program.start(block, state)))
             if solution.verdict is Verdict.SOLVED:
                 break
         return solution
-
-    def rules_out(self, solution: Solution) -> bool:
-        return solution.violation > SECURE_WITHIN and not self.tolerates_violation
 
 
 class NetworkJudge:
@@ -72,12 +70,12 @@ class NetworkJudge:
         self.gives_bounds, self.solve = network.gives_bounds, network.solve
 
     def rules_out(self, solution: Solution) -> bool:
-        return isinstance(self.network, ExactNetwork) and self.network.rules_out(solution)
+        return solution.violation > SECURE_WITHIN and not self.network.tolerates_violation
 
     def judge(self, price: Array, solution: Solution) -> Candidate | None:
         network, points = self.network, self.curves.at(price)
         flow, goal = network.grid.flow(points.injection, solution.support_kvar), network.program.goal
-        tolerant = isinstance(network, ExactNetwork) and network.tolerates_violation
+        tolerant = network.tolerates_violation
         if flow is None or not (tolerant or flow.is_secure):
             return None
         value = (

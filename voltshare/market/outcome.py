@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from voltshare.grid.ac_check import AcResult, run_pandapower
-from voltshare.grid.arrays import Array, sum_by
+from voltshare.grid.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import Flow, solve_flow
-from voltshare.market.auction import Clearing, market_buses
+from voltshare.market.auction import Clearing, bus_injections_kva
 from voltshare.market.diagnosis import describe, list_violations
 from voltshare.market.equilibrium import Dispatch, Response
 from voltshare.market.methods import find_method
@@ -85,9 +85,7 @@ def assess(
     outcome.bills = settle(markets, prosumers, trade.dispatch, trade.sharing_price)
     power_kw = float(np.abs(prosumers.net_load_kw).sum() + trade.dispatch.generation_kw.sum()) or 1.0
     faults = _verify(outcome, feeder, planned or trade, power_kw)
-    injection = (
-        sum_by(market_buses(feeder, markets), trade.injection_kw, len(feeder.buses)) + 1j * clearing.support_kvar
-    )
+    injection = bus_injections_kva(feeder, markets, trade.injection_kw, clearing.support_kvar)
     faults += _check_grid(outcome, feeder, injection, power_kw)
     if faults:
         # Figures that failed a check are withheld, so that nobody publishes them.

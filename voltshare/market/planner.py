@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltshare.grid.arrays import Array, sum_by
+from voltshare.grid.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.program import Block, Verdict, terms
-from voltshare.market.auction import MarketGrid, market_buses
+from voltshare.market.auction import MarketGrid, bus_injections_kva
 from voltshare.market.equilibrium import Response
 from voltshare.market.network_side import ExactNetwork, RelaxedNetwork
 from voltshare.market.options import Options
@@ -62,7 +62,7 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
     if first.verdict is Verdict.INFEASIBLE:
         return None
     solved, best = first.verdict is Verdict.SOLVED, None
-    for exact in (False, True)[not solved :]:
+    for exact in [False, True] if solved else [True]:
         solution = ExactNetwork.like(relaxed, first if solved else None).solve(block) if exact else first
         x = solution.values
         generation_kw = np.clip(x[generation], 0, 1) * capacity
@@ -72,9 +72,9 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
             utility = unit * (markets.buy_price @ x[bought] - markets.sell_price @ x[sold])
             cost = float(generation_costs(prosumers, generation_kw).sum() + utility)
             gap = relative_gap(cost + per_loss_kw * flow.loss_kw, first.bound, relaxed.floor) if solved else None
-            by_bus = sum_by(market_buses(feeder, markets), injection_kw, len(feeder.buses))
             if best is None or gap is None or best.gap is None or gap < best.gap:
-                best = Plan(by_bus + 1j * feeder.support_by_bus(solution.support_kvar), cost, gap)
+                support = feeder.support_by_bus(solution.support_kvar)
+                best = Plan(bus_injections_kva(feeder, markets, injection_kw, support), cost, gap)
             if gap is not None and gap <= _YARDSTICK_GAP:
                 break
     return best

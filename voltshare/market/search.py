@@ -51,6 +51,11 @@ def relative_gap(value: float, bound: float, floor: float) -> float:
     return max(value - bound, 0) / max(abs(value), floor)
 
 
+def reported_bound(value: float, bound: float, floor: float) -> tuple[float | None, float | None]:
+    """The bound and gap to state beside a clearing of this value. Both are None if no solve gave a bound."""
+    return (min(bound, value), relative_gap(value, bound, floor)) if bound > -np.inf else (None, None)
+
+
 class Search:
     """After `run`, `best` is the best candidate and `bound` a lower bound on all; infinity proves there is none."""
 

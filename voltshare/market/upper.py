@@ -10,7 +10,7 @@ from voltshare.grid.program import Solution
 from voltshare.market.auction import Auction, Clearing, Site
 from voltshare.market.diagnosis import least_violation, refusal
 from voltshare.market.network_side import ExactNetwork, NetworkJudge, RelaxedNetwork
-from voltshare.market.search import Candidate, Limits, Search, relative_gap
+from voltshare.market.search import Candidate, Limits, Search, relative_gap, reported_bound
 from voltshare.market.ties import cheapest_tie
 
 _SAME_LOSS = 1e-5
@@ -61,12 +61,12 @@ def conclude(site: Site, best: Candidate, bound: float, notes: list[str], statis
         if relative_gap(best.value, bound, floor) <= wanted:
             ceiling = min(ceiling, max(bound / (1 - wanted), bound + wanted * floor))
         best = cheapest_tie(site, best, max(ceiling, best.value * (1 + 1e-10)))
-    known = bound > -np.inf
+    stated, gap = reported_bound(best.value, bound, floor)
     return site.clearing_at(
         site.placer.centred(best.price),
         best.solution.support_kvar,
-        bound=min(bound, best.value) if known else None,
-        gap=relative_gap(best.value, bound, floor) if known else None,
+        bound=stated,
+        gap=gap,
         cone_gap=best.solution.cone_gap,
         notes=tuple(notes),
         statistics=statistics,
