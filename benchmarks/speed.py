@@ -18,15 +18,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import voltshare as vs
-from voltshare.experiments.drawing import panels, styled
+from voltshare.experiments.reports.drawing import panels, styled
 from voltshare.grid.ac_check import _checkers
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
 from voltshare.market.auction import Auction, Site
-from voltshare.market.bidding import build_curves
-from voltshare.market.misocp import misocp_model
-from voltshare.market.pyomo_solve import _SCIP_OPTIONS, SolverFactory
-from voltshare.market.reference import paper_algorithms
+from voltshare.market.baselines.misocp import misocp_model
+from voltshare.market.baselines.pyomo_solve import _SCIP_OPTIONS, SolverFactory
+from voltshare.market.local.curve_building import build_curves
+from voltshare.market.local.reference import paper_algorithms
 
 
 def seconds(work):

@@ -1,6 +1,6 @@
 import pytest
 
-from voltshare.market.batteries import USER_POLICIES
+from voltshare.devices.batteries import USER_POLICIES
 from voltshare.market.methods import USER_METHODS
 
 

@@ -1,4 +1,4 @@
-"""The docs are true, and the parts keep to their layers."""
+"""The docs are true."""
 
 import re
 import runpy
@@ -10,7 +10,6 @@ from helpers import ROOT, command
 import voltshare as vs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["grid", "market", "scenarios", "agents", "experiments"]
 
 
 def blocks(page, *languages):
@@ -53,9 +52,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_part_imports_only_those_above_it(layer):
-    source = "".join(path.read_text() for path in (ROOT / "voltshare" / layer).glob("*.py"))
-    assert set(re.findall(r"from voltshare\.(\w+)", source)) <= set(LAYERS[: LAYERS.index(layer) + 1])

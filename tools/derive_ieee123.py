@@ -10,7 +10,7 @@ from pathlib import Path
 CLOSED_SWITCHES = [("13", "152"), ("18", "135"), ("60", "160"), ("97", "197")]
 # The OpenDSS files have 175 and 250 ft here. We follow the model that the paper cites (Bobo et al.).
 LENGTH_KFT = {("80", "81"): 0.475, ("89", "90"): 0.225}
-TARGET = Path(__file__).parents[1] / "voltshare" / "grid" / "data"
+TARGET = Path(__file__).parents[1] / "voltshare" / "grid" / "readers" / "data"
 
 
 def statements(path):

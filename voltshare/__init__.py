@@ -10,40 +10,40 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from voltshare.agents.model import MarketModel
     from voltshare.agents.prosumer import ProsumerAgent
+    from voltshare.devices.batteries import register_policy
+    from voltshare.errors import InputError
     from voltshare.experiments.comparison import compare
     from voltshare.experiments.runs import Result, load_result, run
-    from voltshare.experiments.studies import load_study, sweep
-    from voltshare.grid.errors import InputError
-    from voltshare.grid.sources import read_grid
-    from voltshare.market.batteries import register_policy
-    from voltshare.market.best_response import best_responses
-    from voltshare.market.direct import clear
+    from voltshare.experiments.sweeps import load_study, sweep
+    from voltshare.grid.readers.sources import read_grid
+    from voltshare.market.baselines.misocp import misocp_model
+    from voltshare.market.local.bid import best_responses
     from voltshare.market.methods import register_method
-    from voltshare.market.misocp import misocp_model
     from voltshare.market.options import Options
     from voltshare.market.participants import Markets, Prosumers
+    from voltshare.market.protocol import clear
     from voltshare.scenarios.scenario import load_scenario
 
 _HOMES = {
-    "InputError": "grid.errors",
+    "InputError": "errors",
     "MarketModel": "agents.model",
     "Markets": "market.participants",
     "Options": "market.options",
     "ProsumerAgent": "agents.prosumer",
     "Prosumers": "market.participants",
     "Result": "experiments.runs",
-    "best_responses": "market.best_response",
-    "clear": "market.direct",
+    "best_responses": "market.local.bid",
+    "clear": "market.protocol",
     "compare": "experiments.comparison",
     "load_result": "experiments.runs",
     "load_scenario": "scenarios.scenario",
-    "load_study": "experiments.studies",
-    "misocp_model": "market.misocp",
-    "read_grid": "grid.sources",
+    "load_study": "experiments.sweeps",
+    "misocp_model": "market.baselines.misocp",
+    "read_grid": "grid.readers.sources",
     "register_method": "market.methods",
-    "register_policy": "market.batteries",
+    "register_policy": "devices.batteries",
     "run": "experiments.runs",
-    "sweep": "experiments.studies",
+    "sweep": "experiments.sweeps",
 }
 __all__ = list(_HOMES)
 

@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 import voltshare
-from voltshare.grid.errors import InputError
+from voltshare.errors import InputError
 
 if TYPE_CHECKING:
     from voltshare.scenarios.scenario import Scenario
@@ -72,7 +72,9 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Clear a scenario and check it with pandapower."""
-    from voltshare.experiments import folders, headlines, runs, terminal
+    from voltshare.experiments import runs
+    from voltshare.experiments.reports import headlines, terminal
+    from voltshare.experiments.results import folders
 
     if out:
         folders.check_target(out, overwrite)
@@ -101,7 +103,9 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the four designs on one population, beside the social optimum."""
-    from voltshare.experiments import folders, headlines, reports, runs, terminal
+    from voltshare.experiments import runs
+    from voltshare.experiments.reports import headlines, pages, terminal
+    from voltshare.experiments.results import folders
 
     folders.check_target(out, overwrite)
     loaded = _load(scenario, settings, plugins)
@@ -110,7 +114,7 @@ def compare(
     comparison.save(out, overwrite=overwrite)
     terminal.print_table(headlines.comparison_headline(comparison))
     terminal.print_table(headlines.region_headline(comparison), "Mean saving per prosumer against ns")
-    terminal.print_notes(reports.comparison_notes(comparison))
+    terminal.print_notes(pages.comparison_notes(comparison))
     _finish(out, runs.is_refused(comparison.results["gs"].summary))
 
 
@@ -126,7 +130,7 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a scenario's [sweep] and [monte_carlo]. Run again, it resumes."""
-    from voltshare.experiments import headlines, reports, terminal
+    from voltshare.experiments.reports import headlines, pages, terminal
 
     loaded = _load(scenario, settings, plugins)
     try:
@@ -137,7 +141,7 @@ def sweep(
         raise typer.Exit(INTERRUPTED) from None
     terminal.print_table(headlines.outcome_headline(study), "Outcomes")
     terminal.print_table(headlines.mean_headline(study), "Means, with 95% intervals")
-    terminal.print_notes(reports.study_notes(study, loaded))
+    terminal.print_notes(pages.study_notes(study, loaded))
     _finish(out, (study.runs.status == "failed").any())
 
 
@@ -148,7 +152,8 @@ def reproduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Make every table and result figure of the paper, with its numbers beside ours."""
-    from voltshare.experiments import reproduction, terminal
+    from voltshare.experiments import reproduction
+    from voltshare.experiments.reports import terminal
 
     with terminal.progress_bar("Tasks") as report:
         tables = reproduction.reproduce(out, quick, overwrite, report)
@@ -166,7 +171,8 @@ def grid(
     background: Background = True,
 ) -> None:
     """Read a grid and solve it with its own loads."""
-    from voltshare.experiments import headlines, starter, terminal
+    from voltshare.experiments import starter
+    from voltshare.experiments.reports import headlines, terminal
 
     base = starter.base_case(voltshare.read_grid(source, base_kv=base_kv, slack_bus=slack_bus, background=background))
     if as_json:

@@ -8,7 +8,7 @@ from helpers import case, clear
 
 import voltshare as vs
 from voltshare.agents.local_market import LocalMarketAgent
-from voltshare.market.upper import clear_on_curves
+from voltshare.market.upper.clear import clear_on_curves
 
 
 def test_it_is_a_mesa_model_with_an_agent_for_everyone():

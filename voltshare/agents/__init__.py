@@ -1,1 +1,1 @@
-"""The Mesa model and its agents."""
+"""The Mesa model and its agents. Start at `model.py`."""

@@ -5,12 +5,12 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
+from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.market.bidding import build_curves
-from voltshare.market.direct import clear_arrays
+from voltshare.market.local.curve_building import build_curves
 from voltshare.market.methods import local_prices
 from voltshare.market.participants import Prosumers
+from voltshare.market.protocol import clear_arrays
 from voltshare.market.risk import protected_feeder
 from voltshare.scenarios.scenario import Scenario
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import mesa
 import numpy as np
 
-from voltshare.market.admm import Message, Peers
-from voltshare.market.best_response import BestResponse, gather_bids
-from voltshare.market.curves import Window
+from voltshare.market.baselines.admm import Message, Peers
+from voltshare.market.local.bid import BestResponse, gather_bids
+from voltshare.market.local.curves import Window
 
 if TYPE_CHECKING:
     from voltshare.agents.model import MarketModel

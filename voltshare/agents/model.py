@@ -12,11 +12,11 @@ from voltshare.agents.foresight import feeder_with_margins, price_forecast
 from voltshare.agents.local_market import LocalMarketAgent
 from voltshare.agents.prosumer import OFFER, ProsumerAgent
 from voltshare.agents.upper_market import UpperMarketAgent
-from voltshare.grid.arrays import Array
+from voltshare.arrays import Array
+from voltshare.devices.batteries import Batteries, BatteryContext, battery_power
 from voltshare.market.auction import Clearing
-from voltshare.market.batteries import Batteries, BatteryContext, battery_power
-from voltshare.market.best_response import best_responses
-from voltshare.market.equilibrium import Dispatch, Response
+from voltshare.market.local.bid import best_responses
+from voltshare.market.local.equilibrium import Dispatch, Response
 from voltshare.market.methods import feeder_seen, find_method
 from voltshare.market.outcome import Outcome, Trade, assess, trade_at
 from voltshare.market.participants import Markets, Prosumers

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 import mesa
 import numpy as np
 
-from voltshare.grid.arrays import Array
+from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.market import admm
 from voltshare.market.auction import Auction, Clearing
-from voltshare.market.best_response import gather_bids
+from voltshare.market.baselines import admm
+from voltshare.market.local.bid import gather_bids
 from voltshare.market.methods import clear_auction, clear_without_sharing
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.placement import price_band
+from voltshare.market.upper.placement import price_band
 
 if TYPE_CHECKING:
     from voltshare.agents.model import MarketModel

@@ -1,1 +1,1 @@
-"""Runs, comparisons, studies, result files, figures and reports."""
+"""What users run: a scenario, a comparison, a sweep or the paper's study. Start at `runs.py`."""

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from voltshare.agents.model import MarketModel
-from voltshare.experiments.folders import FORMAT_VERSION, new_results, write_csv, write_json
+from voltshare.experiments.results.folders import FORMAT_VERSION, new_results, write_csv, write_json
 from voltshare.experiments.runs import Result, simulate, write_tables
 from voltshare.grid.ac_check import run_pandapower
-from voltshare.market.diagnosis import list_violations
+from voltshare.market.baselines.planner import plan
 from voltshare.market.methods import DESIGNS, USER_METHODS
-from voltshare.market.planner import plan
+from voltshare.market.upper.diagnosis import list_violations
 from voltshare.scenarios.resolved import write_resolved
 from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
 
@@ -39,7 +39,7 @@ class Comparison:
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the three tables, each design's own results, a figure and an HTML report."""
-        from voltshare.experiments.reports import write_comparison_report
+        from voltshare.experiments.reports.pages import write_comparison_report
 
         with new_results(Path(folder), overwrite) as staging:
             folders = {

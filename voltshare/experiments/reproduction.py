@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.experiments import paper_figures
 from voltshare.experiments.comparison import Comparison, compare
-from voltshare.experiments.folders import FORMAT_VERSION, check_target, new_results, write_csv, write_json
-from voltshare.experiments.headlines import MISSING, show
-from voltshare.experiments.reports import Section, pictured, write_report
+from voltshare.experiments.reports import paper_figures
+from voltshare.experiments.reports.headlines import MISSING, show
+from voltshare.experiments.reports.pages import Section, pictured, write_report
+from voltshare.experiments.results.folders import FORMAT_VERSION, check_target, new_results, write_csv, write_json
 from voltshare.experiments.runs import Result, run
-from voltshare.market.best_response import best_responses
+from voltshare.market.local.bid import best_responses
+from voltshare.market.local.reference import solve_qp
 from voltshare.market.participants import Markets
-from voltshare.market.reference import solve_qp
 from voltshare.scenarios.resolved import versions, write_resolved
 from voltshare.scenarios.scenario import Scenario, load_scenario
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from voltshare.agents.model import MarketModel
 from voltshare.agents.prosumer import ProsumerAgent
-from voltshare.experiments.folders import new_results, read_csv, read_versioned, write_csv, write_json
-from voltshare.experiments.summary import summarise
-from voltshare.experiments.tables import BUILDERS, build_table, steps_table
-from voltshare.grid.errors import InputError
+from voltshare.errors import InputError
+from voltshare.experiments.results.folders import new_results, read_csv, read_versioned, write_csv, write_json
+from voltshare.experiments.results.summary import summarise
+from voltshare.experiments.results.tables import BUILDERS, build_table, steps_table
 from voltshare.scenarios.resolved import write_resolved
 from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
 
@@ -58,7 +58,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """Voltages and prices on the feeder, in the step that comes nearest to a voltage limit."""
-        from voltshare.experiments.run_figures import feeder_figure
+        from voltshare.experiments.reports.run_figures import feeder_figure
 
         if self.buses.empty:
             raise InputError(f"There is no clearing to plot: the status is {self.status}.")
@@ -66,7 +66,7 @@ class Result:
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the tables, the summary, the resolved scenario, the figures and an HTML report."""
-        from voltshare.experiments.reports import write_run_report
+        from voltshare.experiments.reports.pages import write_run_report
 
         with new_results(Path(folder), overwrite) as staging:
             write_tables(self, staging)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from voltshare.experiments.folders import writing_to
+from voltshare.errors import InputError
+from voltshare.experiments.results.folders import writing_to
 from voltshare.grid.ac_check import run_pandapower
-from voltshare.grid.errors import InputError
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import solve_flow
-from voltshare.grid.sources import is_named
-from voltshare.market.direct import clear
+from voltshare.grid.readers.sources import is_named
+from voltshare.market.protocol import clear
 from voltshare.scenarios.population import nominal_loads_kw
 from voltshare.scenarios.scenario import load_scenario
 

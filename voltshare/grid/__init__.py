@@ -1,1 +1,1 @@
-"""Feeders: reading them, the branch-flow equations and the AC check."""
+"""The network, its limits, its power flow and pandapower's check. Start at `network.py`, then `tree.py`."""

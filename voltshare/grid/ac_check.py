@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandapower as pp
 
-from voltshare.grid.arrays import Array
+from voltshare.arrays import Array
 from voltshare.grid.network import Network, base_ohm
 
 _CURRENT_COLUMNS = {

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError
+from voltshare.arrays import Array
+from voltshare.errors import InputError
 from voltshare.grid.network import Network
-from voltshare.grid.tables import Names
 from voltshare.grid.tree import Tree, build_tree
+from voltshare.tables.table import Names
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
+from voltshare.arrays import Array
 
 
 class Branch(NamedTuple):

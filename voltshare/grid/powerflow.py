@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
-from voltshare.grid.arrays import Array, sum_by
+from voltshare.arrays import Array, sum_by
 from voltshare.grid.feeder import Feeder
 
 # Violations are measured in p.u. of voltage; an overload of 10% counts as much as 0.01 p.u.

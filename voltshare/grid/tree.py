@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from voltshare.grid.arrays import Array, sum_by
-from voltshare.grid.errors import InputError, listing
+from voltshare.arrays import Array, sum_by
+from voltshare.errors import InputError, listing
 from voltshare.grid.network import Branch, Network
 
 

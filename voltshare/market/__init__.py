@@ -1,1 +1,1 @@
-"""Prosumer arrays, best-response curves, clearing methods and settlement."""
+"""Participants, designs, settlement, the checks, and the protocol of one interval. Start at `protocol.py`."""

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from voltshare.grid.arrays import Array, sum_by
-from voltshare.grid.errors import InputError
+from voltshare.arrays import Array, sum_by
+from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
+from voltshare.grid.opf.branch_flow import loss_scale_kw, power_bases
 from voltshare.grid.powerflow import Flow, solve_flow
-from voltshare.grid.program import loss_scale_kw, power_bases
-from voltshare.market.best_response import BestResponse
-from voltshare.market.curves import Curves
+from voltshare.market.local.bid import BestResponse
+from voltshare.market.local.curves import Curves
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.placement import Placer, price_window
+from voltshare.market.upper.placement import Placer, price_window
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Auction:
 
     def announce(self, base_price: ArrayLike) -> Clearing:
         """The clearing at these base prices, with reactive support dispatched for the least loss."""
-        from voltshare.market.support import with_support
+        from voltshare.market.upper.fixed_injections import with_support
 
         prices = np.broadcast_to(np.asarray(base_price, dtype=float), len(self.markets))
         if not np.isfinite(prices).all():

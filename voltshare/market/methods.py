@@ -6,14 +6,14 @@ from importlib import import_module
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError, suggest
+from voltshare.arrays import Array
+from voltshare.errors import InputError, suggest
 from voltshare.grid.feeder import Feeder
 from voltshare.market.auction import Auction, Clearing, MarketGrid, Site
-from voltshare.market.curves import Curves
+from voltshare.market.local.curves import Curves
 from voltshare.market.participants import Markets
-from voltshare.market.placement import Placer, price_band
-from voltshare.market.support import with_support
+from voltshare.market.upper.fixed_injections import with_support
+from voltshare.market.upper.placement import Placer, price_band
 
 DESIGNS = ("ns", "ls", "gs", "gs-nvc")
 
@@ -34,11 +34,11 @@ class Method:
 
 
 BUILT_IN = {
-    "best-response": Method("upper:clear_on_curves"),
-    "misocp": Method("misocp:clear_misocp"),
-    "centralized": Method("centralized:clear_centralized", needs_prosumers=True),
-    "admm": Method("admm:clear_admm"),
-    "linearized": Method("linearized:clear_linearized", needs_prosumers=True, promises_security=False),
+    "best-response": Method("upper.clear:clear_on_curves"),
+    "misocp": Method("baselines.misocp:clear_misocp"),
+    "centralized": Method("baselines.centralized:clear_centralized", needs_prosumers=True),
+    "admm": Method("baselines.admm:clear_admm"),
+    "linearized": Method("baselines.linearized:clear_linearized", needs_prosumers=True, promises_security=False),
 }
 USER_METHODS: dict[str, Method] = {}
 

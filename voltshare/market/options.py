@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltshare.grid.errors import InputError
+from voltshare.errors import InputError
 from voltshare.market.participants import Markets
 
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from voltshare.arrays import Array
 from voltshare.grid.ac_check import AcResult, run_pandapower
-from voltshare.grid.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import Flow, solve_flow
 from voltshare.market.auction import Clearing, bus_injections_kva
-from voltshare.market.diagnosis import describe, list_violations
-from voltshare.market.equilibrium import Dispatch, Response
+from voltshare.market.local.equilibrium import Dispatch, Response
 from voltshare.market.methods import find_method
 from voltshare.market.options import Options
 from voltshare.market.settlement import Bills, resale_kw, settle
+from voltshare.market.upper.diagnosis import describe, list_violations
 
 _EQUILIBRIUM_TOLERANCE = 1e-6  # of the power in play
 _VOLTAGE_MISMATCH_PU, _LOSS_MISMATCH = 1e-6, 1e-5

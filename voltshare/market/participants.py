@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError
+from voltshare.arrays import Array
+from voltshare.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtr
 
-from voltshare.grid.arrays import Array, sum_by
+from voltshare.arrays import Array, sum_by
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import solve_flow
 from voltshare.market.auction import Clearing, market_buses
-from voltshare.market.bidding import build_curves
-from voltshare.market.diagnosis import VOLTAGE_TOLERANCE_PU
-from voltshare.market.equilibrium import Response
+from voltshare.market.local.curve_building import build_curves
+from voltshare.market.local.equilibrium import Response
 from voltshare.market.methods import local_prices
 from voltshare.market.outcome import Trade, trade_at
 from voltshare.market.participants import Markets, Prosumers
+from voltshare.market.upper.diagnosis import VOLTAGE_TOLERANCE_PU
 
 CONFIDENCE = 0.95
 _MAX_TRIALS = 10

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
-from voltshare.market.equilibrium import Dispatch
+from voltshare.arrays import Array
+from voltshare.market.local.equilibrium import Dispatch
 from voltshare.market.participants import Markets, Prosumers
 
 

@@ -1,1 +1,1 @@
-"""Scenario files and tables, synthetic populations, profiles and bundled cases."""
+"""Scenario files, populations, profiles, draws and the bundled cases. Start at `config.py`, then `scenario.py`."""

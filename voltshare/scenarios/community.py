@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltshare.grid.arrays import Array, sum_by
-from voltshare.grid.errors import refuse
+from voltshare.arrays import Array, sum_by
+from voltshare.devices.batteries import Batteries
+from voltshare.errors import refuse
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.files import MAX_BUSES, MAX_PROSUMERS
-from voltshare.grid.tables import Column, Names, Table
-from voltshare.market.batteries import Batteries
 from voltshare.market.participants import Prosumers
 from voltshare.scenarios.config import Config
 from voltshare.scenarios.inputs import Inputs
+from voltshare.tables.files import MAX_BUSES, MAX_PROSUMERS
+from voltshare.tables.table import Column, Names, Table
 
 MARKET_COLUMNS = (
     Column("market", text=True, unique=True),

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError, refuse
+from voltshare.arrays import Array
+from voltshare.errors import InputError, refuse
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.files import MAX_BUSES
-from voltshare.grid.sources import is_named, read_network
-from voltshare.grid.tables import Column
+from voltshare.grid.readers.sources import is_named, read_network
 from voltshare.scenarios.config import Grid
 from voltshare.scenarios.inputs import Inputs
+from voltshare.tables.files import MAX_BUSES
+from voltshare.tables.table import Column
 
 BUS_COLUMNS = (
     Column("bus", text=True, unique=True),

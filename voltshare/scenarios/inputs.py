@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from voltshare.grid.errors import InputError
-from voltshare.grid.files import File, read_file
-from voltshare.grid.tables import Column, Table, read_table
+from voltshare.errors import InputError
 from voltshare.scenarios.parsing import Origin
+from voltshare.tables.files import File, read_file
+from voltshare.tables.table import Column, Table, read_table
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from voltshare.grid.errors import InputError, refuse, suggest
+from voltshare.errors import InputError, refuse, suggest
 from voltshare.scenarios.config import FORMAT_VERSION, Config
 
 

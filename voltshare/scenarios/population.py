@@ -4,15 +4,15 @@ import re
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError, refuse
+from voltshare.arrays import Array
+from voltshare.devices.batteries import Batteries
+from voltshare.errors import InputError, refuse
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.files import MAX_PROSUMERS, check_count
-from voltshare.market.batteries import Batteries
 from voltshare.market.participants import Prosumers
 from voltshare.scenarios.community import Community, MarketList, market_table, texts
 from voltshare.scenarios.config import Config, Population, Region
 from voltshare.scenarios.inputs import Inputs
+from voltshare.tables.files import MAX_PROSUMERS, check_count
 
 _PAPER_PROSUMER_KW = 40.0
 _NOMINAL_DROP_PU, _NOMINAL_LOADING = 0.05, 0.8

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError, refuse, suggest
-from voltshare.grid.sources import import_simbench
-from voltshare.grid.tables import Column, Table
+from voltshare.arrays import Array
+from voltshare.errors import InputError, refuse, suggest
+from voltshare.grid.readers.sources import import_simbench
 from voltshare.scenarios.community import Community
 from voltshare.scenarios.config import MAX_STEPS, Config, Time
 from voltshare.scenarios.inputs import Inputs
+from voltshare.tables.table import Column, Table
 
 _PRICES = ("buy_price", "sell_price", "forecast_price")
 _SIMBENCH_MINUTES = 15

@@ -11,9 +11,9 @@ from typing import Any
 
 import tomli_w
 
-from voltshare.grid.files import File
-from voltshare.grid.sources import is_named
+from voltshare.grid.readers.sources import is_named
 from voltshare.scenarios.scenario import Scenario
+from voltshare.tables.files import File
 
 _FILE_KEYS = ("grid.source", "grid.buses", "market.markets", "market.prosumers", "time.profiles", "monte_carlo.samples")
 _PACKAGES = (

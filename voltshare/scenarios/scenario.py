@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.grid.errors import InputError, suggest
+from voltshare.devices.batteries import find_policy
+from voltshare.errors import InputError, suggest
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.files import File, check_count, read_file
-from voltshare.market.batteries import find_policy
 from voltshare.market.methods import check_design, find_method
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.market.risk import allowed_violations
@@ -22,6 +21,7 @@ from voltshare.scenarios.parsing import Origin, overridden, parse_toml, validate
 from voltshare.scenarios.population import draw_community
 from voltshare.scenarios.profiles import Profiles, load_profiles
 from voltshare.scenarios.uncertainty import Samples, Stream, random_factors, read_samples, seed_of
+from voltshare.tables.files import File, check_count, read_file
 
 BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "data").glob("*.toml"))}
 _DEFAULT_DRAWS = 100

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.grid.arrays import Array
-from voltshare.grid.errors import InputError, refuse
-from voltshare.grid.files import MAX_PROSUMERS
-from voltshare.grid.tables import Column, Names, Table
+from voltshare.arrays import Array
+from voltshare.errors import InputError, refuse
 from voltshare.scenarios.community import Community
 from voltshare.scenarios.config import MonteCarlo
 from voltshare.scenarios.inputs import Inputs
+from voltshare.tables.files import MAX_PROSUMERS
+from voltshare.tables.table import Column, Names, Table
 
 _VALUES = ("load_factor", "solar_factor", "load_kw", "solar_kw")
 SAMPLE_COLUMNS = (

@@ -1,0 +1,152 @@
+import csv
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, case, copy_case, refusal
+
+import voltshare as vs
+from voltshare.experiments.reports import pages
+from voltshare.experiments import reproduction
+
+TABLES = ("markets", "prosumers", "buses", "branches", "steps")
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.fixture(scope="module")
+def ieee123():
+    return vs.compare("ieee123")
+
+
+def test_money_and_power_add_up(ieee123):
+    result = ieee123.results["gs"]
+    summary, markets, prosumers, branches = result.summary, result.markets, result.prosumers, result.branches
+    assert prosumers.cost.sum() == pytest.approx(summary["prosumer_cost"]) == markets.cost.sum()
+    assert summary["operator_balance"] == pytest.approx(summary["prosumer_cost"] - summary["resource_cost"])
+    assert summary["operator_balance"] == pytest.approx(-markets.sharing_price @ markets.shared_kw)
+    assert branches.loss_kw.sum() == pytest.approx(summary["loss_kw"])
+    # At every bus but the slack, fused ones included, what is injected leaves by the branches.
+    leaving = (
+        branches.groupby("from_bus")
+        .p_kw.sum()
+        .sub((branches.p_kw - branches.loss_kw).groupby(branches.to_bus).sum(), fill_value=0)
+    )
+    np.testing.assert_allclose((result.buses.set_index("bus").p_kw - leaving).drop("149"), 0, atol=1e-4)
+
+
+def test_gs_holds_the_limit_that_gs_nvc_breaks(ieee123):
+    table = ieee123.table
+    assert table.v_max_pu["gs"] == pytest.approx(1.07, abs=1e-5) and table.v_max_pu["gs-nvc"] > 1.1
+    assert list(table.status) == ["solved", "solved", "solved", "violated", "solved"]
+    assert (
+        table.share_of_gain[["ns", "ls", "gs", "planner"]].is_monotonic_increasing
+        and table.share_of_gain["planner"] == 1
+    )
+
+
+def test_gains_by_region_sum_to_the_total_and_nobody_loses(ieee123):
+    gains, cost = ieee123.regions.groupby("label").gain.sum(), ieee123.table.prosumer_cost
+    assert gains["gs"] == pytest.approx(cost["ns"] - cost["gs"]) and not ieee123.regions.worse_off.any()
+
+
+def test_the_real_feeder_cannot_carry_the_papers_population():
+    assert (
+        "no solution"
+        in vs.run(vs.load_scenario("ieee123", {"grid.impedance_divisor": 1}), design="ns").summary["notes"][-1]
+    )
+
+
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory):
+    """A result whose names are formulas, markup and things that look like numbers."""
+    folder = copy_case("plain", tmp_path_factory.mktemp("awkward"))
+    for name in ("markets.csv", "prosumers.csv"):
+        text = (
+            (folder / name)
+            .read_text()
+            .replace("m0,", "=1+1,")
+            .replace("m1,", "007,")
+            .replace("m2,", "NA,")
+            .replace("p0,", "@SUM(A1),")
+        )
+        (folder / name).write_text(
+            text.replace("elasticity\n", "elasticity,region\n").replace(
+                "0.000769072", "0.000769072,<script>$x^$</script>"
+            )
+        )
+    result = vs.run(folder)
+    result.save(folder.parent / "out")
+    shutil.rmtree(folder)
+    return result, folder.parent / "out"
+
+
+def test_a_saved_result_loads_whole_and_runs_again_without_its_sources(awkward):
+    result, out = awkward
+    loaded = vs.load_result(out)
+    assert loaded.summary == result.summary
+    for name in TABLES:
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(result, name), check_exact=True)
+    pd.testing.assert_frame_equal(vs.run(out / "scenario.toml").markets, result.markets, check_exact=True)
+
+
+def test_users_text_stays_text(awkward):
+    _, out = awkward
+    with (out / "prosumers.csv").open() as file:
+        assert list(csv.reader(file))[1][1:3] == ["'@SUM(A1)", "'=1+1"]
+    page = (out / "report.html").read_text()
+    assert "&lt;script&gt;" in page and "<script" not in page
+    assert "data:image/png" in page and "http" not in page.replace("http-equiv", "").split("base64")[0]
+
+
+def test_results_are_replaced_only_when_asked_and_a_users_files_stay(tmp_path):
+    out, solved, refused = tmp_path / "out", vs.run(case("plain")), vs.run(case("undervoltage"))
+    solved.save(out)
+    (out / "mine.txt").write_text("notes")
+    assert "--overwrite" in refusal(refused.save, out)
+    refused.save(out, overwrite=True)
+    assert vs.load_result(out).status == "infeasible" and not (out / "markets.csv").exists()
+    assert (out / "mine.txt").read_text() == "notes"
+    assert "other files" in refusal(solved.save, tmp_path, overwrite=True)
+
+
+def test_a_failure_while_writing_leaves_the_old_result_and_nothing_else(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    vs.run(case("undervoltage")).save(tmp_path / "out")
+    monkeypatch.setattr(pages, "write_run_report", full_disk)
+    assert "No space" in refusal(vs.run(case("plain")).save, tmp_path / "out", overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["out"] and vs.load_result(
+        tmp_path / "out"
+    ).status == "infeasible"
+
+
+@pytest.mark.parametrize("version", sorted(path.name for path in STORED.glob("format-*")))
+def test_results_and_studies_of_every_format_still_open_and_resume(version, tmp_path):
+    result = vs.load_result(STORED / version / "run")
+    assert vs.run(result.scenario).summary["loss_kw"] == pytest.approx(result.summary["loss_kw"], rel=1e-6)
+    assert all(len(getattr(result, name)) for name in TABLES)
+    folder = shutil.copytree(STORED / version / "study", tmp_path / "study")
+    before = vs.load_study(folder)
+    assert len(before.runs) == before.markets.run.nunique() == 4
+    assert len(vs.sweep(vs.load_scenario(folder, {"monte_carlo.draws": 3}), folder).runs) == 6
+
+
+def test_a_later_format_is_refused(tmp_path):
+    (tmp_path / "summary.json").write_text(json.dumps({"format_version": 99, "kind": "run"}))
+    assert "Upgrade" in refusal(vs.load_result, tmp_path)
+
+
+def test_the_reproduction_writes_every_figure_and_shows_time_outs(tmp_path, monkeypatch):
+    monkeypatch.setattr(reproduction, "MARKET_SIZES", (3,))
+    monkeypatch.setattr(reproduction, "PAPER_TIMES", {"best-response": ("0.00048",), "centralized": ("148.06",)})
+    monkeypatch.setattr(reproduction, "_QUICK_TIME_LIMIT_S", 0.01)
+    reproduction.reproduce(out := tmp_path / "out", True, False, lambda done, total: None)
+    for name in ("curve_validation", "clearing_maps", "voltage_profiles", "injections"):
+        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF") and (out / f"{name}.png").stat().st_size > 20_000
+    times = pd.read_csv(out / "table1.csv")
+    assert list(times.status) == ["solved", "time-out"] and np.isnan(times.clear_s[1])
+    assert "time-out" in (out / "table1.tex").read_text() and "6,550.84" in (out / "table2.tex").read_text()
+    assert pd.read_csv(out / "curve_validation.csv")[["shared_error", "injection_error"]].max().max() < 7e-5

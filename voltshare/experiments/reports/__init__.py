@@ -1,0 +1,1 @@
+"""Figures, pages and terminal output. It reads results, which do not import it. Start at `pages.py`."""

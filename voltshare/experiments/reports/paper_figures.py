@@ -1,0 +1,70 @@
+"""The paper's result figures, sized for a thesis page."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from voltshare.experiments.comparison import Comparison
+from voltshare.experiments.reports import drawing
+from voltshare.experiments.reports.drawing import MARKERS, PRICE, feeder_map, panels, styled
+from voltshare.experiments.reports.run_figures import market_positions
+from voltshare.experiments.runs import Result
+
+_WIDTH = 6.5
+_NAMES = {"gs": "GS (best response)", "gs:linearized": "Linearized", "gs-nvc": "GS-NVC"}
+
+
+@styled
+def curve_validation(curves: pd.DataFrame) -> Figure:
+    figure, axes = panels(2, 2, _WIDTH, 5.6)
+    for column, (name, letter) in enumerate((("shared", "X"), ("injection", "P"))):
+        top, bottom = axes[column], axes[column + 2]
+        for (market, points), marker in zip(curves.groupby("market", sort=False), MARKERS, strict=False):
+            style = {"marker": marker, "markersize": 3, "fillstyle": "none", "linestyle": "", "markeredgewidth": 0.6}
+            top.plot(points[f"qp_{name}_kw"], points[f"{name}_kw"], label=market, **style)
+            bottom.semilogy(points.base_price, points[f"{name}_error"].clip(1e-16), **style)
+        bottom.yaxis.set_major_formatter("{x:.0e}")  # the default is math text, which our style turns off
+        bottom.yaxis.set_minor_formatter("")
+        top.axline((0, 0), slope=1, color="0.5", linewidth=0.6, zorder=0)
+        top.set(xlabel=f"{letter} from the QP (kW)", ylabel=f"{letter} from the curve (kW)")
+        bottom.set(xlabel=f"Base price ({PRICE})", ylabel=f"Relative error in {letter}")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+@styled
+def clearing_maps(result: Result) -> Figure:
+    feeder, markets = result.scenario.feeder, result.markets
+    figure, axes = panels(3, 1, 5.2, 8.4)
+    place, shared = market_positions(feeder, markets), markets.shared_kw.to_numpy()
+    scale = {"cmap": "viridis", "vmin": markets.base_price.min(), "vmax": markets.base_price.max()}
+    feeder_map(axes[0], feeder, place, markets.base_price.to_numpy(), "(a) Base price", PRICE, **scale)
+    feeder_map(
+        axes[1], feeder, place, markets.sharing_price.to_numpy(), "(b) Sharing price, on the same scale", PRICE, **scale
+    )
+    feeder_map(
+        axes[2], feeder, place, shared, "(c) Shared energy, export positive", "kW", **drawing.centred_scale(shared, 0)
+    )
+    return figure
+
+
+@styled
+def voltage_profiles(comparison: Comparison) -> Figure:
+    figure, (axes,) = panels(1, 1, _WIDTH, 3.4)
+    series = {name: comparison.results[label].buses.v_pu.to_numpy() for label, name in _NAMES.items()}
+    drawing.by_bus(axes, comparison.scenario.feeder, series, "Voltage (p.u.)")
+    drawing.limit_lines(axes, comparison.scenario.feeder)
+    drawing.legend_below(figure, axes)
+    return figure
+
+
+@styled
+def injections(comparison: Comparison) -> Figure:
+    figure, axes = panels(2, 1, _WIDTH, 5, sharex=True)
+    for panel, column, quantity in zip(
+        axes, ("p_kw", "q_kvar"), ("Active injection (kW)", "Reactive support (kvar)"), strict=True
+    ):
+        series = {name: comparison.results[label].buses[column].to_numpy() for label, name in list(_NAMES.items())[:2]}
+        drawing.by_bus(panel, comparison.scenario.feeder, series, quantity)
+        panel.label_outer()
+    drawing.legend_below(figure, axes[0])
+    return figure

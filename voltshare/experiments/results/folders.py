@@ -1,0 +1,151 @@
+"""Write result folders whole or not at all, and never over anything unasked."""
+
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltshare.errors import InputError
+from voltshare.tables.table import FORMULA_STARTS
+
+FORMAT_VERSION = 1
+_MANIFEST = ".voltshare-files"
+_TEXT_COLUMNS = ("market", "bus", "prosumer", "from_bus", "to_bus", "region", "branch", "time", "notes", "label")
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be written ({error.strerror}). Free some space, or choose another folder."
+        ) from None
+
+
+def check_target(folder: Path, overwrite: bool) -> None:
+    """Fail before the work rather than after it."""
+    with writing_to(folder):
+        nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"{nearest} is not a folder that can be written to. Choose another place for the results.")
+        if Path.cwd().is_relative_to(folder.resolve()):
+            raise InputError(f"{folder} holds the current folder. Give the results a folder of their own.")
+        if folder.exists() and any(folder.iterdir()):
+            if not (folder / _MANIFEST).exists():
+                raise InputError(f"{folder} already holds other files. Choose a new or empty folder for the results.")
+            if not overwrite:
+                raise InputError(f"{folder} already holds results. Choose another folder, or pass --overwrite.")
+
+
+@contextmanager
+def new_results(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a staging folder that takes the target's place on success. Files that a user added there are kept."""
+    check_target(folder, overwrite)
+    target = folder.resolve()
+    staging = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    with writing_to(folder):
+        staging.mkdir(parents=True)
+        try:
+            yield staging
+            (staging / _MANIFEST).write_text("\n".join(sorted(_files(staging))), encoding="utf-8")
+            check_target(folder, overwrite)
+            _swap(staging, target)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def _files(folder: Path) -> set[str]:
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()}
+
+
+def _swap(staging: Path, target: Path) -> None:
+    if not target.exists():
+        staging.rename(target)
+        return
+    ours = (
+        {*(target / _MANIFEST).read_text(encoding="utf-8").split("\n"), _MANIFEST} if any(target.iterdir()) else set()
+    )
+    for name in _files(target) - ours:
+        if (staging / name).exists():
+            raise InputError(f"{target / name} is not from voltshare and would be replaced. Move it away.")
+        (staging / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy2(target / name, staging / name, follow_symlinks=False)
+    old = target.rename(staging.with_suffix(".old"))
+    try:
+        staging.rename(target)
+    except BaseException:
+        old.rename(target)
+        raise
+    shutil.rmtree(old, ignore_errors=True)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` once it is whole and on the disk."""
+    temporary = path.with_name(f".{path.name}.partial")
+    yield temporary
+    with temporary.open("rb+") as file:
+        os.fsync(file.fileno())
+    temporary.replace(path)
+
+
+def _guarded(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip("'").startswith((*FORMULA_STARTS, "\t", "\r"))
+    return f"'{value}" if risky and not _PLAIN_NUMBER.fullmatch(value) else value
+
+
+def _unguarded(value: str) -> str:
+    return value[1:] if value.startswith("'") and _guarded(value[1:]) == value else value
+
+
+def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    safe = table.assign(**{name: table[name].map(_guarded) for name in table if table[name].dtype.kind == "O"})
+    safe.rename(columns=_guarded).to_csv(
+        path, index=False, mode="a" if append else "w", header=not append, lineterminator="\n"
+    )
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    texts = dict.fromkeys(_TEXT_COLUMNS, _unguarded)
+    return pd.read_csv(
+        path, converters=texts, float_precision="round_trip", keep_default_na=False, na_values=[""]
+    ).pipe(lambda table: table.fillna({name: "" for name in texts if name in table}))
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it: no NumPy types, and null for what is not finite."""
+    if isinstance(value, dict):
+        return {key: plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(inner) for inner in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def write_json(data: Any, path: Path) -> None:
+    path.write_text(json.dumps(plain(data), indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_versioned(path: Path, kind: str) -> dict[str, Any]:
+    """The JSON file that heads a stored result, comparison or study."""
+    try:
+        data = json.loads(path.read_text(encoding="utf-8"))
+        version, found = int(data["format_version"]), data["kind"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is missing or damaged. Give the folder of a voltshare {kind}.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, from a later release. Upgrade voltshare.")
+    if found != kind:
+        raise InputError(f"{path.parent} holds a {found}, not a {kind}. Give the folder of a {kind}.")
+    return data

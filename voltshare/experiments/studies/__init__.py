@@ -1,0 +1,1 @@
+"""A study's jobs, workers, storage and statistics. Start at `jobs.py`."""

@@ -1,0 +1,161 @@
+"""The runs of a study, and the work of doing them. A job is self-contained, so a worker needs no disk."""
+
+import itertools
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from voltshare.agents.model import Interval, MarketModel
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.devices.batteries import USER_POLICIES
+from voltshare.errors import InputError, refuse
+from voltshare.experiments.results.folders import FORMAT_VERSION
+from voltshare.experiments.results.summary import FIGURES, summarise
+from voltshare.experiments.results.tables import build_table
+from voltshare.market.methods import USER_METHODS
+from voltshare.scenarios.config import MAX_RUNS
+from voltshare.scenarios.scenario import Scenario
+from voltshare.tables.files import check_count
+
+DETAIL_TABLES = ("markets", "buses")
+SUMMARY_COLUMNS = (
+    "format_version",
+    "status",
+    "design",
+    "method",
+    "objective",
+    "steps",
+    "steps_cleared",
+    *FIGURES,
+    "cost_per_kwh",
+)
+_MAX_CASES = 100_000
+_KEPT_CASES = 32
+
+
+@dataclass
+class Batch:
+    """Finished runs."""
+
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    details: dict[str, list[pd.DataFrame]] = field(default_factory=lambda: {name: [] for name in DETAIL_TABLES})
+
+    def extend(self, other: "Batch") -> None:
+        self.rows += other.rows
+        for name in DETAIL_TABLES:
+            self.details[name] += other.details[name]
+
+
+class Job:
+    """A case is one combination of swept values. Run numbers go draw by draw, so more draws only add runs."""
+
+    def __init__(self, scenario: Scenario, prosumer_class: type[ProsumerAgent]) -> None:
+        self.scenario, self.prosumer_class = scenario, prosumer_class
+        self.methods, self.policies = dict(USER_METHODS), dict(USER_POLICIES)
+        sweep, place = scenario.config.sweep, scenario.inputs.origin.place
+        if not sweep and not scenario.draws:
+            raise InputError(f"{scenario.name} has nothing to sweep. Add a [sweep] or a [monte_carlo] section.")
+        for key, values in sweep.items():
+            if not isinstance(values, list) or not values or len(set(map(repr, values))) < len(values):
+                raise InputError(f"{place('sweep')}: {key!r} needs a list of different values, such as [1, 2].")
+            if key in ("draw", "monte_carlo.draws") or key.startswith(("sweep", "versions", "format_version")):
+                raise InputError(f"{place('sweep')}: {key!r} cannot be swept. Remove it.")
+        count = math.prod(map(len, sweep.values()))
+        check_count(place("sweep"), count, _MAX_CASES, "combinations")
+        self.draws = scenario.draws or [0]
+        check_count(place("sweep"), count * len(self.draws), MAX_RUNS, "runs")
+        self.cases = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+        self._scenarios: dict[int, Scenario] = {}
+        self._model: MarketModel | None = None
+        # Every case is built now, so that bad input stops the study at once and all files are in memory.
+        for index, case in enumerate(self.cases):
+            try:
+                if self._case(index).draws != scenario.draws:
+                    refuse([f"{place('sweep')}: the cases differ in their draws. Put [monte_carlo] in the scenario."])
+            except InputError as error:
+                raise InputError(f"In the sweep's case {case}:\n{error}") from None
+
+    @property
+    def runs(self) -> list[int]:
+        return [draw * len(self.cases) + case for draw in self.draws for case in range(len(self.cases))]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(
+            dict.fromkeys(
+                ["run", "draw", *self.scenario.config.sweep, *SUMMARY_COLUMNS, "timings.clear_s", "case", "notes"]
+            )
+        )
+
+    def _case(self, index: int) -> Scenario:
+        if index not in self._scenarios:
+            if len(self._scenarios) >= _KEPT_CASES:
+                self._scenarios.popitem()
+            self._scenarios[index] = self.scenario.with_values(self.cases[index])
+        return self._scenarios[index]
+
+    def _row(self, run: int) -> dict[str, Any]:
+        draw, case = divmod(run, len(self.cases))
+        swept = {key: _cell(value) for key, value in self.cases[case].items()}
+        config = self.scenario.config
+        return {"run": run, "draw": draw, "case": case, "design": config.design, "method": config.method} | swept
+
+    def failed(self, run: int, error: BaseException) -> dict[str, Any]:
+        return self._row(run) | {
+            "format_version": FORMAT_VERSION,
+            "status": "failed",
+            "notes": f"{type(error).__name__}: {error}",
+        }
+
+    def do(self, runs: Sequence[int]) -> Batch:
+        USER_METHODS.update(self.methods)
+        USER_POLICIES.update(self.policies)
+        batch = Batch()
+        for run in runs:
+            try:
+                batch.extend(self._one(run))
+            except Exception as error:  # one run's failure must not end the night's work
+                batch.rows.append(self.failed(run, error))
+                self._model = None  # in Mesa 3.5, a model whose step has raised never steps again
+        return batch
+
+    def _simulate(self, scenario: Scenario) -> list[Interval]:
+        """Making and collecting agents costs more than clearing, so plain ones serve again. A user's may have state."""
+        model, community = self._model, scenario.community
+        sizes = (len(community.markets.ids), len(community.prosumers))
+        if model and self.prosumer_class is ProsumerAgent and (len(model.local_markets), len(model.prosumers)) == sizes:
+            model._begin(scenario)
+        else:
+            model = self._model = MarketModel(scenario, prosumer_class=self.prosumer_class)
+        model.upper_market.options = replace(model.upper_market.options, diagnose=False)
+        model.run_model()
+        return model._history
+
+    def _one(self, run: int) -> Batch:
+        row = self._row(run)
+        scenario = self._case(row["case"])
+        scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
+        history = self._simulate(scenario)
+        summary = summarise(scenario, history)
+        notes = " ".join(summary["notes"][len(scenario.notes) :])
+        row |= {name: summary[name] for name in SUMMARY_COLUMNS} | {
+            "timings.clear_s": summary["timings"]["clear_s"],
+            "notes": notes,
+        }
+        batch = Batch([row])
+        for name in DETAIL_TABLES:
+            if not (table := build_table(name, scenario, history)).empty:
+                table.insert(0, "run", run)
+                batch.details[name].append(table)
+        return batch
+
+
+def _cell(value: Any) -> Any:
+    """A swept value as a table can hold it."""
+    if isinstance(value, list | dict):
+        return json.dumps(value, default=str)
+    return value if isinstance(value, str | int | float) else str(value)

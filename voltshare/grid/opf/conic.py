@@ -1,0 +1,55 @@
+"""Solve the cone relaxation of a problem with Clarabel."""
+
+import clarabel
+import numpy as np
+
+from voltshare.grid.opf.branch_flow import Answer, Problem, Verdict, terms
+
+_TOLERANCE = 1e-9
+_USABLE_RESIDUAL = 1e-7
+
+
+def solve_conic(problem: Problem) -> Answer:
+    size, equalities = len(problem.cost), len(problem.targets)
+    is_fixed = problem.lower == problem.upper
+    fixed = np.flatnonzero(is_fixed)
+    floors, caps = (np.flatnonzero(np.isfinite(bound) & ~is_fixed) for bound in (problem.lower, problem.upper))
+    sides = [problem.targets, problem.lower[fixed], problem.ceilings, -problem.lower[floors], problem.upper[caps]]
+    first = np.cumsum([len(side) for side in sides])
+    p, q, current, v = problem.cones
+    cone = first[4] + 4 * np.arange(len(p))
+    # p^2 + q^2 <= l v is the norm of (l - v, 2p, 2q) being at most l + v.
+    matrix = terms(
+        problem.equalities,
+        (first[0] + np.arange(len(fixed)), fixed, 1),
+        problem.inequalities.shifted(first[1], 0),
+        (first[2] + np.arange(len(floors)), floors, -1),
+        (first[3] + np.arange(len(caps)), caps, 1),
+        (cone, current, -1),
+        (cone, v, -1),
+        (cone + 1, current, -1),
+        (cone + 1, v, 1),
+        (cone + 2, p, -2),
+        (cone + 3, q, -2),
+    ).matrix(first[4] + 4 * len(p), size)
+    side = np.concatenate([*sides, np.zeros(4 * len(p))])
+    cones = [clarabel.ZeroConeT(first[1]), clarabel.NonnegativeConeT(first[4] - first[1])]
+    cones += [clarabel.SecondOrderConeT(4)] * len(p)
+    hessian = terms((np.arange(size), np.arange(size), problem.curvature)).matrix(size, size)
+
+    # The problem arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
+    for careful in (False, True):
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+        settings.equilibrate_enable = settings.iterative_refinement_enable = careful
+        result = clarabel.DefaultSolver(hessian, problem.cost, matrix, side, cones, settings).solve()
+        status, duals = str(result.status), np.array(result.z)
+        if status == "PrimalInfeasible":
+            return Answer(Verdict.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), duals[:equalities])
+        nearly = status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL
+        closed = abs(result.obj_val - result.obj_val_dual) < _USABLE_RESIDUAL * abs(result.obj_val)
+        if status == "Solved" or (nearly and (closed or careful)):
+            bound = min(result.obj_val, result.obj_val_dual)
+            return Answer(Verdict.SOLVED, np.array(result.x), bound, duals[:equalities])
+    return Answer(Verdict.FAILED, np.zeros(size), -np.inf, np.zeros(equalities))

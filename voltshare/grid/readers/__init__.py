@@ -1,0 +1,1 @@
+"""One file for each format of grid. `sources.py` picks among them."""

@@ -1,0 +1,201 @@
+"""Read the data in a MATPOWER case file without executing it.
+
+Only assignments are understood: numbers, matrices, arithmetic, a few functions, and indexing by row and column.
+A value that cannot be worked out is refused as soon as the power-flow data depend on it.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.errors import InputError
+
+DATA_FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
+# What MATPOWER's idx_* functions return, in order.
+_INDICES = {
+    "idx_bus": [1, 2, 3, 4, *range(1, 18)],
+    "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
+    "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
+}
+_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+}
+_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan}
+_PIECE = re.compile(
+    r"""(?<![\w)\]'.])'[^'\n]*'|"[^"\n]*"|%[^\n]*|\.\.\.[^\n]*\n?|[\[\](){};,\n]|[^\[\](){};,\n%'".]+|."""
+)
+_TOKEN = re.compile(r"\[[^\[\]]*\]|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[A-Za-z]\w*(?:\.[A-Za-z]\w*)*|\.?[*/^]|\S")
+
+
+class _NotUnderstood(Exception):
+    pass
+
+
+def read_case(text: str, source: str) -> dict[str, Array | None]:
+    """The fields of the case. A field that power flow does not use may be None."""
+    values: dict[str, Array | None] = {}
+    case, skipping = "mpc", 0
+    for count, (line, statement) in enumerate(_statements(text)):
+        word = re.split(r"\W", statement, maxsplit=1)[0]
+        if skipping:
+            skipping += (word in ("if", "for", "while", "switch", "try")) - (word == "end")
+            if skipping > 1 or word not in ("else", "elseif"):
+                continue
+        if count == 0 and (header := re.match(r"function\s+\[?(\w+)\]?\s*=", statement)):
+            case = header[1]
+            continue
+        try:
+            if word == "if" and not _evaluate(statement[2:], values).any():
+                skipping = 1
+            elif statement == "return":
+                break
+            elif statement not in ("end", "endfunction"):
+                _assign(statement, values, case)
+        except _NotUnderstood:
+            shown = " ".join(statement.split())
+            raise InputError(
+                f"{source}, line {line}: `{shown[:80]}` may change the data and is not understood. "
+                "Write the final numbers into the matrices, or save the case from MATPOWER as .mat."
+            ) from None
+    return {name.split(".", 1)[1]: value for name, value in values.items() if name.startswith(f"{case}.")}
+
+
+def _statements(text: str) -> Iterator[tuple[int, str]]:
+    text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", lambda block: "\n" * block[0].count("\n"), text)
+    pieces: list[str] = []
+    depth, line, first_line = 0, 1, 1
+    for match in _PIECE.finditer(text + "\n"):
+        piece = match[0]
+        line += piece.count("\n")
+        if piece in (";", ",", "\n") and depth == 0:
+            if statement := "".join(pieces).strip():
+                yield first_line, statement
+            pieces, first_line = [], line
+        elif not piece.startswith("%"):
+            depth += (piece in ("[", "(", "{")) - (piece in ("]", ")", "}"))
+            pieces.append(" " if piece.startswith("...") else piece)
+    if statement := "".join(pieces).strip():
+        yield first_line, statement
+
+
+def _assign(statement: str, values: dict[str, Array | None], case: str) -> None:
+    target, equals, expression = (part.strip() for part in statement.partition("="))
+    if target.startswith("[") and expression in _INDICES:
+        names = re.findall(r"\w+|~", target)
+        values.update(
+            (name, np.array([[index]], float)) for name, index in zip(names, _INDICES[expression], strict=False)
+        )
+        return
+    parts = re.fullmatch(r"([A-Za-z][\w.]*)\s*([({].*[)}])?", target, re.S)
+    if not equals or not parts or parts[1] == case:
+        raise _NotUnderstood
+    name = parts[1]
+    try:
+        value = _evaluate(expression, values)
+        if parts[2]:
+            matrix = _evaluate(name, values).copy()
+            matrix[_Parser(parts[2], values).indices(matrix)] = value
+            value = matrix
+        values[name] = value
+    except (_NotUnderstood, ValueError):
+        if name in [f"{case}.{field}" for field in DATA_FIELDS] or re.search(r"\beval(in|c)?\b", expression):
+            raise _NotUnderstood from None
+        values[name] = None
+
+
+def _evaluate(text: str, values: dict[str, Array | None]) -> Array:
+    parser = _Parser(text, values)
+    try:
+        with np.errstate(all="ignore"):
+            result = parser.sum()
+    except (ValueError, RecursionError):
+        raise _NotUnderstood from None
+    if parser.tokens:
+        raise _NotUnderstood
+    return result
+
+
+class _Parser:
+    def __init__(self, text: str, values: dict[str, Array | None]) -> None:
+        self.tokens, self.values = _TOKEN.findall(text)[::-1], values
+
+    def take(self, *options: str) -> str | None:
+        return self.tokens.pop() if self.tokens and self.tokens[-1] in options else None
+
+    def expect(self, token: str) -> None:
+        if not self.take(token):
+            raise _NotUnderstood
+
+    def sum(self) -> Array:
+        value = self.product()
+        while operator := self.take("+", "-"):
+            value = value + self.product() if operator == "+" else value - self.product()
+        return value
+
+    def product(self) -> Array:
+        value = self.signed(self.power)
+        while operator := self.take("*", "/", ".*", "./"):
+            other = self.signed(self.power)
+            if other.size > 1 and (operator == "/" or (operator == "*" and value.size > 1)):
+                raise _NotUnderstood  # matrix algebra
+            value = value * other if operator.endswith("*") else value / other
+        return value
+
+    def signed(self, operand: Callable[[], Array]) -> Array:
+        sign = self.take("+", "-")
+        return operand() if not sign else self.signed(operand) * (-1 if sign == "-" else 1)
+
+    def power(self) -> Array:
+        value = self.atom()
+        while operator := self.take("^", ".^"):
+            exponent = self.signed(self.atom)
+            if operator == "^" and value.size * exponent.size > 1:
+                raise _NotUnderstood
+            value = value**exponent
+        return value
+
+    def atom(self) -> Array:
+        token = self.tokens.pop() if self.tokens else ")"
+        if token == "(" or (token in _FUNCTIONS and token not in self.values and self.take("(")):
+            value = self.sum()
+            self.expect(")")
+            return value if token == "(" else _FUNCTIONS[token](value)
+        if token.startswith("[") and token.endswith("]"):
+            rows = [row.replace(",", " ").split() for row in re.split(r"[;\n]", token[1:-1])]
+            return np.array([[self.entry(cell) for cell in row] for row in rows if row], dtype=float, ndmin=2)
+        if token in self.values:
+            if (matrix := self.values[token]) is None:
+                raise _NotUnderstood
+            return matrix[self.indices(matrix)] if self.tokens[-1:] == ["("] else matrix
+        return np.array([[_CONSTANTS[token] if token in _CONSTANTS else float(token)]])
+
+    def entry(self, cell: str) -> float:
+        try:
+            return float(cell)
+        except ValueError:
+            return float(_evaluate(cell, self.values).item())
+
+    def indices(self, matrix: Array) -> tuple[Array, ...]:
+        chosen = []
+        for opening, size in zip("(,", matrix.shape, strict=True):
+            self.expect(opening)
+            if self.take(":"):
+                index = np.arange(1, size + 1)
+            else:
+                index = self.sum().ravel()
+                if self.take(":"):
+                    index = np.arange(max(index.item(), 0), min(self.sum().item(), size + 1) + 1)
+            if not np.isin(index, np.arange(1, size + 1)).all():
+                raise _NotUnderstood
+            chosen.append(index.astype(int) - 1)
+        self.expect(")")
+        return np.ix_(*chosen)

@@ -1,0 +1,177 @@
+"""Consensus ADMM between the U-ESM and the L-ESMs: the `admm` method.
+
+The U-ESM keeps a copy of each market's X and P that obeys the network and sums X to zero. Each L-ESM answers with
+the nearest point of its own curve, which it never reveals. The curves are not convex, so convergence is not assured.
+"""
+
+import time
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.grid.feeder import Feeder
+from voltshare.grid.opf.branch_flow import Block, Goal, Program, Verdict, terms
+from voltshare.grid.opf.conic import solve_conic
+from voltshare.market.auction import Auction, Clearing, MarketGrid
+from voltshare.market.local.curves import Curves, Window
+from voltshare.market.options import Options
+from voltshare.market.participants import Markets
+from voltshare.market.upper.fixed_injections import best_support
+from voltshare.market.upper.placement import Placer, price_band
+
+PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-4, 1e-3
+_FIRST_PENALTY, _SHARED_WEIGHT, _REVIEW_ROUNDS = 0.1, 1e-3, 10
+
+
+@dataclass(frozen=True)
+class Message:
+    """From the U-ESM. `values` has one column for each market, as does the answer."""
+
+    kind: Literal["open", "propose", "allocate"]
+    values: Array
+
+    def for_market(self, market: int) -> "Message":
+        return Message(self.kind, self.values[:, market : market + 1])
+
+
+class Peers:
+    """The L-ESMs' side, for one market or many at once."""
+
+    def __init__(self, curves: Curves, elasticity: Array, band: Window, per_cost: float) -> None:
+        # An unbounded band is cut far beyond anything that a proposal asks for.
+        far = 1e4 * (1 + np.abs(curves.shared[curves.start]) + np.abs(curves.shared[curves.stop - 1])) * elasticity
+        first, last = curves.price[curves.start], curves.price[curves.stop - 1]
+        window = Window(*np.where(np.isinf(band), [first - far, last + far], band))
+        self.curves, self.per_cost = curves, per_cost
+        self.placer, self.pieces = Placer(curves, elasticity, window), curves.pieces(window)
+
+    def answer(self, message: Message) -> Array:
+        placer = self.placer
+        if message.kind == "open":
+            alone = self.curves.at(self.curves.prices_for("shared", np.zeros(len(self.curves)), placer.window).low)
+            return np.array([*placer.lowest[:2], *placer.highest[:2], *alone[:2]])
+        if message.kind == "propose":
+            target, penalty = message.values[:2], message.values[2:]
+            per_shared, per_injection = -penalty * target
+            price, _ = self.pieces.minimise(self.per_cost, per_shared, per_injection, (penalty[0], penalty[1]))
+        else:
+            price = placer.centred(self.curves.prices_for("shared", message.values[0], placer.window).low)
+        return np.array([*self.curves.at(price)[:2], price])
+
+
+def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[Message, Array, Clearing]:
+    """The U-ESM's side. It yields each message, is sent the answers, and returns the clearing."""
+    deadline, count = time.monotonic() + (options.time_limit_s or np.inf), len(markets)
+    lowest, highest, local = (yield Message("open", np.zeros((0, count)))).reshape(3, 2, count)
+    reach = np.maximum(np.abs(lowest[1]), np.abs(highest[1]))
+    grid, unit = MarketGrid(feeder, markets, reach), reach.mean() or 1.0
+    per_loss_kw, per_cost = options.weights(markets)
+    scale = grid.objective_scale(per_loss_kw, per_cost)
+    program = Program(feeder, grid.reach_kw, Goal(per_loss_kw), scale / 100)
+    index = np.arange(count)
+    # Loss has no curvature in X. A light penalty on it lets a market leave a flat part, where it would stick.
+    penalty = _FIRST_PENALTY * scale / (count * unit**2) * np.array([[_SHARED_WEIGHT], [1.0]]) * np.ones(count)
+    far = 100 * count * unit
+    bounds = (np.maximum(lowest, -far).ravel() / unit, np.minimum(highest, far).ravel() / unit)
+    layout = (*bounds, terms((grid.node, count + index, unit)), terms((0, index, 1)), np.zeros(1))
+    multiplier, exchanges, history = np.zeros((2, count)), 1, []
+    ending = "reached its round limit"
+
+    for rounds in range(1, options.max_rounds + 1):
+        block = Block(*layout, ((multiplier - penalty * local) * unit).ravel(), (penalty * unit**2).ravel())
+        solution = program.solution(solve_conic(program.problem(block)))
+        if solution.verdict is Verdict.INFEASIBLE and rounds == 1:
+            note = (
+                "No secure clearing exists: the U-ESM's own problem is infeasible. Method best-response diagnoses it."
+            )
+            return Clearing(
+                "infeasible", notes=(note,), diagnosis={"proved": True, "violations": [], "extra_q_support_kvar": None}
+            )
+        if solution.verdict is not Verdict.SOLVED:
+            ending = "stopped when the U-ESM's solver failed"
+            break
+        upper, previous = solution.values.reshape(2, count) * unit, local
+        local = (yield Message("propose", np.vstack([upper + multiplier / penalty, penalty])))[:2]
+        exchanges += 1
+        multiplier = multiplier + penalty * (upper - local)
+        primal = float(np.linalg.norm(upper - local) / (unit * np.sqrt(count)))
+        dual = float(
+            np.linalg.norm(penalty * (local - previous))
+            / max(np.linalg.norm(multiplier), 0.01 * scale / unit / np.sqrt(count))
+        )
+        history.append((primal, dual))
+        if primal <= PRIMAL_TOLERANCE and dual <= DUAL_TOLERANCE:
+            shared, injection, price = yield Message("allocate", _balanced(local[0], lowest[0], highest[0], unit)[None])
+            exchanges += 1
+            if (found := best_support(grid, injection)) and found[1].is_secure:
+                support = feeder.support_by_bus(found[0].support_kvar)
+                statistics = _statistics(history, exchanges * count)
+                base_price = price + markets.elasticity * shared
+                return Clearing(
+                    "cleared",
+                    base_price,
+                    price,
+                    shared,
+                    injection,
+                    support,
+                    cone_gap=found[0].cone_gap,
+                    statistics=statistics,
+                )
+            if primal < 1e-8 and dual < 1e-6:
+                ending = "settled on a point that is not secure, as the cone relaxation is loose there"
+                break
+        if time.monotonic() > deadline:
+            ending = "reached its time limit"
+            break
+        penalty = _adapted(penalty, history)
+    statistics = {**_statistics(history, exchanges * count), "timed_out": ending == "reached its time limit"}
+    return Clearing("not_converged", notes=(f"ADMM {ending}, after {len(history)} rounds.",), statistics=statistics)
+
+
+def _adapted(penalty: Array, history: list[tuple[float, float]]) -> Array:
+    """Soften when only the dual residual is left. Stiffen when the primal one stalls, as it does on a bend in a curve.
+
+    Adapting in every round, as is usual for convex problems, lands on worse local optima here.
+    """
+    if len(history) % _REVIEW_ROUNDS or len(history) < 2 * _REVIEW_ROUNDS:
+        return penalty
+    earlier, recent = np.array(history[-2 * _REVIEW_ROUNDS :])[:, 0].reshape(2, -1).max(axis=1)
+    if recent > max(PRIMAL_TOLERANCE, 0.8 * earlier):
+        return 1.5 * np.array([np.minimum(3 * penalty[0], penalty[1]), penalty[1]])
+    primal, dual = history[-1]
+    return penalty / 1.5 if primal <= PRIMAL_TOLERANCE and dual > DUAL_TOLERANCE else penalty
+
+
+def _balanced(shared: Array, lowest: Array, highest: Array, unit: float) -> Array:
+    room = np.abs((lowest if shared.sum() > 0 else highest) - shared)
+    room = np.minimum(room, unit)
+    return shared - shared.sum() * room / (room.sum() or 1.0)
+
+
+def _statistics(history: list[tuple[float, float]], answers: int) -> dict[str, object]:
+    primal, dual = history[-1] if history else (None, None)
+    return {"rounds": len(history), "messages": 2 * answers, "primal_residual": primal, "dual_residual": dual}
+
+
+def clear_admm(auction: Auction) -> Clearing:
+    """The exchange on arrays, with all markets answering at once."""
+    markets, options = auction.markets, auction.options
+    peers = Peers(
+        auction._curves, markets.elasticity, price_band(markets, options.price_margin), options.weights(markets)[1]
+    )
+    return converse(coordinate(auction.feeder, markets, options), peers.answer)
+
+
+def converse(coordinator: Generator[Message, Array, Clearing], ask: Callable[[Message], Array]) -> Clearing:
+    message, local_s = next(coordinator), 0.0
+    try:
+        while True:
+            started = time.perf_counter()
+            answers = ask(message)
+            local_s += time.perf_counter() - started
+            message = coordinator.send(answers)
+    except StopIteration as finished:
+        return replace(finished.value, local_s=local_s)

@@ -1,0 +1,81 @@
+"""One market's curve, as users and agents see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from voltshare.arrays import Array
+from voltshare.market.local.curve_building import build_curves
+from voltshare.market.local.curves import Curves, Points
+from voltshare.market.participants import Markets, Prosumers
+
+
+@dataclass(frozen=True, eq=False)
+class BestResponse:
+    """What a local market does at any base price. It is the market's whole bid, and holds no prosumer's record."""
+
+    _curve: Curves
+    elasticity: float
+
+    @cached_property
+    def _base_prices(self) -> Array:
+        return self._curve.price + self.elasticity * self._curve.shared
+
+    @property
+    def breakpoints(self) -> Array:
+        """The base prices at which a prosumer changes mode."""
+        return self._base_prices[1:]
+
+    def sharing_price(self, base_price: ArrayLike) -> Array:
+        entry = np.searchsorted(self.breakpoints, base_price, side="right")
+        stretch = 1 + self.elasticity * self._curve.shared_slope[entry]
+        return self._curve.price[entry] + (np.asarray(base_price) - self._base_prices[entry]) / stretch
+
+    def _at(self, base_price: ArrayLike) -> Points:
+        entry = np.searchsorted(self.breakpoints, base_price, side="right")
+        return self._curve.on_entry(entry, self.sharing_price(base_price))
+
+    def shared_kw(self, base_price: ArrayLike) -> Array:
+        """X(w0)."""
+        return self._at(base_price).shared
+
+    def resource_cost(self, base_price: ArrayLike) -> Array:
+        """Generation cost plus utility trades, per hour."""
+        return self._at(base_price).cost
+
+    def injection_kw(self, shared_kw: ArrayLike) -> Array:
+        """P(X). It is flat beyond the outer breakpoints."""
+        return np.interp(np.asarray(shared_kw, dtype=float), self._curve.shared, self._curve.injection)
+
+    def segments(self) -> pd.DataFrame:
+        """Each straight piece, with X = shared_slope w0 + shared_intercept and P = injection_slope X + ..."""
+        curve = self._curve
+        moves = curve.shared_slope > 0
+        shared_slope = curve.shared_slope / (1 + self.elasticity * curve.shared_slope)
+        injection_slope = np.divide(curve.injection_slope, curve.shared_slope, out=0.0 * moves, where=moves)
+        reach = np.inf if moves[0] else 0.0
+        return pd.DataFrame(
+            {
+                "base_price_from": np.append(-np.inf, self.breakpoints),
+                "base_price_to": np.append(self.breakpoints, np.inf),
+                "shared_kw_from": np.append(-reach, curve.shared[1:]),
+                "shared_kw_to": np.append(curve.shared[1:], reach),
+                "shared_slope": shared_slope,
+                "shared_intercept": curve.shared - shared_slope * self._base_prices,
+                "injection_slope": injection_slope,
+                "injection_intercept": curve.injection - injection_slope * curve.shared,
+            }
+        )
+
+
+def best_responses(markets: Markets, prosumers: Prosumers) -> list[BestResponse]:
+    """The exact curve of each market, in O(n log n)."""
+    curves = build_curves(markets, prosumers)
+    return [BestResponse(curves.of_market(index), a) for index, a in enumerate(markets.elasticity.tolist())]
+
+
+def gather_bids(bids: list[BestResponse]) -> Curves:
+    return Curves.join([bid._curve for bid in bids])

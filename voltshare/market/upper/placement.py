@@ -1,0 +1,130 @@
+"""Put markets on their true curves, with their shared energy summing to zero."""
+
+from functools import cached_property
+
+import numpy as np
+
+from voltshare.arrays import Array, sum_by
+from voltshare.errors import InputError
+from voltshare.market.local.curves import Curves, Window
+from voltshare.market.participants import Markets
+
+SNAP = 1e-5  # of a market's size: how far short of a corner an interior-point solver may stop
+
+
+def price_band(markets: Markets, margin: float) -> Window:
+    if markets.allow_arbitrage and np.isinf(margin):
+        raise InputError(
+            "market.price_margin is inf while one market's sell price is above another's buy price, "
+            "so resale earns without limit. Give a finite margin."
+        )
+    return Window(markets.sell_price - margin, markets.buy_price + margin)
+
+
+def price_window(curves: Curves, markets: Markets, margin: float) -> Window:
+    """The price band, cut to a finite range that is sure to hold a best clearing.
+
+    If one market lies beyond its first breakpoint and another beyond its last, moving both inwards keeps every
+    injection and lowers the cost. So no market need go further out than all the others can balance from within.
+    """
+    band = price_band(markets, margin)
+    if markets.allow_arbitrage:
+        return band
+    first, last = np.minimum(curves.shared[curves.start], 0), np.maximum(curves.shared[curves.stop - 1], 0)
+    low = curves.prices_for("shared", np.minimum(first, last - last.sum()), band).low
+    high = curves.prices_for("shared", np.maximum(last, first - first.sum()), band).high
+    empty = curves.shared_slope[curves.start] == 0
+    return Window(np.where(empty, markets.sell_price, low), np.where(empty, markets.buy_price, high))
+
+
+class Placer:
+    """Works within one window of prices."""
+
+    def __init__(self, curves: Curves, elasticity: Array, window: Window) -> None:
+        self.curves, self.elasticity, self.window = curves, elasticity, window
+        self.lowest, self.highest = curves.at(window.low), curves.at(window.high)
+
+    @cached_property
+    def reach_kw(self) -> Array:
+        """The largest injection of each market, of either sign."""
+        return np.maximum(np.abs(self.lowest.injection), np.abs(self.highest.injection))
+
+    @cached_property
+    def size_kw(self) -> Array:
+        """A positive yardstick for each market."""
+        return np.maximum(self.reach_kw, 1e-3 * self.reach_kw.mean() or 1.0)
+
+    def for_injection(self, injection: Array, snap: float = SNAP) -> tuple[Array, bool]:
+        """The cheapest prices that give these injections, and whether they could be kept while balancing."""
+        injection, snapped = self._snapped(injection, snap * self.size_kw)
+        price = self._along_flats(self.curves.prices_for("injection", injection, self.window))
+        price, moved_kw = self._balanced(price, snapped)
+        return price, moved_kw <= 1e-7 * self.size_kw.sum()
+
+    def for_shared(self, shared: Array) -> Array:
+        price = self.curves.prices_for("shared", shared, self.window).low
+        return self._balanced(price, np.zeros(len(price), dtype=bool))[0]
+
+    def centred(self, price: Array) -> Array:
+        """Where a range of prices gives the same shared energy, the middle of that range."""
+        curves, shared, blur = self.curves, self.curves.at(price).shared, 1e-9 * self.size_kw
+        low = curves.prices_for("shared", shared - blur, self.window).low
+        middle = (low + curves.prices_for("shared", shared + blur, self.window).high) / 2
+        return np.where(curves.shared_slope[curves.last_entry(curves.price, middle)] == 0, middle, price)
+
+    def _snapped(self, injection: Array, tolerance: Array) -> tuple[Array, Array]:
+        """Move each injection onto a flat part of its curve, or an end of its window, if one is that near."""
+        curves = self.curves
+        entry = curves.last_entry(curves.injection, injection)
+        following = np.minimum(entry + 1, curves.stop - 1)
+        levels = [
+            np.where(curves.injection_slope[np.maximum(entry - 1, curves.start)] == 0, curves.injection[entry], np.inf),
+            np.where(curves.injection_slope[following] == 0, curves.injection[following], np.inf),
+            self.lowest.injection,
+            self.highest.injection,
+        ]
+        nearest = np.choose(np.abs(np.array(levels) - injection).argmin(axis=0), levels)
+        near = np.abs(nearest - injection) <= tolerance
+        return np.where(near, nearest, injection), near
+
+    def _along_flats(self, flats: Window) -> Array:
+        """Balance by moving along flat parts, cheapest first. Cost is convex there, so this is exact."""
+        curves, pieces = self.curves, self.curves.pieces(flats)
+        start = curves.at(flats.low).shared
+        slope = curves.shared_slope[pieces.entry]
+        width = slope * (pieces.right - pieces.left)
+        needed, usable = -start.sum(), np.flatnonzero(width > 0)
+        if needed <= 0 or needed >= width.sum():
+            return flats.low if needed <= 0 else flats.high
+        marginal, width, market = (
+            curves.cost_slope[pieces.entry[usable]] / slope[usable],
+            width[usable],
+            pieces.market[usable],
+        )
+        order = np.argsort(marginal)
+        level = marginal[order[min(np.searchsorted(np.cumsum(width[order]), needed), len(order) - 1)]]
+        blur = 1e-8 * np.abs(marginal).max()
+        least = start + sum_by(market, width * (marginal < level - blur), len(start))
+        most = start + sum_by(market, width * (marginal <= level + blur), len(start))
+        # Equally cheap markets share by the least sum of a X^2, which no ordering of rows can change.
+        a = self.elasticity
+        knots = np.concatenate([a * least, a * most])
+        order = np.argsort(knots)
+        rates = np.maximum(np.cumsum(np.concatenate([1 / a, -1 / a])[order]), 0)
+        totals = least.sum() + np.concatenate(([0], np.cumsum(rates[:-1] * np.diff(knots[order]))))
+        shared = np.clip(np.interp(0, totals, knots[order]) / a, least, most)
+        return curves.prices_for("shared", shared, flats).low
+
+    def _balanced(self, price: Array, pinned: Array) -> tuple[Array, float]:
+        """Spread any remaining imbalance over the markets with room, sparing the pinned ones if possible."""
+        shared = self.curves.at(price).shared
+        missing = -float(shared.sum())
+        if abs(missing) <= 1e-12 * self.size_kw.sum():
+            return price, 0.0
+        room = np.abs((self.highest if missing > 0 else self.lowest).shared - shared)
+        for weights in (np.minimum(room, self.size_kw) * ~pinned, np.minimum(room, self.size_kw), room):
+            if weights.sum() >= abs(missing):
+                break
+        share = weights / (weights.sum() or 1.0)
+        moved = self.curves.prices_for("shared", shared + missing * share, self.window).low
+        return np.where(share > 0, moved, price), abs(missing)
