@@ -22,7 +22,7 @@ from voltshare.experiments.reports.drawing import panels, styled
 from voltshare.grid.ac_check import _checkers
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
-from voltshare.market.auction import Auction, Site
+from voltshare.market.auction import Auction, UpperProblem
 from voltshare.market.baselines.misocp import misocp_model
 from voltshare.market.baselines.pyomo_solve import _SCIP_OPTIONS, SolverFactory
 from voltshare.market.local.curve_building import build_curves
@@ -53,8 +53,10 @@ def report(label, slow, fast, target):
 def bare_socp(scenario):
     """The textbook SOCP with boxed injections, on one power base. Returns Clarabel's arguments."""
     feeder, tree = scenario.feeder, scenario.feeder.tree
-    site = Site(Auction(feeder, scenario.markets, vs.Options(), build_curves(scenario.markets, scenario.prosumers)))
-    base, edges = site.grid.base.max() / 10, tree.edges
+    problem = UpperProblem(
+        Auction(feeder, scenario.markets, vs.Options(), build_curves(scenario.markets, scenario.prosumers))
+    )
+    base, edges = problem.grid.base.max() / 10, tree.edges
     count = len(edges)
     one = sparse.eye_array(count)
     up = sparse.csr_array((np.ones(count), (range(count), tree.parent[edges])), shape=(count, tree.size))[:, edges]
@@ -70,10 +72,10 @@ def bare_socp(scenario):
     )
     boxed = sparse.hstack([sparse.csr_array((3 * count, 3 * count)), sparse.eye_array(3 * count)])
     low, high = (
-        np.concatenate([v[edges] ** 2, site.grid.at_nodes(end.injection)[edges] / base, q[edges] / base])
+        np.concatenate([v[edges] ** 2, problem.grid.at_nodes(end.injection)[edges] / base, q[edges] / base])
         for v, end, q in zip(
             feeder.node_voltage_limits,
-            (site.placer.lowest, site.placer.highest),
+            (problem.placement.lowest, problem.placement.highest),
             feeder.node_support_limits,
             strict=True,
         )

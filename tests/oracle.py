@@ -7,7 +7,7 @@ BASE_KVA = 10.0
 FAR_KW = 3000.0  # stands in for an unbounded curve end: more than any random case can balance
 
 
-def _curve(market, members, margin):
+def curve(market, members, margin):
     """X and P at every price where any clip in the closed form could switch."""
     a, buy, sell = market.elasticity, market.buy_price, market.sell_price
     c, b, capacity = (members[name].to_numpy() for name in ("cost_quadratic", "cost_linear", "capacity_kw"))
@@ -30,7 +30,7 @@ def least_loss(case):
     )
     injected, shared = dict.fromkeys(case.buses.bus, 0), []
     for market in case.markets.itertuples():
-        x, p = _curve(market, case.prosumers[case.prosumers.market == market.market], case.margin)
+        x, p = curve(market, case.prosumers[case.prosumers.market == market.market], case.margin)
         weights = [model.addVar(ub=1) for _ in x]
         on = [model.addVar(vtype="B") for _ in x[1:]]
         model.addCons(quicksum(weights) == 1)

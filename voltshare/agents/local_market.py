@@ -7,7 +7,7 @@ import numpy as np
 
 from voltshare.market.baselines.admm import Message, Peers
 from voltshare.market.local.bid import BestResponse, gather_bids
-from voltshare.market.local.curves import Window
+from voltshare.market.local.curves import PriceRange
 
 if TYPE_CHECKING:
     from voltshare.agents.model import MarketModel
@@ -29,9 +29,9 @@ class LocalMarketAgent(mesa.Agent):
     def bid(self) -> None:
         self.model.upper_market.receive(self.index, self.curve)
 
-    def join_admm(self, band: Window, per_cost: float) -> None:
+    def join_admm(self, band: PriceRange, per_cost: float) -> None:
         assert self.curve is not None
-        own = Window(*(end[[self.index]] for end in band))
+        own = PriceRange(*(end[[self.index]] for end in band))
         self._peer = Peers(gather_bids([self.curve]), np.array([self.curve.elasticity]), own, per_cost)
 
     def answer(self, message: Message) -> None:

@@ -18,9 +18,9 @@ from voltshare.market.auction import Clearing
 from voltshare.market.local.bid import best_responses
 from voltshare.market.local.equilibrium import Dispatch, Response
 from voltshare.market.methods import feeder_seen, find_method
-from voltshare.market.outcome import Outcome, Trade, assess, trade_at
+from voltshare.market.outcome import Equilibrium, Outcome, assess, equilibrium_at
 from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.risk import real_trade
+from voltshare.market.risk import real_equilibrium
 from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
 
 _LEAKY_COUNTERS = getattr(mesa.Agent, "_ids", None)
@@ -28,7 +28,7 @@ _RISK_NOT_MET = "No voltage margins were found that meet forecast.risk. Raise th
 
 
 @dataclass(frozen=True, eq=False)
-class Interval:
+class StepRecord:
     """The record of one step. `prosumers` holds real load and solar, before batteries."""
 
     step: int
@@ -63,7 +63,7 @@ class MarketModel(mesa.Model):
         self._method = find_method(scenario.config.method)
         self._method.load()
         self.upper_market.options = scenario.config.options()
-        self._history: list[Interval] = []
+        self._history: list[StepRecord] = []
         self._batteries = scenario.community.batteries
         self._dispatch: Dispatch | None = None
         self._costs: Array | None = None
@@ -90,8 +90,8 @@ class MarketModel(mesa.Model):
         self._observe()
         started = time.perf_counter()
         self._clear()
-        planned, trade = self._dispatch_prosumers()
-        self._check(planned, trade, time.perf_counter() - started)
+        planned, equilibrium = self._dispatch_prosumers()
+        self._check(planned, equilibrium, time.perf_counter() - started)
 
     def _start_interval(self) -> None:
         self._markets, values = self.case.markets_at(self.interval), self.case.prosumers_at(self.interval)
@@ -142,28 +142,28 @@ class MarketModel(mesa.Model):
         if not self._method.needs_prosumers:
             upper.clearing = replace(upper.clearing, local_s=upper.clearing.local_s + curves_s)
 
-    def _dispatch_prosumers(self) -> tuple[Trade | None, Trade | None]:
+    def _dispatch_prosumers(self) -> tuple[Equilibrium | None, Equilibrium | None]:
         """The trade that the clearing planned on a forecast, if it did, and the real one."""
         self.local_markets.do("take_prices")
         clearing = self.upper_market.clearing
         if clearing.status != "cleared":
             return None, None
         prices = np.array([agent.sharing_price for agent in self._local_markets])
-        trade = trade_at(Response(self._markets, self._bidders), prices)
+        equilibrium = equilibrium_at(Response(self._markets, self._bidders), prices)
         if not self.case.clears_on_forecast:
-            return None, trade
-        real = real_trade(self.case.config.design, clearing, self._markets, self._behind_meter(self._real))
+            return None, equilibrium
+        real = real_equilibrium(self.case.config.design, clearing, self._markets, self._behind_meter(self._real))
         for agent, price in zip(self._local_markets, real.sharing_price.tolist(), strict=True):
             agent.sharing_price = price
-        return trade, real
+        return equilibrium, real
 
-    def _check(self, planned: Trade | None, trade: Trade | None, clear_s: float) -> None:
+    def _check(self, planned: Equilibrium | None, equilibrium: Equilibrium | None, clear_s: float) -> None:
         case, upper = self.case, self.upper_market
         names = (case.config.design, case.config.method)
-        outcome = assess(case.feeder, upper.options, names, upper.clearing, trade, clear_s, planned)
+        outcome = assess(case.feeder, upper.options, names, upper.clearing, equilibrium, clear_s, planned)
         self._dispatch, self._costs = outcome.dispatch, outcome.bills.cost * case.hours if outcome.bills else None
         battery_kw = self._battery_kw * (outcome.dispatch is not None)  # with no clearing, batteries rest
         if self._batteries:
             self._batteries = self._batteries.after(np.asarray(battery_kw), case.hours)
-        self._history.append(Interval(self.interval, self._markets, self._real, outcome, battery_kw, self._batteries))
+        self._history.append(StepRecord(self.interval, self._markets, self._real, outcome, battery_kw, self._batteries))
         self.running = self.interval < case.steps

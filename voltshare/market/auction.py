@@ -16,7 +16,7 @@ from voltshare.market.local.bid import BestResponse
 from voltshare.market.local.curves import Curves
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.upper.placement import Placer, price_window
+from voltshare.market.upper.placement import Placement, finite_price_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +49,12 @@ class Auction:
     feeder: Feeder
     markets: Markets
     options: Options
-    _curves: Curves
+    curves: Curves
     prosumers: Prosumers | None = None
 
     @property
     def bids(self) -> list[BestResponse]:
-        return [BestResponse(self._curves.of_market(index), a) for index, a in enumerate(self.markets.elasticity)]
+        return [BestResponse(self.curves.of_market(index), a) for index, a in enumerate(self.markets.elasticity)]
 
     def announce(self, base_price: ArrayLike) -> Clearing:
         """The clearing at these base prices, with reactive support dispatched for the least loss."""
@@ -64,8 +64,8 @@ class Auction:
         if not np.isfinite(prices).all():
             raise InputError("The clearing method announced a base price that is not a finite number.")
         sharing = np.array([bid.sharing_price(price) for bid, price in zip(self.bids, prices, strict=True)])
-        site = Site(self)
-        return with_support(site.grid, site.clearing_at(sharing))
+        problem = UpperProblem(self)
+        return with_support(problem.grid, problem.clearing_at(sharing))
 
 
 def market_buses(feeder: Feeder, markets: Markets) -> Array:
@@ -103,18 +103,18 @@ class MarketGrid:
         return 1e-5 * per_loss_kw * self.loss_scale_kw + 1e-3 * per_cost * self.cost_scale
 
 
-class Site:
+class UpperProblem:
     """An auction, prepared for the methods that work on its curves."""
 
     def __init__(self, auction: Auction) -> None:
-        self.auction, self.curves, self.options = auction, auction._curves, auction.options
-        window = price_window(self.curves, auction.markets, self.options.price_margin)
-        self.placer = Placer(self.curves, auction.markets.elasticity, window)
+        self.auction, self.curves, self.options = auction, auction.curves, auction.options
+        window = finite_price_range(self.curves, auction.markets, self.options.price_margin)
+        self.placement = Placement(self.curves, auction.markets.elasticity, window)
         self.per_loss_kw, self.per_cost = self.options.weights(auction.markets)
 
     @cached_property
     def grid(self) -> MarketGrid:
-        return MarketGrid(self.auction.feeder, self.auction.markets, self.placer.reach_kw)
+        return MarketGrid(self.auction.feeder, self.auction.markets, self.placement.reach_kw)
 
     def clearing_at(self, sharing_price: Array, node_support_kvar: Array | None = None, **more: Any) -> Clearing:
         feeder = self.auction.feeder

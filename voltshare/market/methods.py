@@ -9,11 +9,11 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.errors import InputError, suggest
 from voltshare.grid.feeder import Feeder
-from voltshare.market.auction import Auction, Clearing, MarketGrid, Site
+from voltshare.market.auction import Auction, Clearing, MarketGrid, UpperProblem
 from voltshare.market.local.curves import Curves
 from voltshare.market.participants import Markets
 from voltshare.market.upper.fixed_injections import with_support
-from voltshare.market.upper.placement import Placer, price_band
+from voltshare.market.upper.placement import Placement, price_band
 
 DESIGNS = ("ns", "ls", "gs", "gs-nvc")
 
@@ -78,13 +78,13 @@ def clear_without_sharing(feeder: Feeder, markets: Markets, injection_kw: Array)
 
 def local_prices(markets: Markets, curves: Curves) -> Array:
     """The sharing prices at which each market balances by itself."""
-    placer = Placer(curves, markets.elasticity, price_band(markets, 0.0))
-    return placer.centred(curves.prices_for("shared", np.zeros(len(curves)), placer.window).low)
+    placement = Placement(curves, markets.elasticity, price_band(markets, 0.0))
+    return placement.centred(curves.prices_for("shared", np.zeros(len(curves)), placement.window).low)
 
 
 def clear_locally(auction: Auction) -> Clearing:
-    site = Site(auction)
-    return with_support(site.grid, site.clearing_at(local_prices(auction.markets, site.curves)))
+    problem = UpperProblem(auction)
+    return with_support(problem.grid, problem.clearing_at(local_prices(auction.markets, problem.curves)))
 
 
 def clear_auction(auction: Auction, design: str, method: str) -> Clearing:

@@ -21,7 +21,7 @@ _VOLTAGE_MISMATCH_PU, _LOSS_MISMATCH = 1e-6, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Trade:
+class Equilibrium:
     """What a population does at the announced prices."""
 
     response: Response
@@ -37,10 +37,10 @@ class Trade:
         return self.response.by_market(self.dispatch.injection_kw)
 
 
-def trade_at(response: Response, sharing_price: Array) -> Trade:
+def equilibrium_at(response: Response, sharing_price: Array) -> Equilibrium:
     """Prices of NaN mean no sharing."""
     alone = np.isnan(sharing_price).all()
-    return Trade(response, sharing_price, response.without_sharing() if alone else response.at(sharing_price))
+    return Equilibrium(response, sharing_price, response.without_sharing() if alone else response.at(sharing_price))
 
 
 @dataclass(eq=False)
@@ -60,9 +60,9 @@ class Outcome:
     v_pu: Array | None = None
     checks: dict[str, Any] = field(default_factory=dict)
     violations: list[dict[str, Any]] = field(default_factory=list)
-    _trade: Trade | None = None
-    _flow: Flow | None = None
-    _injection_kva: Array | None = None
+    equilibrium: Equilibrium | None = None
+    flow: Flow | None = None
+    injection_kva: Array | None = None
 
 
 def assess(
@@ -70,22 +70,22 @@ def assess(
     options: Options,
     names: tuple[str, str],
     clearing: Clearing,
-    trade: Trade | None,
+    equilibrium: Equilibrium | None,
     clear_s: float,
-    planned: Trade | None = None,
+    planned: Equilibrium | None = None,
 ) -> Outcome:
     """`names` are the design and method. `planned` is the forecast's trade, when the clearing was made on one."""
     design, method = names
     promises = design == "gs" and find_method(method).promises_security and planned is None
     outcome = Outcome(clearing.status, design, method, clearing, clear_s, promises, list(clearing.notes))
-    if trade is None:
+    if equilibrium is None:
         return outcome
-    markets, prosumers = trade.response.markets, trade.response.prosumers
-    outcome._trade, outcome.dispatch = trade, trade.dispatch
-    outcome.bills = settle(markets, prosumers, trade.dispatch, trade.sharing_price)
-    power_kw = float(np.abs(prosumers.net_load_kw).sum() + trade.dispatch.generation_kw.sum()) or 1.0
-    faults = _verify(outcome, feeder, planned or trade, power_kw)
-    injection = bus_injections_kva(feeder, markets, trade.injection_kw, clearing.support_kvar)
+    markets, prosumers = equilibrium.response.markets, equilibrium.response.prosumers
+    outcome.equilibrium, outcome.dispatch = equilibrium, equilibrium.dispatch
+    outcome.bills = settle(markets, prosumers, equilibrium.dispatch, equilibrium.sharing_price)
+    power_kw = float(np.abs(prosumers.net_load_kw).sum() + equilibrium.dispatch.generation_kw.sum()) or 1.0
+    faults = _verify(outcome, feeder, planned or equilibrium, power_kw)
+    injection = bus_injections_kva(feeder, markets, equilibrium.injection_kw, clearing.support_kvar)
     faults += _check_grid(outcome, feeder, injection, power_kw)
     if faults:
         # Figures that failed a check are withheld, so that nobody publishes them.
@@ -95,17 +95,17 @@ def assess(
     return outcome
 
 
-def _verify(outcome: Outcome, feeder: Feeder, trade: Trade, power_kw: float) -> list[str]:
+def _verify(outcome: Outcome, feeder: Feeder, equilibrium: Equilibrium, power_kw: float) -> list[str]:
     """The paper's verification step.
 
     A market's equilibrium is the one price w with w = w0 - a X(w). The residual of that equation, divided by a,
     bounds the distance in kW from the true equilibrium, so no further solve is needed.
     """
-    clearing, shared = outcome.clearing, trade.shared_kw
+    clearing, shared = outcome.clearing, equilibrium.shared_kw
     residual = np.zeros(len(shared))
     if outcome.design != "ns":
-        residual = shared - (clearing.base_price - trade.sharing_price) / trade.response.markets.elasticity
-    error = np.abs([residual, shared - clearing.shared_kw, trade.injection_kw - clearing.injection_kw]).max()
+        residual = shared - (clearing.base_price - equilibrium.sharing_price) / equilibrium.response.markets.elasticity
+    error = np.abs([residual, shared - clearing.shared_kw, equilibrium.injection_kw - clearing.injection_kw]).max()
     outcome.checks["equilibrium_error_kw"] = float(error)
     tolerance, faults = _EQUILIBRIUM_TOLERANCE * power_kw, []
     if not error <= tolerance:
@@ -119,8 +119,8 @@ def _verify(outcome: Outcome, feeder: Feeder, trade: Trade, power_kw: float) -> 
 
 
 def _check_grid(outcome: Outcome, feeder: Feeder, injection_kva: Array, power_kw: float) -> list[str]:
-    outcome._injection_kva = injection_kva
-    outcome._flow = flow = solve_flow(feeder, feeder.tree.at_nodes(injection_kva))
+    outcome.injection_kva = injection_kva
+    outcome.flow = flow = solve_flow(feeder, feeder.tree.at_nodes(injection_kva))
     checked = run_pandapower(feeder.network, injection_kva)
     if checked is None:
         outcome.status = "violated"

@@ -8,7 +8,7 @@ from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.equilibrium import Response
 from voltshare.market.methods import check_design, clear_auction, clear_without_sharing, feeder_seen, find_method
 from voltshare.market.options import Options
-from voltshare.market.outcome import Outcome, assess, trade_at
+from voltshare.market.outcome import Outcome, assess, equilibrium_at
 from voltshare.market.participants import Markets, Prosumers, market_sizes
 
 
@@ -29,8 +29,10 @@ def clear(
     market_sizes(markets, prosumers)
     started = time.perf_counter()
     clearing = clear_arrays(feeder, markets, prosumers, options, design, method)
-    trade = trade_at(Response(markets, prosumers), clearing.sharing_price) if clearing.status == "cleared" else None
-    return assess(feeder, options, (design, method), clearing, trade, time.perf_counter() - started)
+    equilibrium = (
+        equilibrium_at(Response(markets, prosumers), clearing.sharing_price) if clearing.status == "cleared" else None
+    )
+    return assess(feeder, options, (design, method), clearing, equilibrium, time.perf_counter() - started)
 
 
 def clear_arrays(

@@ -13,7 +13,7 @@ from voltshare.market.auction import Clearing, market_buses
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.equilibrium import Response
 from voltshare.market.methods import local_prices
-from voltshare.market.outcome import Trade, trade_at
+from voltshare.market.outcome import Equilibrium, equilibrium_at
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.market.upper.diagnosis import VOLTAGE_TOLERANCE_PU
 
@@ -21,14 +21,14 @@ CONFIDENCE = 0.95
 _MAX_TRIALS = 10
 
 
-def real_trade(design: str, clearing: Clearing, markets: Markets, prosumers: Prosumers) -> Trade:
+def real_equilibrium(design: str, clearing: Clearing, markets: Markets, prosumers: Prosumers) -> Equilibrium:
     """The equilibrium of the real population at base prices that were set on a forecast."""
     response, price = Response(markets, prosumers), clearing.sharing_price
     if design == "ls":
         price = local_prices(markets, build_curves(markets, prosumers))  # a local market balances by itself
     elif design != "ns":
         price, _ = response.bid_until_settled(clearing.base_price, price)
-    return trade_at(response, price)
+    return equilibrium_at(response, price)
 
 
 def allowed_violations(samples: int, risk: float) -> int:
@@ -71,7 +71,7 @@ def protected_feeder(
         else:
             planned = voltages(clearing, clearing.injection_kw)
             real = np.array(
-                [voltages(clearing, real_trade(design, clearing, markets, one).injection_kw) for one in samples()]
+                [voltages(clearing, real_equilibrium(design, clearing, markets, one).injection_kw) for one in samples()]
             )
             flowing = np.isfinite(real).all(axis=(1, 2))
             if not flowing.any() or not np.isfinite(planned).all():

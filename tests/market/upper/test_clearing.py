@@ -6,7 +6,7 @@ from helpers import FEASIBLE, case, clear, expected, refusal
 from random_cases import random_case
 
 import voltshare as vs
-from voltshare.grid.opf.branch_flow import Answer, Verdict
+from voltshare.grid.opf.branch_flow import SolverReply, SolverStatus
 from voltshare.market import outcome
 from voltshare.market.upper import networks
 
@@ -121,7 +121,9 @@ def failing(solve, when):
 
     def solver(problem, *start):
         if when(next(calls)):
-            return Answer(Verdict.FAILED, np.zeros(len(problem.cost)), -np.inf, np.zeros(len(problem.targets)))
+            return SolverReply(
+                SolverStatus.FAILED, np.zeros(len(problem.cost)), -np.inf, np.zeros(len(problem.targets))
+            )
         return solve(problem, *start)
 
     return solver

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.agents.model import Interval
+from voltshare.agents.model import StepRecord
 from voltshare.experiments.results.folders import FORMAT_VERSION, plain
 from voltshare.scenarios.resolved import versions
 from voltshare.scenarios.scenario import Scenario
@@ -39,13 +39,13 @@ FIGURES: dict[str, Combine] = {
 }
 
 
-def step_figures(scenario: Scenario, interval: Interval) -> dict[str, Any]:
+def step_figures(scenario: Scenario, interval: StepRecord) -> dict[str, Any]:
     outcome, markets, hours = interval.outcome, interval.markets, scenario.hours
-    clearing, bills, trade = outcome.clearing, outcome.bills, outcome._trade
+    clearing, bills, equilibrium = outcome.clearing, outcome.bills, outcome.equilibrium
     figures: dict[str, Any] = dict.fromkeys(FIGURES) | outcome.checks
-    if bills is None or trade is None:
+    if bills is None or equilibrium is None:
         return figures
-    imbalance = float(trade.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
+    imbalance = float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
     # The slack bus makes up an imbalance, at the utility's tariffs.
     imbalance_cost = 0.0 - imbalance * float((markets.sell_price if imbalance > 0 else markets.buy_price).mean())
     overloads = sum(row["kind"] == "overload" for row in outcome.violations)
@@ -80,7 +80,7 @@ def step_figures(scenario: Scenario, interval: Interval) -> dict[str, Any]:
     return figures
 
 
-def summarise(scenario: Scenario, history: Sequence[Interval]) -> dict[str, Any]:
+def summarise(scenario: Scenario, history: Sequence[StepRecord]) -> dict[str, Any]:
     config, outcomes = scenario.config, [interval.outcome for interval in history]
     cleared = [interval for interval in history if interval.outcome.dispatch is not None]
     steps = [step_figures(scenario, interval) for interval in cleared or history]
@@ -116,7 +116,7 @@ def summarise(scenario: Scenario, history: Sequence[Interval]) -> dict[str, Any]
     return plain(summary)
 
 
-def _notes(history: Sequence[Interval], cleared: int) -> list[str]:
+def _notes(history: Sequence[StepRecord], cleared: int) -> list[str]:
     if len(history) == 1:
         return history[0].outcome.notes
     notes = [f"Step {interval.step}: {note}" for interval in history for note in interval.outcome.notes]

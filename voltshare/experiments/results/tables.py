@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.agents.model import Interval
+from voltshare.agents.model import StepRecord
 from voltshare.experiments.results.summary import step_figures
 from voltshare.market.upper.diagnosis import voltage_violations
 from voltshare.scenarios.community import texts
@@ -15,22 +15,22 @@ from voltshare.scenarios.scenario import Scenario
 Columns = dict[str, Any]
 
 
-def _markets(scenario: Scenario, interval: Interval) -> Columns:
+def _markets(scenario: Scenario, interval: StepRecord) -> Columns:
     outcome, listed = interval.outcome, scenario.community.markets
-    assert outcome._trade and outcome.bills
+    assert outcome.equilibrium and outcome.bills
     return {
         "market": listed.ids,
         "bus": listed.bus,
         "base_price": outcome.clearing.base_price,
-        "sharing_price": outcome._trade.sharing_price,
-        "shared_kw": outcome._trade.shared_kw,
-        "injection_kw": outcome._trade.injection_kw,
-        "cost": scenario.hours * outcome._trade.response.by_market(outcome.bills.cost),
+        "sharing_price": outcome.equilibrium.sharing_price,
+        "shared_kw": outcome.equilibrium.shared_kw,
+        "injection_kw": outcome.equilibrium.injection_kw,
+        "cost": scenario.hours * outcome.equilibrium.response.by_market(outcome.bills.cost),
         "region": listed.region,
     }
 
 
-def _prosumers(scenario: Scenario, interval: Interval) -> Columns:
+def _prosumers(scenario: Scenario, interval: StepRecord) -> Columns:
     dispatch, bills, community = interval.outcome.dispatch, interval.outcome.bills, scenario.community
     assert dispatch and bills
     columns = {
@@ -47,14 +47,14 @@ def _prosumers(scenario: Scenario, interval: Interval) -> Columns:
     return columns
 
 
-def _buses(scenario: Scenario, interval: Interval) -> Columns:
+def _buses(scenario: Scenario, interval: StepRecord) -> Columns:
     feeder, outcome = scenario.feeder, interval.outcome
-    assert outcome._injection_kva is not None
+    assert outcome.injection_kva is not None
     background = feeder.network.generation_kva - feeder.network.load_kva
     return {
         "bus": texts(feeder.buses),
-        "p_kw": outcome._injection_kva.real,
-        "q_kvar": outcome._injection_kva.imag,
+        "p_kw": outcome.injection_kva.real,
+        "q_kvar": outcome.injection_kva.imag,
         "v_pu": np.full(len(background), np.nan) if outcome.v_pu is None else outcome.v_pu,
         "violated": np.ones(len(background), bool)
         if outcome.v_pu is None
@@ -64,12 +64,12 @@ def _buses(scenario: Scenario, interval: Interval) -> Columns:
     }
 
 
-def _branches(scenario: Scenario, interval: Interval) -> Columns:
+def _branches(scenario: Scenario, interval: StepRecord) -> Columns:
     feeder, outcome = scenario.feeder, interval.outcome
-    assert outcome._injection_kva is not None
-    branches, flow, edge = feeder.network.branches, outcome._flow, feeder.tree.terminals.edge
+    assert outcome.injection_kva is not None
+    branches, flow, edge = feeder.network.branches, outcome.flow, feeder.tree.terminals.edge
     unknown, gap = np.full(len(branches), np.nan), outcome.clearing.cone_gap
-    power = flow.branch_power_kva(outcome._injection_kva) if flow else np.array([unknown, unknown]) * (1 + 1j)
+    power = flow.branch_power_kva(outcome.injection_kva) if flow else np.array([unknown, unknown]) * (1 + 1j)
     return {
         "from_bus": texts([feeder.buses[branch.from_bus] for branch in branches]),
         "to_bus": texts([feeder.buses[branch.to_bus] for branch in branches]),
@@ -82,7 +82,7 @@ def _branches(scenario: Scenario, interval: Interval) -> Columns:
     }
 
 
-BUILDERS: dict[str, Callable[[Scenario, Interval], Columns]] = {
+BUILDERS: dict[str, Callable[[Scenario, StepRecord], Columns]] = {
     "markets": _markets,
     "prosumers": _prosumers,
     "buses": _buses,
@@ -90,7 +90,7 @@ BUILDERS: dict[str, Callable[[Scenario, Interval], Columns]] = {
 }
 
 
-def build_table(name: str, scenario: Scenario, history: Sequence[Interval]) -> pd.DataFrame:
+def build_table(name: str, scenario: Scenario, history: Sequence[StepRecord]) -> pd.DataFrame:
     """Rows for each step that cleared; an empty table if none did."""
     cleared = [interval for interval in history if interval.outcome.dispatch is not None]
     parts = [BUILDERS[name](scenario, interval) for interval in cleared]
@@ -101,7 +101,7 @@ def build_table(name: str, scenario: Scenario, history: Sequence[Interval]) -> p
     return table.astype({"mode": int}) if "mode" in table else table
 
 
-def steps_table(scenario: Scenario, history: Sequence[Interval]) -> pd.DataFrame:
+def steps_table(scenario: Scenario, history: Sequence[StepRecord]) -> pd.DataFrame:
     labels = scenario.profiles.labels
     rows = [
         {"step": interval.step}

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from voltshare.agents.model import Interval, MarketModel
+from voltshare.agents.model import MarketModel, StepRecord
 from voltshare.agents.prosumer import ProsumerAgent
 from voltshare.devices.batteries import USER_POLICIES
 from voltshare.errors import InputError, refuse
@@ -123,7 +123,7 @@ class Job:
                 self._model = None  # in Mesa 3.5, a model whose step has raised never steps again
         return batch
 
-    def _simulate(self, scenario: Scenario) -> list[Interval]:
+    def _simulate(self, scenario: Scenario) -> list[StepRecord]:
         """Making and collecting agents costs more than clearing, so plain ones serve again. A user's may have state."""
         model, community = self._model, scenario.community
         sizes = (len(community.markets.ids), len(community.prosumers))

@@ -43,7 +43,7 @@ def terms(*parts: tuple[ArrayLike, ArrayLike, ArrayLike]) -> Terms:
 
 
 @dataclass(frozen=True)
-class Block:
+class MarketVariables:
     """The market's side of a problem: bounded variables near 1 that inject power, cost money and obey equalities."""
 
     lower: Array
@@ -56,7 +56,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Goal:
+class Objective:
     """Weights in the objective. A weight on violation or on extra support makes those limits elastic."""
 
     per_loss_kw: float = 1.0
@@ -65,7 +65,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Problem:
+class ConeProgram:
     """Minimise `cost x + curvature x^2 / 2` under linear rows, bounds, and `p^2 + q^2 <= l v` for each cone."""
 
     equalities: Terms
@@ -79,24 +79,24 @@ class Problem:
     cones: Array  # columns of p, q, l and v; shape (4, cones)
 
 
-class Verdict(Enum):
+class SolverStatus(Enum):
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
     FAILED = "failed"
 
 
-class Answer(NamedTuple):
+class SolverReply(NamedTuple):
     """A solver's raw reply. For an infeasible problem, `bound` and `multipliers` are its certificate."""
 
-    verdict: Verdict
+    status: SolverStatus
     x: Array
     bound: float
     multipliers: Array  # of the equalities
 
 
 @dataclass(frozen=True)
-class Solution:
-    verdict: Verdict
+class OpfSolution:
+    status: SolverStatus
     values: Array  # of the block
     bound: float
     injection_value: Array  # the Lagrangian's slope per kW, by node
@@ -108,9 +108,9 @@ class Solution:
     state: Array | None = None  # the network's variables, to start another solve from
 
     @classmethod
-    def of_support(cls, support_kvar: Array, cone_gap: Array | None) -> "Solution":
+    def of_support(cls, support_kvar: Array, cone_gap: Array | None) -> "OpfSolution":
         """A dispatch of support that came from elsewhere."""
-        return cls(Verdict.SOLVED, np.zeros(0), -np.inf, np.zeros(0), np.zeros(0), support_kvar, cone_gap=cone_gap)
+        return cls(SolverStatus.SOLVED, np.zeros(0), -np.inf, np.zeros(0), np.zeros(0), support_kvar, cone_gap=cone_gap)
 
 
 def power_bases(feeder: Feeder, reach_kw: Array) -> Array:
@@ -143,17 +143,17 @@ def _most_current(feeder: Feeder, reach_kw: Array) -> Array:
     return np.where(tree.subtree_sums(unknown) > 0, np.inf, tree.subtree_sums(np.where(unknown, 0, own)))
 
 
-class Program:
+class BranchFlow:
     """The paper's constraints (1b) to (1h) for one feeder. `unit` is the objective value that the solver sees as 1."""
 
-    def __init__(self, feeder: Feeder, reach_kw: Array, goal: Goal, unit: float) -> None:
-        self.feeder, self.goal, self.unit = feeder, goal, unit
+    def __init__(self, feeder: Feeder, reach_kw: Array, objective: Objective, unit: float) -> None:
+        self.feeder, self.objective, self.unit = feeder, objective, unit
         self.base = base = power_bases(feeder, reach_kw)
         tree = feeder.tree
         edges, count = tree.edges, len(tree.edges)
         low, high = feeder.node_support_limits
         has_bus = tree.at_nodes(np.ones(len(feeder.buses))) > 0
-        self._supported = edges[((high > low) | (has_bus & (goal.per_extra_kvar > 0)))[edges]]
+        self._supported = edges[((high > low) | (has_bus & (objective.per_extra_kvar > 0)))[edges]]
         self._fixed_support = np.clip(0, low, high)
         self._fixed_support[self._supported] = 0
         self._row = np.cumsum(tree.parent >= 0) - 1  # of each edge
@@ -161,26 +161,26 @@ class Program:
         self._v = 3 * count + np.arange(tree.size)
         self._support = 3 * count + tree.size + np.arange(len(self._supported))
         self._violation = 3 * count + tree.size + len(self._supported)
-        self._extra = self._violation + (goal.per_violation > 0)
-        self.size = self._extra + (goal.per_extra_kvar > 0)
+        self._extra = self._violation + (objective.per_violation > 0)
+        self.size = self._extra + (objective.per_extra_kvar > 0)
         self._extra_unit = float(base.max()) / tree.size
 
         self._equalities, self._targets = self._physics()
         self._inequalities, self._ceilings = self._limits()
         self._cones = np.array([self._p, self._q, self._l, self._v[tree.parent[edges]]])
         self._cost = np.zeros(self.size)
-        self._cost[self._l] = goal.per_loss_kw * (tree.impedance.real * base**2)[edges]
-        self._cost[self._v] = goal.per_loss_kw * tree.loss_conductance
+        self._cost[self._l] = objective.per_loss_kw * (tree.impedance.real * base**2)[edges]
+        self._cost[self._v] = objective.per_loss_kw * tree.loss_conductance
         self._lower = np.full(self.size, -np.inf)
         self._lower[self._violation :] = 0
         self._upper = np.full(self.size, np.inf)
-        if not goal.per_violation:
+        if not objective.per_violation:
             most = (_most_current(feeder, reach_kw) / base)[edges]
             self._upper[self._l] = np.where(most < _OUT_OF_REACH**0.5, 1.0001 * most**2 + 1e-3, np.inf)
-        if goal.per_violation:
-            self._cost[self._violation] = goal.per_violation * VIOLATION_UNIT
-        if goal.per_extra_kvar:
-            self._cost[self._extra] = goal.per_extra_kvar * self._extra_unit
+        if objective.per_violation:
+            self._cost[self._violation] = objective.per_violation * VIOLATION_UNIT
+        if objective.per_extra_kvar:
+            self._cost[self._extra] = objective.per_extra_kvar * self._extra_unit
             self._upper[self._extra] = tree.size  # more at one bus than the whole feeder carries is no cure
 
     def _physics(self) -> tuple[Terms, Array]:
@@ -212,7 +212,7 @@ class Program:
         return matrix, np.concatenate([drawn.real, drawn.imag, np.zeros(count), tree.slack_pu[roots] ** 2])
 
     def _limits(self) -> tuple[Terms, Array]:
-        feeder, tree, goal = self.feeder, self.feeder.tree, self.goal
+        feeder, tree, objective = self.feeder, self.feeder.tree, self.objective
         parts: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []
         ceilings: list[Array] = []
 
@@ -221,11 +221,11 @@ class Program:
             parts.extend((rows, column, value) for column, value in entries)
             ceilings.append(ceiling)
 
-        give = -2 * VIOLATION_UNIT * (goal.per_violation > 0)
+        give = -2 * VIOLATION_UNIT * (objective.per_violation > 0)
         for sign, limit in zip((-1, 1), feeder.node_voltage_limits, strict=True):
             nodes = tree.edges[(limit[tree.edges] > 0) & np.isfinite(limit[tree.edges])]
             add(sign * limit[nodes] ** 2, (self._v[nodes], sign * tree.turns[nodes] ** 2), (self._violation, give))
-        more = -self._extra_unit * (goal.per_extra_kvar > 0)
+        more = -self._extra_unit * (objective.per_extra_kvar > 0)
         for sign, limit in zip((-1, 1), feeder.node_support_limits, strict=True):
             near = np.abs(limit[self._supported]) < _OUT_OF_REACH * self.base.max()
             nodes, base = self._supported[near], self.base[self._supported[near]]
@@ -250,47 +250,47 @@ class Program:
         )
         return terms(*parts), np.concatenate(ceilings)
 
-    def problem(self, block: Block) -> Problem:
-        node, column, kw = block.injection_kw
+    def problem(self, variables: MarketVariables) -> ConeProgram:
+        node, column, kw = variables.injection_kw
         counted = self.feeder.tree.parent[node] >= 0  # the slack bus absorbs what is injected there
         injection = (self._row[node], self.size + column, counted * kw / self.base[node])
-        ones = np.ones(len(block.lower))
-        return Problem(
-            terms(self._equalities, injection, block.equalities.shifted(len(self._targets), self.size)),
-            np.concatenate([self._targets, block.targets]),
+        ones = np.ones(len(variables.lower))
+        return ConeProgram(
+            terms(self._equalities, injection, variables.equalities.shifted(len(self._targets), self.size)),
+            np.concatenate([self._targets, variables.targets]),
             self._inequalities,
             self._ceilings,
-            np.concatenate([self._lower, block.lower]),
-            np.concatenate([self._upper, block.upper]),
-            np.concatenate([self._cost, block.cost * ones]) / self.unit,
-            np.concatenate([np.zeros(self.size), block.curvature * ones]) / self.unit,
+            np.concatenate([self._lower, variables.lower]),
+            np.concatenate([self._upper, variables.upper]),
+            np.concatenate([self._cost, variables.cost * ones]) / self.unit,
+            np.concatenate([np.zeros(self.size), variables.curvature * ones]) / self.unit,
             self._cones,
         )
 
-    def start(self, block: Block, state: Array | None) -> Array:
+    def start(self, variables: MarketVariables, state: Array | None) -> Array:
         """A first guess for a nonlinear solve: an earlier solution's network state, or else a flat start."""
-        x = np.concatenate([np.zeros(self.size), np.clip(0.1, block.lower, block.upper)])
+        x = np.concatenate([np.zeros(self.size), np.clip(0.1, variables.lower, variables.upper)])
         x[self._v] = self.feeder.tree.slack_pu**2
         if state is not None:
             x[: len(state)] = state
         return x
 
-    def solution(self, answer: Answer) -> Solution:
+    def solution(self, answer: SolverReply) -> OpfSolution:
         tree, x = self.feeder.tree, answer.x
         multipliers = answer.multipliers * self.unit
         support = self._fixed_support.copy()
         support[self._supported] = x[self._support] * self.base[self._supported]
-        extra = float(x[self._extra]) * self._extra_unit if self.goal.per_extra_kvar else 0.0
+        extra = float(x[self._extra]) * self._extra_unit if self.objective.per_extra_kvar else 0.0
         p, q, current, v = x[self._cones]
         weight = (self.base / self.base.max()) ** 2 * (tree.impedance != 0)
-        return Solution(
-            answer.verdict,
+        return OpfSolution(
+            answer.status,
             x[self.size :],
             answer.bound * self.unit,
             sum_by(tree.edges, multipliers[: len(tree.edges)], tree.size) / self.base,
             multipliers[len(self._targets) :],
             support if extra else np.clip(support, *self.feeder.node_support_limits),
-            float(x[self._violation]) * VIOLATION_UNIT if self.goal.per_violation else 0.0,
+            float(x[self._violation]) * VIOLATION_UNIT if self.objective.per_violation else 0.0,
             extra,
             sum_by(tree.edges, current * v - p**2 - q**2, tree.size) * weight,
             x[: self._violation],

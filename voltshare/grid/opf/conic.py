@@ -3,13 +3,13 @@
 import clarabel
 import numpy as np
 
-from voltshare.grid.opf.branch_flow import Answer, Problem, Verdict, terms
+from voltshare.grid.opf.branch_flow import ConeProgram, SolverReply, SolverStatus, terms
 
 _TOLERANCE = 1e-9
 _USABLE_RESIDUAL = 1e-7
 
 
-def solve_conic(problem: Problem) -> Answer:
+def solve_conic(problem: ConeProgram) -> SolverReply:
     size, equalities = len(problem.cost), len(problem.targets)
     is_fixed = problem.lower == problem.upper
     fixed = np.flatnonzero(is_fixed)
@@ -46,10 +46,12 @@ def solve_conic(problem: Problem) -> Answer:
         result = clarabel.DefaultSolver(hessian, problem.cost, matrix, side, cones, settings).solve()
         status, duals = str(result.status), np.array(result.z)
         if status == "PrimalInfeasible":
-            return Answer(Verdict.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), duals[:equalities])
+            return SolverReply(
+                SolverStatus.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), duals[:equalities]
+            )
         nearly = status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL
         closed = abs(result.obj_val - result.obj_val_dual) < _USABLE_RESIDUAL * abs(result.obj_val)
         if status == "Solved" or (nearly and (closed or careful)):
             bound = min(result.obj_val, result.obj_val_dual)
-            return Answer(Verdict.SOLVED, np.array(result.x), bound, duals[:equalities])
-    return Answer(Verdict.FAILED, np.zeros(size), -np.inf, np.zeros(equalities))
+            return SolverReply(SolverStatus.SOLVED, np.array(result.x), bound, duals[:equalities])
+    return SolverReply(SolverStatus.FAILED, np.zeros(size), -np.inf, np.zeros(equalities))

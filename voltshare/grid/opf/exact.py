@@ -6,7 +6,7 @@ import cyipopt
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.opf.branch_flow import Answer, Problem, Verdict, terms
+from voltshare.grid.opf.branch_flow import ConeProgram, SolverReply, SolverStatus, terms
 
 _OPTIONS = {
     "print_level": 0,
@@ -23,7 +23,7 @@ _one_at_a_time = threading.Lock()  # Ipopt's linear solver, MUMPS, is not thread
 
 
 class _Callbacks:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ConeProgram) -> None:
         self.problem = problem
         self.rows = len(problem.targets) + len(problem.ceilings)
         entries = terms(problem.equalities, problem.inequalities.shifted(len(problem.targets), 0))
@@ -58,7 +58,7 @@ class _Callbacks:
         return np.concatenate([2 * cone, 2 * cone, -cone, weight * self.problem.curvature[self.curved]])
 
 
-def solve_exact(problem: Problem, start: Array) -> Answer:
+def solve_exact(problem: ConeProgram, start: Array) -> SolverReply:
     """Ipopt's word that a problem is infeasible is no proof, so it counts as a failure."""
     callbacks, zeros = _Callbacks(problem), np.zeros(problem.cones.shape[1])
     lower = problem.lower.copy()
@@ -73,5 +73,5 @@ def solve_exact(problem: Problem, start: Array) -> Answer:
             x, info = solver.solve(start)
             solver.close()
         if info["status"] in _CONVERGED:
-            return Answer(Verdict.SOLVED, x, float(info["obj_val"]), info["mult_g"][: len(problem.targets)])
-    return Answer(Verdict.FAILED, np.zeros(len(start)), -np.inf, np.zeros(len(problem.targets)))
+            return SolverReply(SolverStatus.SOLVED, x, float(info["obj_val"]), info["mult_g"][: len(problem.targets)])
+    return SolverReply(SolverStatus.FAILED, np.zeros(len(start)), -np.inf, np.zeros(len(problem.targets)))

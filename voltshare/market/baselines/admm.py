@@ -13,14 +13,14 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import Block, Goal, Program, Verdict, terms
+from voltshare.grid.opf.branch_flow import BranchFlow, MarketVariables, Objective, SolverStatus, terms
 from voltshare.grid.opf.conic import solve_conic
 from voltshare.market.auction import Auction, Clearing, MarketGrid
-from voltshare.market.local.curves import Curves, Window
+from voltshare.market.local.curves import Curves, PriceRange
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets
 from voltshare.market.upper.fixed_injections import best_support
-from voltshare.market.upper.placement import Placer, price_band
+from voltshare.market.upper.placement import Placement, price_band
 
 PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-4, 1e-3
 _FIRST_PENALTY, _SHARED_WEIGHT, _REVIEW_ROUNDS = 0.1, 1e-3, 10
@@ -40,25 +40,25 @@ class Message:
 class Peers:
     """The L-ESMs' side, for one market or many at once."""
 
-    def __init__(self, curves: Curves, elasticity: Array, band: Window, per_cost: float) -> None:
+    def __init__(self, curves: Curves, elasticity: Array, band: PriceRange, per_cost: float) -> None:
         # An unbounded band is cut far beyond anything that a proposal asks for.
         far = 1e4 * (1 + np.abs(curves.shared[curves.start]) + np.abs(curves.shared[curves.stop - 1])) * elasticity
         first, last = curves.price[curves.start], curves.price[curves.stop - 1]
-        window = Window(*np.where(np.isinf(band), [first - far, last + far], band))
+        window = PriceRange(*np.where(np.isinf(band), [first - far, last + far], band))
         self.curves, self.per_cost = curves, per_cost
-        self.placer, self.pieces = Placer(curves, elasticity, window), curves.pieces(window)
+        self.placement, self.pieces = Placement(curves, elasticity, window), curves.pieces(window)
 
     def answer(self, message: Message) -> Array:
-        placer = self.placer
+        placement = self.placement
         if message.kind == "open":
-            alone = self.curves.at(self.curves.prices_for("shared", np.zeros(len(self.curves)), placer.window).low)
-            return np.array([*placer.lowest[:2], *placer.highest[:2], *alone[:2]])
+            alone = self.curves.at(self.curves.prices_for("shared", np.zeros(len(self.curves)), placement.window).low)
+            return np.array([*placement.lowest[:2], *placement.highest[:2], *alone[:2]])
         if message.kind == "propose":
             target, penalty = message.values[:2], message.values[2:]
             per_shared, per_injection = -penalty * target
             price, _ = self.pieces.minimise(self.per_cost, per_shared, per_injection, (penalty[0], penalty[1]))
         else:
-            price = placer.centred(self.curves.prices_for("shared", message.values[0], placer.window).low)
+            price = placement.centred(self.curves.prices_for("shared", message.values[0], placement.window).low)
         return np.array([*self.curves.at(price)[:2], price])
 
 
@@ -70,7 +70,7 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
     grid, unit = MarketGrid(feeder, markets, reach), reach.mean() or 1.0
     per_loss_kw, per_cost = options.weights(markets)
     scale = grid.objective_scale(per_loss_kw, per_cost)
-    program = Program(feeder, grid.reach_kw, Goal(per_loss_kw), scale / 100)
+    program = BranchFlow(feeder, grid.reach_kw, Objective(per_loss_kw), scale / 100)
     index = np.arange(count)
     # Loss has no curvature in X. A light penalty on it lets a market leave a flat part, where it would stick.
     penalty = _FIRST_PENALTY * scale / (count * unit**2) * np.array([[_SHARED_WEIGHT], [1.0]]) * np.ones(count)
@@ -81,16 +81,18 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
     ending = "reached its round limit"
 
     for rounds in range(1, options.max_rounds + 1):
-        block = Block(*layout, ((multiplier - penalty * local) * unit).ravel(), (penalty * unit**2).ravel())
-        solution = program.solution(solve_conic(program.problem(block)))
-        if solution.verdict is Verdict.INFEASIBLE and rounds == 1:
+        variables = MarketVariables(
+            *layout, ((multiplier - penalty * local) * unit).ravel(), (penalty * unit**2).ravel()
+        )
+        solution = program.solution(solve_conic(program.problem(variables)))
+        if solution.status is SolverStatus.INFEASIBLE and rounds == 1:
             note = (
                 "No secure clearing exists: the U-ESM's own problem is infeasible. Method best-response diagnoses it."
             )
             return Clearing(
                 "infeasible", notes=(note,), diagnosis={"proved": True, "violations": [], "extra_q_support_kvar": None}
             )
-        if solution.verdict is not Verdict.SOLVED:
+        if solution.status is not SolverStatus.SOLVED:
             ending = "stopped when the U-ESM's solver failed"
             break
         upper, previous = solution.values.reshape(2, count) * unit, local
@@ -160,7 +162,7 @@ def clear_admm(auction: Auction) -> Clearing:
     """The exchange on arrays, with all markets answering at once."""
     markets, options = auction.markets, auction.options
     peers = Peers(
-        auction._curves, markets.elasticity, price_band(markets, options.price_margin), options.weights(markets)[1]
+        auction.curves, markets.elasticity, price_band(markets, options.price_margin), options.weights(markets)[1]
     )
     return converse(coordinate(auction.feeder, markets, options), peers.answer)
 

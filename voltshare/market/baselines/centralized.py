@@ -13,7 +13,7 @@ from voltshare.arrays import Array
 from voltshare.market.auction import Auction, Clearing, MarketGrid
 from voltshare.market.baselines.pyomo_network import add_network, add_objective, add_resource_cost, new_model
 from voltshare.market.baselines.pyomo_solve import run_solver, solve_checked, values_kw
-from voltshare.market.local.curves import Window
+from voltshare.market.local.curves import PriceRange
 from voltshare.market.local.equilibrium import Response
 from voltshare.market.participants import market_sizes
 from voltshare.market.settlement import resource_costs
@@ -37,7 +37,7 @@ class _Bilevel:
         self.notes: list[str] = []
         self.timed_out = False
 
-    def _finite_band(self) -> Window:
+    def _finite_band(self) -> PriceRange:
         """No market need share more than its own last breakpoint, or than all others can balance within theirs."""
         markets, prosumers = self.markets, self.prosumers
         band = price_band(markets, self.auction.options.price_margin)
@@ -46,7 +46,9 @@ class _Bilevel:
         sizes, largest = market_sizes(markets, prosumers), np.zeros(len(markets))
         np.maximum.at(largest, prosumers.market, np.abs(prosumers.net_load_kw) + prosumers.capacity_kw)
         room = markets.elasticity * (sizes @ largest) / np.maximum(sizes, 1)
-        return Window(np.maximum(band.low, markets.sell_price - room), np.minimum(band.high, markets.buy_price + room))
+        return PriceRange(
+            np.maximum(band.low, markets.sell_price - room), np.minimum(band.high, markets.buy_price + room)
+        )
 
     def build(self, exact: bool) -> Any:
         model = new_model(self.grid, "bilevel market")

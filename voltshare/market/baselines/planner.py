@@ -6,7 +6,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import Block, Verdict, terms
+from voltshare.grid.opf.branch_flow import MarketVariables, SolverStatus, terms
 from voltshare.market.auction import MarketGrid, bus_injections_kva
 from voltshare.market.local.equilibrium import Response
 from voltshare.market.options import Options
@@ -39,7 +39,7 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
         most_bought, most_sold = response.by_market(highest.bought_kw), response.by_market(lowest.sold_kw)
     generation, index = np.arange(size), np.arange(count)
     injection, bought, sold = size + np.arange(3 * count).reshape(3, count)
-    block = Block(
+    variables = MarketVariables(
         np.concatenate([np.zeros(size), np.full(count, -np.inf), np.zeros(2 * count)]),
         np.concatenate([np.ones(size), np.full(count, np.inf), most_bought / unit, most_sold / unit]),
         terms((grid.node, injection, unit)),
@@ -58,17 +58,17 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
     )
     per_loss_kw = options.price_of_loss(markets)
     relaxed = RelaxedNetwork(grid, per_loss_kw, 1.0)
-    first = relaxed.solve(block)
-    if first.verdict is Verdict.INFEASIBLE:
+    first = relaxed.solve(variables)
+    if first.status is SolverStatus.INFEASIBLE:
         return None
-    solved, best = first.verdict is Verdict.SOLVED, None
+    solved, best = first.status is SolverStatus.SOLVED, None
     for exact in [False, True] if solved else [True]:
-        solution = ExactNetwork.like(relaxed, first if solved else None).solve(block) if exact else first
+        solution = ExactNetwork.like(relaxed, first if solved else None).solve(variables) if exact else first
         x = solution.values
         generation_kw = np.clip(x[generation], 0, 1) * capacity
         injection_kw = response.by_market(generation_kw) - net_load
         flow = grid.flow(injection_kw, solution.support_kvar)
-        if solution.verdict is Verdict.SOLVED and flow and flow.is_secure:
+        if solution.status is SolverStatus.SOLVED and flow and flow.is_secure:
             utility = unit * (markets.buy_price @ x[bought] - markets.sell_price @ x[sold])
             cost = float(generation_costs(prosumers, generation_kw).sum() + utility)
             gap = relative_gap(cost + per_loss_kw * flow.loss_kw, first.bound, relaxed.floor) if solved else None

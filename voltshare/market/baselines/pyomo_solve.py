@@ -14,11 +14,11 @@ from pyomo.opt import TerminationCondition
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
-from voltshare.grid.opf.branch_flow import Solution
-from voltshare.market.auction import Auction, Clearing, MarketGrid, Site
+from voltshare.grid.opf.branch_flow import OpfSolution
+from voltshare.market.auction import Auction, Clearing, MarketGrid, UpperProblem
 from voltshare.market.upper.diagnosis import least_violation, refusal
 from voltshare.market.upper.fixed_injections import best_support
-from voltshare.market.upper.search import Candidate, relative_gap
+from voltshare.market.upper.search import Incumbent, relative_gap
 
 DEFAULT_TIME_LIMIT_S = 300.0
 _SCIP_OPTIONS = {
@@ -93,7 +93,7 @@ def values_kw(model: Any, variable: Any) -> Array:
 
 @dataclass
 class Attempt:
-    best: Candidate | None = None
+    best: Incumbent | None = None
     bound: float = -np.inf
     timed_out: bool = False
     exact_ac: bool = False
@@ -109,10 +109,10 @@ class Attempt:
 
     def without_clearing(self, auction: Auction) -> Clearing:
         if self.bound == np.inf:
-            site = Site(auction)
-            nearest = least_violation(site, None)
+            problem = UpperProblem(auction)
+            nearest = least_violation(problem, None)
             if nearest is None or not nearest.flow.is_secure:
-                return refusal(site, True, nearest)
+                return refusal(problem, True, nearest)
             note = "The solver called the problem infeasible, yet a secure point exists. Use method best-response."
             return Clearing("not_converged", notes=(note,), statistics=self.statistics)
         cause = "reached its time limit" if self.timed_out else "stopped"
@@ -144,12 +144,12 @@ def solve_checked(
         support = np.clip(support, *grid.feeder.node_support_limits)
         price, injection, cost = read(model, deadline)
         # The solver meets its cones only to a tolerance, so a precise dispatch of support is tried as well.
-        own = (Solution.of_support(support, _cone_gap(model, grid)), grid.flow(injection, support))
+        own = (OpfSolution.of_support(support, _cone_gap(model, grid)), grid.flow(injection, support))
         for solution, flow in filter(None, (own, best_support(grid, injection))):
             if flow and flow.is_secure:
                 value = weights[0] * flow.loss_kw + weights[1] * cost
                 if attempt.best is None or value < attempt.best.value:
-                    attempt.best = Candidate(value, price, solution, flow)
+                    attempt.best = Incumbent(value, price, solution, flow)
         if report.timed_out or (attempt.best and relative_gap(attempt.best.value, attempt.bound, floor) <= options.gap):
             break
     return attempt

@@ -17,12 +17,12 @@ from voltshare.market.participants import Markets, Prosumers
 class BestResponse:
     """What a local market does at any base price. It is the market's whole bid, and holds no prosumer's record."""
 
-    _curve: Curves
+    curve: Curves
     elasticity: float
 
     @cached_property
     def _base_prices(self) -> Array:
-        return self._curve.price + self.elasticity * self._curve.shared
+        return self.curve.price + self.elasticity * self.curve.shared
 
     @property
     def breakpoints(self) -> Array:
@@ -31,12 +31,12 @@ class BestResponse:
 
     def sharing_price(self, base_price: ArrayLike) -> Array:
         entry = np.searchsorted(self.breakpoints, base_price, side="right")
-        stretch = 1 + self.elasticity * self._curve.shared_slope[entry]
-        return self._curve.price[entry] + (np.asarray(base_price) - self._base_prices[entry]) / stretch
+        stretch = 1 + self.elasticity * self.curve.shared_slope[entry]
+        return self.curve.price[entry] + (np.asarray(base_price) - self._base_prices[entry]) / stretch
 
     def _at(self, base_price: ArrayLike) -> Points:
         entry = np.searchsorted(self.breakpoints, base_price, side="right")
-        return self._curve.on_entry(entry, self.sharing_price(base_price))
+        return self.curve.on_entry(entry, self.sharing_price(base_price))
 
     def shared_kw(self, base_price: ArrayLike) -> Array:
         """X(w0)."""
@@ -48,11 +48,11 @@ class BestResponse:
 
     def injection_kw(self, shared_kw: ArrayLike) -> Array:
         """P(X). It is flat beyond the outer breakpoints."""
-        return np.interp(np.asarray(shared_kw, dtype=float), self._curve.shared, self._curve.injection)
+        return np.interp(np.asarray(shared_kw, dtype=float), self.curve.shared, self.curve.injection)
 
     def segments(self) -> pd.DataFrame:
         """Each straight piece, with X = shared_slope w0 + shared_intercept and P = injection_slope X + ..."""
-        curve = self._curve
+        curve = self.curve
         moves = curve.shared_slope > 0
         shared_slope = curve.shared_slope / (1 + self.elasticity * curve.shared_slope)
         injection_slope = np.divide(curve.injection_slope, curve.shared_slope, out=0.0 * moves, where=moves)
@@ -78,4 +78,4 @@ def best_responses(markets: Markets, prosumers: Prosumers) -> list[BestResponse]
 
 
 def gather_bids(bids: list[BestResponse]) -> Curves:
-    return Curves.join([bid._curve for bid in bids])
+    return Curves.join([bid.curve for bid in bids])

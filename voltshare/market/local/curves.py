@@ -9,7 +9,7 @@ import numpy as np
 from voltshare.arrays import Array, ranges
 
 
-class Window(NamedTuple):
+class PriceRange(NamedTuple):
     """A range of sharing prices for each market."""
 
     low: Array
@@ -79,7 +79,7 @@ class Curves:
     def at(self, price: Array, market: Array | None = None) -> Points:
         return self.on_entry(self.last_entry(self.price, price, market=market), price)
 
-    def prices_for(self, quantity: str, target: Array, window: Window) -> Window:
+    def prices_for(self, quantity: str, target: Array, window: PriceRange) -> PriceRange:
         """The range of prices in the window at which `shared` or `injection` equals the target, or is nearest it."""
         values, slopes = getattr(self, quantity), getattr(self, f"{quantity}_slope")
         ends = []
@@ -91,9 +91,9 @@ class Curves:
             following = np.minimum(entry + 1, self.stop - 1)
             reached = (following > entry) & (values[following] == target) & (rise > 0)
             ends.append(np.clip(np.where(reached, self.price[following], price), *window))
-        return Window(ends[0], np.maximum(*ends))
+        return PriceRange(ends[0], np.maximum(*ends))
 
-    def pieces(self, window: Window) -> "Pieces":
+    def pieces(self, window: PriceRange) -> "Pieces":
         first = self.last_entry(self.price, window.low)
         last = np.maximum(first, self.last_entry(self.price, window.high, strict=True))
         market, entry = ranges(first, last + 1)

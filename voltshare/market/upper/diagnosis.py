@@ -8,14 +8,14 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import Goal, Solution
-from voltshare.market.auction import Clearing, Site
-from voltshare.market.upper.networks import ExactNetwork, NetworkJudge
-from voltshare.market.upper.search import Candidate, Limits, Search
+from voltshare.grid.opf.branch_flow import Objective, OpfSolution
+from voltshare.market.auction import Clearing, UpperProblem
+from voltshare.market.upper.networks import CheckedNetwork, ExactNetwork
+from voltshare.market.upper.search import Incumbent, Search, SearchLimits
 
 VOLTAGE_TOLERANCE_PU = 1e-5
 LOADING_TOLERANCE_PERCENT = 1e-2
-_LIMITS = Limits(gap=1e-3, nodes=30, failures=1)
+_LIMITS = SearchLimits(gap=1e-3, nodes=30, failures=1)
 
 
 def voltage_violations(feeder: Feeder, v_pu: Array) -> Array:
@@ -57,12 +57,12 @@ def describe(violations: list[dict[str, Any]]) -> list[str]:
     return sentences
 
 
-def least_violation(site: Site, start: Solution | None) -> Candidate | None:
-    side = NetworkJudge(ExactNetwork.least_violation(site.grid, start), site.curves)
-    return Search(site.placer, side, _LIMITS).run().best
+def least_violation(problem: UpperProblem, start: OpfSolution | None) -> Incumbent | None:
+    network = CheckedNetwork(ExactNetwork.least_violation(problem.grid, start), problem.curves)
+    return Search(problem.placement, network, _LIMITS).run().best
 
 
-def refusal(site: Site, proved: bool, nearest: Candidate | None) -> Clearing:
+def refusal(problem: UpperProblem, proved: bool, nearest: Incumbent | None) -> Clearing:
     """The `infeasible` answer, given the least violating point that was found."""
     diagnosis: dict[str, Any] = {"proved": proved, "violations": [], "extra_q_support_kvar": None}
     notes = [
@@ -72,12 +72,12 @@ def refusal(site: Site, proved: bool, nearest: Candidate | None) -> Clearing:
         "search on the exact AC equations found none."
     ]
     if nearest:
-        diagnosis["violations"] = list_violations(site.grid.feeder, nearest.flow.v_pu, nearest.flow.loading_percent)
+        diagnosis["violations"] = list_violations(problem.grid.feeder, nearest.flow.v_pu, nearest.flow.loading_percent)
         notes += [f"At best, {sentence}." for sentence in describe(diagnosis["violations"])]
-    elif site.options.diagnose:
+    elif problem.options.diagnose:
         notes.append("No AC operating point was found at any prices: the power is more than this feeder can carry.")
-    if site.options.diagnose:
-        diagnosis["extra_q_support_kvar"] = extra = _extra_support_kvar(site)
+    if problem.options.diagnose:
+        diagnosis["extra_q_support_kvar"] = extra = _extra_support_kvar(problem)
         notes.append(
             f"{extra:g} kvar more reactive support at every bus would cure it: raise grid.q_support_kvar by that much."
             if extra is not None
@@ -87,12 +87,12 @@ def refusal(site: Site, proved: bool, nearest: Candidate | None) -> Clearing:
     return Clearing("infeasible", notes=tuple(notes), diagnosis=diagnosis)
 
 
-def _extra_support_kvar(site: Site) -> float | None:
-    grid = site.grid
+def _extra_support_kvar(problem: UpperProblem) -> float | None:
+    grid = problem.grid
     scale_kvar = float(grid.base.max()) / grid.feeder.tree.size
-    goal = Goal(1e-5 * scale_kvar / grid.loss_scale_kw, per_extra_kvar=1.0)
-    side = NetworkJudge(ExactNetwork(grid, goal, 0.0, scale_kvar, None), site.curves)
-    cure = Search(site.placer, side, _LIMITS).run().best
+    objective = Objective(1e-5 * scale_kvar / grid.loss_scale_kw, per_extra_kvar=1.0)
+    network = CheckedNetwork(ExactNetwork(grid, objective, 0.0, scale_kvar, None), problem.curves)
+    cure = Search(problem.placement, network, _LIMITS).run().best
     if cure is None or cure.solution.extra_kvar <= 0:
         return None
     # Rounded up to three digits, so that the printed figure is enough.

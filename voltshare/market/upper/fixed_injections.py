@@ -5,25 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.opf.branch_flow import Block, Solution, Verdict, terms
+from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution, SolverStatus, terms
 from voltshare.grid.powerflow import Flow
 from voltshare.market.auction import Clearing, MarketGrid
 from voltshare.market.upper.networks import ExactNetwork, RelaxedNetwork
 from voltshare.market.upper.search import relative_gap
 
 
-def best_support(grid: MarketGrid, injection_kw: Array) -> tuple[Solution, Flow] | None:
+def best_support(grid: MarketGrid, injection_kw: Array) -> tuple[OpfSolution, Flow] | None:
     """The support of least loss within the limits, or else of least violation. None if no operating point is found."""
-    block = Block(np.ones(1), np.ones(1), terms((grid.node, 0, injection_kw)))
+    variables = MarketVariables(np.ones(1), np.ones(1), terms((grid.node, 0, injection_kw)))
     relaxed = RelaxedNetwork(grid)
-    first = relaxed.solve(block)
-    solved = first.verdict is Verdict.SOLVED
+    first = relaxed.solve(variables)
+    solved = first.status is SolverStatus.SOLVED
     flow = grid.flow(injection_kw, first.support_kvar) if solved else None
     if flow and flow.is_secure and relative_gap(flow.loss_kw, first.bound, relaxed.floor) <= 1e-5:
         return first, flow
     found = [(first, flow)] if flow else []
-    second = ExactNetwork.like(relaxed, first if solved else None).solve(block)
-    if second.verdict is Verdict.SOLVED and (flow := grid.flow(injection_kw, second.support_kvar)):
+    second = ExactNetwork.like(relaxed, first if solved else None).solve(variables)
+    if second.status is SolverStatus.SOLVED and (flow := grid.flow(injection_kw, second.support_kvar)):
         found.append((second, flow))
     return min(found, key=lambda pair: (not pair[1].is_secure and pair[1].violation, pair[1].loss_kw), default=None)
 

@@ -6,22 +6,22 @@ import numpy as np
 
 from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError
-from voltshare.market.local.curves import Curves, Window
+from voltshare.market.local.curves import Curves, PriceRange
 from voltshare.market.participants import Markets
 
 SNAP = 1e-5  # of a market's size: how far short of a corner an interior-point solver may stop
 
 
-def price_band(markets: Markets, margin: float) -> Window:
+def price_band(markets: Markets, margin: float) -> PriceRange:
     if markets.allow_arbitrage and np.isinf(margin):
         raise InputError(
             "market.price_margin is inf while one market's sell price is above another's buy price, "
             "so resale earns without limit. Give a finite margin."
         )
-    return Window(markets.sell_price - margin, markets.buy_price + margin)
+    return PriceRange(markets.sell_price - margin, markets.buy_price + margin)
 
 
-def price_window(curves: Curves, markets: Markets, margin: float) -> Window:
+def finite_price_range(curves: Curves, markets: Markets, margin: float) -> PriceRange:
     """The price band, cut to a finite range that is sure to hold a best clearing.
 
     If one market lies beyond its first breakpoint and another beyond its last, moving both inwards keeps every
@@ -34,13 +34,13 @@ def price_window(curves: Curves, markets: Markets, margin: float) -> Window:
     low = curves.prices_for("shared", np.minimum(first, last - last.sum()), band).low
     high = curves.prices_for("shared", np.maximum(last, first - first.sum()), band).high
     empty = curves.shared_slope[curves.start] == 0
-    return Window(np.where(empty, markets.sell_price, low), np.where(empty, markets.buy_price, high))
+    return PriceRange(np.where(empty, markets.sell_price, low), np.where(empty, markets.buy_price, high))
 
 
-class Placer:
+class Placement:
     """Works within one window of prices."""
 
-    def __init__(self, curves: Curves, elasticity: Array, window: Window) -> None:
+    def __init__(self, curves: Curves, elasticity: Array, window: PriceRange) -> None:
         self.curves, self.elasticity, self.window = curves, elasticity, window
         self.lowest, self.highest = curves.at(window.low), curves.at(window.high)
 
@@ -87,7 +87,7 @@ class Placer:
         near = np.abs(nearest - injection) <= tolerance
         return np.where(near, nearest, injection), near
 
-    def _along_flats(self, flats: Window) -> Array:
+    def _along_flats(self, flats: PriceRange) -> Array:
         """Balance by moving along flat parts, cheapest first. Cost is convex there, so this is exact."""
         curves, pieces = self.curves, self.curves.pieces(flats)
         start = curves.at(flats.low).shared
