@@ -1,6 +1,7 @@
 import pytest
 
-from voltshare.devices.batteries import USER_POLICIES
+from voltshare.devices.battery_policies import USER_POLICIES
+from voltshare.devices.device import USER_DEVICES
 from voltshare.market.methods import USER_METHODS
 
 
@@ -18,3 +19,4 @@ def forget_registrations():
     yield
     USER_METHODS.clear()
     USER_POLICIES.clear()
+    USER_DEVICES.clear()

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from voltshare.agents.model import MarketModel
     from voltshare.agents.prosumer import ProsumerAgent
-    from voltshare.devices.batteries import register_policy
+    from voltshare.devices.battery_policies import register_policy
+    from voltshare.devices.device import Device, register_device
     from voltshare.errors import InputError
     from voltshare.experiments.comparison import compare
     from voltshare.experiments.runs import Result, load_result, run
@@ -20,14 +21,16 @@ if TYPE_CHECKING:
     from voltshare.market.local.bid import best_responses
     from voltshare.market.methods import register_method
     from voltshare.market.options import Options
-    from voltshare.market.participants import Markets, Prosumers
+    from voltshare.market.participants import Markets, Offers, Prosumers
     from voltshare.market.protocol import clear
-    from voltshare.scenarios.scenario import load_scenario
+    from voltshare.scenarios.loading import load_scenario
 
 _HOMES = {
+    "Device": "devices.device",
     "InputError": "errors",
     "MarketModel": "agents.model",
     "Markets": "market.participants",
+    "Offers": "market.participants",
     "Options": "market.options",
     "ProsumerAgent": "agents.prosumer",
     "Prosumers": "market.participants",
@@ -36,12 +39,13 @@ _HOMES = {
     "clear": "market.protocol",
     "compare": "experiments.comparison",
     "load_result": "experiments.runs",
-    "load_scenario": "scenarios.scenario",
+    "load_scenario": "scenarios.loading",
     "load_study": "experiments.sweeps",
     "misocp_model": "market.baselines.misocp",
     "read_grid": "grid.readers.sources",
+    "register_device": "devices.device",
     "register_method": "market.methods",
-    "register_policy": "devices.batteries",
+    "register_policy": "devices.battery_policies",
     "run": "experiments.runs",
     "sweep": "experiments.sweeps",
 }

@@ -1,9 +1,12 @@
 """The command line. Each command imports what it needs when it runs, so `--help` loads no solver."""
 
+import io
 import json
 import runpy
 import sys
 import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,17 +19,26 @@ from voltshare.errors import InputError
 if TYPE_CHECKING:
     from voltshare.scenarios.scenario import Scenario
 
-BAD_INPUT, NO_CLEARING, INTERRUPTED = 2, 3, 130
+FAILED, BAD_INPUT, NO_CLEARING, INTERRUPTED = 1, 2, 3, 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="A scenario file, or a bundled name: ieee123, lv-day.")]
+ScenarioName = Annotated[
+    str, Argument(metavar="SCENARIO", help="A scenario file, or a bundled name: ieee123, lv-day, solar-street.")
+]
 Out = Annotated[Path, Option("--out", help="Folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in that folder.")]
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key: grid.v_max_pu=1.05.")]
-Plugins = Annotated[list[Path] | None, Option("--plugin", help="A Python file that registers methods or policies.")]
+Plugins = Annotated[
+    list[Path] | None, Option("--plugin", help="A Python file that registers methods, policies or devices.")
+]
 BaseKv = Annotated[float | None, Option(help="Line-to-line voltage, for a branch table.")]
 SlackBus = Annotated[str | None, Option(help="The slack bus, for a branch table.")]
 Background = Annotated[bool, Option(help="Keep the grid's own loads and generators.")]
+BaseMva = Annotated[float | None, Option(help="The power base, for a branch table in per unit.")]
+Columns = Annotated[str | None, Option(help="A branch table's columns: r=r_ohm,x=x_ohm, or all their names in order.")]
+Opened = Annotated[list[str] | None, Option("--open", help="A branch to leave out, to open a loop; may be repeated.")]
+Workers = Annotated[int, Option(help="Local processes to share the work among.")]
+Parquet = Annotated[bool, Option("--parquet", help="Write the big tables as Parquet rather than CSV.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -44,7 +56,10 @@ def _load(name: str, settings: list[str] | None, plugins: list[Path] | None, **c
     for plugin in plugins or []:
         if not plugin.is_file():
             raise InputError(f"--plugin {plugin}: no such file. Check the path.")
-        runpy.run_path(str(plugin))
+        try:
+            runpy.run_path(str(plugin))
+        except SystemExit:
+            raise InputError(f"--plugin {plugin} calls sys.exit() when it is loaded. Remove that call.") from None
     overrides = {key: value for key, value in chosen.items() if value is not None}
     for setting in settings or []:
         key, equals, text = (part.strip() for part in setting.partition("="))
@@ -70,25 +85,27 @@ def run(
     settings: Settings = None,
     plugins: Plugins = None,
     overwrite: Overwrite = False,
+    workers: Workers = 1,
+    parquet: Parquet = False,
 ) -> None:
-    """Clear a scenario and check it with pandapower."""
-    from voltshare.experiments import runs
-    from voltshare.experiments.reports import headlines, terminal
-    from voltshare.experiments.results import folders
+    """Clear a scenario and check it with pandapower. With --out, an interrupted run resumes."""
+    from voltshare.experiments.reports import findings, headlines, terminal
+    from voltshare.experiments.results import folders, journal, summary
 
     if out:
         folders.check_target(out, overwrite)
     loaded = _load(scenario, settings, plugins, design=design, method=method)
-    with terminal.progress_bar("Steps") as report:
-        result = runs.Result.of(runs.simulate(loaded, progress=report))
-    if out:
-        result.save(out, overwrite=overwrite)
+    with _stoppable(lambda: "The same command resumes." if out and journal.can_resume(out) else "Nothing was kept."):
+        result = voltshare.run(
+            loaded, out=out, overwrite=overwrite and bool(out), parquet=parquet, workers=workers, progress=True
+        )
+    print(findings.run_finding(result), end="\n\n")
     terminal.print_table(headlines.run_headline(result))
     unused = loaded.config.sweep or (loaded.draws and result.summary["draw"] is None)
     terminal.print_notes(
         result.summary["notes"] + ["This is one run. `voltshare sweep` runs the whole study."] * bool(unused)
     )
-    _finish(out, runs.is_refused(result.summary))
+    _finish(out, summary.is_refused(result.summary))
 
 
 @app.command()
@@ -101,21 +118,23 @@ def compare(
     settings: Settings = None,
     plugins: Plugins = None,
     overwrite: Overwrite = False,
+    workers: Workers = 1,
+    parquet: Parquet = False,
 ) -> None:
     """Run the four designs on one population, beside the social optimum."""
-    from voltshare.experiments import runs
-    from voltshare.experiments.reports import headlines, pages, terminal
-    from voltshare.experiments.results import folders
+    from voltshare.experiments.reports import findings, headlines, terminal
+    from voltshare.experiments.results import folders, summary
 
     folders.check_target(out, overwrite)
     loaded = _load(scenario, settings, plugins)
-    with terminal.progress_bar("Designs") as report:
-        comparison = voltshare.compare(loaded, methods=methods or (), progress=report)
-    comparison.save(out, overwrite=overwrite)
+    with _stoppable(lambda: "Nothing was kept. `voltshare run --design` can resume, one design at a time."):
+        comparison = voltshare.compare(loaded, methods=methods or (), progress=True, workers=workers)
+        comparison.save(out, overwrite=overwrite, parquet=parquet)
+    print(findings.comparison_finding(comparison), end="\n\n")
     terminal.print_table(headlines.comparison_headline(comparison))
-    terminal.print_table(headlines.region_headline(comparison), "Mean saving per prosumer against ns")
-    terminal.print_notes(pages.comparison_notes(comparison))
-    _finish(out, runs.is_refused(comparison.results["gs"].summary))
+    terminal.print_table(headlines.gains_headline(comparison), "Who gains and who pays")
+    terminal.print_notes(comparison.notes)
+    _finish(out, summary.is_refused(comparison.results["gs"].summary))
 
 
 @app.command()
@@ -130,18 +149,17 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a scenario's [sweep] and [monte_carlo]. Run again, it resumes."""
-    from voltshare.experiments.reports import headlines, pages, terminal
+    from voltshare.experiments.reports import findings, headlines, terminal
 
     loaded = _load(scenario, settings, plugins)
-    try:
-        with terminal.progress_bar("Runs") as report:
-            study = voltshare.sweep(loaded, out, workers=workers, scheduler=scheduler, progress=report)
-    except KeyboardInterrupt:
-        terminal.print_notes([f"Stopped. Finished runs are kept in {out}; the same command resumes."])
-        raise typer.Exit(INTERRUPTED) from None
+    with _stoppable(lambda: f"Finished runs are kept in {out}; the same command resumes."):
+        study = voltshare.sweep(loaded, out, workers=workers, scheduler=scheduler, progress=True)
+    print(findings.study_finding(study))
     terminal.print_table(headlines.outcome_headline(study), "Outcomes")
-    terminal.print_table(headlines.mean_headline(study), "Means, with 95% intervals")
-    terminal.print_notes(pages.study_notes(study, loaded))
+    terminal.print_table(
+        headlines.mean_headline(study), "Means, with 95% intervals" if headlines.is_sampled(study) else "Figures"
+    )
+    terminal.print_notes(findings.study_notes(study, loaded))
     _finish(out, (study.runs.status == "failed").any())
 
 
@@ -169,12 +187,21 @@ def grid(
     base_kv: BaseKv = None,
     slack_bus: SlackBus = None,
     background: Background = True,
+    base_mva: BaseMva = None,
+    columns: Columns = None,
+    opened: Opened = None,
 ) -> None:
     """Read a grid and solve it with its own loads."""
-    from voltshare.experiments import starter
     from voltshare.experiments.reports import headlines, terminal
+    from voltshare.grid.base_case import base_case
 
-    base = starter.base_case(voltshare.read_grid(source, base_kv=base_kv, slack_bus=slack_bus, background=background))
+    table: dict[str, Any] = {
+        "base_kv": base_kv,
+        "slack_bus": slack_bus,
+        "base_mva": base_mva,
+        "columns": _columns(columns),
+    }
+    base = base_case(voltshare.read_grid(source, background=background, open_branches=opened or (), **table))
     if as_json:
         print(json.dumps(base, indent=2))
     else:
@@ -189,15 +216,50 @@ def init(
     base_kv: BaseKv = None,
     slack_bus: SlackBus = None,
     background: Background = True,
+    own_prosumers: Annotated[
+        bool, Option("--own-prosumers", help="Make the grid's own loads and generators the prosumers.")
+    ] = False,
+    base_mva: BaseMva = None,
+    columns: Columns = None,
+    opened: Opened = None,
 ) -> None:
     """Write a commented scenario to start from."""
+    from voltshare.experiments.reports import terminal
     from voltshare.experiments.starter import write_starter
 
-    if not source and (base_kv is not None or slack_bus is not None or not background):
-        raise InputError("--base-kv, --slack-bus and --no-background describe a grid. Give --grid too.")
-    keys = {"source": source, "base_kv": base_kv, "slack_bus": slack_bus, "background": background}
-    path = write_starter(folder, {key: value for key, value in keys.items() if value is not None} if source else None)
+    keys = {"base_kv": base_kv, "slack_bus": slack_bus, "base_mva": base_mva, "open_branches": opened or None}
+    given, notes = {key: value for key, value in keys.items() if value is not None}, list[str]()
+    if not source and (given or columns or own_prosumers or not background):
+        raise InputError("Options such as --base-kv, --slack-bus and --own-prosumers describe a grid. Give --grid too.")
+    if own_prosumers and not background:
+        raise InputError("--own-prosumers needs the loads and generators that --no-background drops. Keep one.")
+    grid_keys = {"source": source, **given, "background": background} if source else None
+    path = write_starter(folder, grid_keys, own_prosumers, _columns(columns), notes)
+    terminal.print_notes(notes)
     print(f"Wrote {path}. Next: voltshare run {path} --out {folder / 'results'}")
+
+
+def _columns(text: str | None) -> dict[str, str] | list[str] | None:
+    if not text:
+        return None
+    names = [name.strip() for name in text.split(",")]
+    if "=" not in text:
+        return names
+    if not all("=" in name for name in names):
+        raise InputError(f"--columns {text}: give either pairs such as r=r_ohm, or all the names in order.")
+    return {old.strip(): new.strip() for old, _, new in (name.rpartition("=") for name in names)}
+
+
+@contextmanager
+def _stoppable(what_is_kept: Callable[[], str]) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"Stopped. {what_is_kept()}", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    except SystemExit as stop:
+        print(f"Stopped, as your own code called sys.exit({stop.code!r}). {what_is_kept()}", file=sys.stderr)
+        raise typer.Exit(FAILED) from None
 
 
 def _finish(out: Path | None, refused: bool) -> None:
@@ -207,8 +269,16 @@ def _finish(out: Path | None, refused: bool) -> None:
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # redirected on Windows, it has a code page that lacks most letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="voltshare")
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(BAD_INPUT)
+    except MemoryError:
+        print(
+            "Out of memory. Use fewer steps, prosumers or workers; `run --out` keeps little in memory.", file=sys.stderr
+        )
+        sys.exit(FAILED)

@@ -7,7 +7,15 @@ SHOWN_FAULTS = 20
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place and the fix."""
+    """Bad input. Its one argument is a message that names the file, the row, the field and the fix.
+
+    Example:
+        >>> try:
+        ...     vs.load_scenario("lv-dai")
+        ... except vs.InputError as error:
+        ...     print(error)
+        lv-dai: no such file or bundled scenario. Did you mean 'lv-day'?
+    """
 
 
 def refuse(faults: Sequence[str]) -> None:

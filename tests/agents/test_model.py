@@ -8,7 +8,7 @@ from helpers import case, clear
 
 import voltshare as vs
 from voltshare.agents.local_market import LocalMarketAgent
-from voltshare.market.upper.clear import clear_on_curves
+from voltshare.market.methods import clear_best_response
 
 
 def test_it_is_a_mesa_model_with_an_agent_for_everyone():
@@ -42,7 +42,7 @@ def test_a_change_outside_observe_is_refused_rather_than_lost():
 
 def test_the_upper_market_is_asked_once_and_sees_no_prosumer():
     seen = []
-    vs.register_method("spy", lambda auction: seen.append(auction) or clear_on_curves(auction))
+    vs.register_method("spy", lambda auction: seen.append(auction) or clear_best_response(auction))
     assert vs.run(case("plain"), method="spy").status == "solved"
     assert [(auction.prosumers, len(auction.bids)) for auction in seen] == [(None, 4)]
 

@@ -4,7 +4,8 @@ from helpers import refusal
 from scipy.optimize import linprog
 
 import voltshare as vs
-from voltshare.devices.batteries import Batteries, BatteryContext, battery_power
+from voltshare.devices.batteries import Batteries
+from voltshare.devices.battery_policies import BatteryContext, battery_power
 
 
 @pytest.mark.parametrize("policy", ["self-consumption", "look-ahead", "wild"])

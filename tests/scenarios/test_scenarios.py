@@ -89,7 +89,11 @@ def test_an_infeasible_step_is_recorded_and_the_run_goes_on(plain):
     assert result.status == "infeasible" and "Only 2 of 3 steps" in result.summary["notes"][0]
     dear = vs.run(case("plain", {"market.buy_price": 0.3})).summary
     assert result.steps.prosumer_cost[2] == pytest.approx(dear["prosumer_cost"])
-    assert np.isnan(vs.compare(result.scenario).table.prosumer_cost["gs"])
+    comparison = vs.compare(result.scenario)
+    assert list(comparison.compared_steps) == [0, 2] and "on the 2 of 3 steps that all" in comparison.notes[0]
+    alone = comparison.results["ns"].steps
+    assert comparison.table.prosumer_cost["ns"] == pytest.approx(alone.prosumer_cost[[0, 2]].sum())
+    assert comparison.table.v_min_pu["ns"] == alone.v_min_pu[[0, 2]].min()
 
 
 @pytest.mark.parametrize(
@@ -98,7 +102,7 @@ def test_an_infeasible_step_is_recorded_and_the_run_goes_on(plain):
         ("load,solar\n1,\n", "row 2, solar: is blank"),
         ("step,load\n1,1\n3,1\n", "row 3, step"),
         ("load,sell_price\n1,0.05\n1,0.3\n", "row 3, sell_price"),
-        ("time,demand\n1,1\n", "no profile"),
+        ("time,weather\n1,1\n", "no profile"),
     ],
 )
 def test_faulty_profiles_are_refused(plain, table, words):

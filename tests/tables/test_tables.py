@@ -5,12 +5,18 @@ import pytest
 from helpers import refusal
 
 from voltshare.errors import refuse
-from voltshare.grid.readers.branch_table import network_from_table
+from voltshare.grid.readers.branch_table import TableSettings, network_from_table
 from voltshare.tables import files
 from voltshare.tables.files import File, read_file
-from voltshare.tables.table import Column, Names, read_table
+from voltshare.tables.headings import Column
+from voltshare.tables.names import Names
+from voltshare.tables.table import read_table
 
-COLUMNS = [Column("id", text=True, unique=True), Column("load_kw"), Column("max_i_a", required=False)]
+COLUMNS = [
+    Column("id", text=True, unique=True),
+    Column("load_kw", quantity="power"),
+    Column("max_i_a", required=False, quantity="rating"),
+]
 CLEAN = "id,load_kw\n007,1.5\nNA,-0.25\n7.0,1200\nMüller,2e-05\n"
 
 
@@ -71,13 +77,13 @@ def test_a_table_reads_the_same_however_it_was_saved(way):
         ("id,load_kw\na,5 kW\n", "with no unit"),
         ("id,load_kw\na,1\n\na,2\n", "row 4, id: 'a' is a duplicate of row 2"),
         ("id,laod_kw\na,1\n", "'laod_kw' is unknown. Did you mean 'load_kw'?"),
-        ("id,load_kw,max_i_ka\na,1,2\n", "Did you mean 'max_i_a'?"),
+        ("id,laod_mw\na,1\n", "Did you mean 'load_mw'?"),
         ("id,load_kw,Load kW\na,1,2\n", "appears twice"),
         ("id,load_kw\n", "no rows"),
         ("", "no header"),
         (b"PK\x03\x04broken", "not a readable workbook"),
         (workbook(a=[["id", "load_kw"], ["x", 1]], b=[["id", "load_kw"], ["x", 2]]), "Name one"),
-        (workbook(a=[["id", "load_kw"], ["x", "=1+1"]]), "is blank"),
+        (workbook(a=[["id", "load_kw"], ["x", "=1+1"]]), "formula with no stored value"),
     ],
     ids=lambda value: repr(value)[:40] if isinstance(value, str) else "workbook",
 )
@@ -110,4 +116,4 @@ def test_an_id_that_a_spreadsheet_rewrote_is_found_or_explained():
     assert Names(["7", "7.0"], "bus").find("7.0") == 1
     assert "leading zeros of '007'" in refusal(Names(["007"], "bus").require, "7", "here")
     floats = File("b.csv", b"from_bus,to_bus,r_ohm,x_ohm\n0,1.0,1,1\n1,2.0,1,1\n")
-    assert network_from_table(floats, 0.4, "0").buses == ("0", "1", "2.0")
+    assert network_from_table(floats, TableSettings(0.4, "0")).buses == ("0", "1", "2.0")

@@ -1,22 +1,19 @@
 """The L-ESM agent."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import mesa
 import numpy as np
 
 from voltshare.market.baselines.admm import Message, Peers
-from voltshare.market.local.bid import BestResponse, gather_bids
+from voltshare.market.local.bid import BestResponse
 from voltshare.market.local.curves import PriceRange
-
-if TYPE_CHECKING:
-    from voltshare.agents.model import MarketModel
 
 
 class LocalMarketAgent(mesa.Agent):
     """Submits one curve and gets one price. Under ADMM it keeps the curve, and answers proposals instead."""
 
-    def __init__(self, model: "MarketModel", index: int) -> None:
+    def __init__(self, model: Any, index: int) -> None:
         super().__init__(model)
         self.index = index
         self.curve: BestResponse | None = None
@@ -32,7 +29,7 @@ class LocalMarketAgent(mesa.Agent):
     def join_admm(self, band: PriceRange, per_cost: float) -> None:
         assert self.curve is not None
         own = PriceRange(*(end[[self.index]] for end in band))
-        self._peer = Peers(gather_bids([self.curve]), np.array([self.curve.elasticity]), own, per_cost)
+        self._peer = Peers(self.curve.curve, np.array([self.curve.elasticity]), own, per_cost)
 
     def answer(self, message: Message) -> None:
         self.model.upper_market.receive(self.index, self._peer.answer(message.for_market(self.index)))

@@ -1,74 +1,98 @@
 """The Mesa model. One step is one market interval."""
 
 import itertools
-import time
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import mesa
 import numpy as np
 from mesa.agent import AgentSet
 
-from voltshare.agents.foresight import feeder_with_margins, price_forecast
+from voltshare.agents.equipment import Equipment
+from voltshare.agents.foresight import with_margins
 from voltshare.agents.local_market import LocalMarketAgent
-from voltshare.agents.prosumer import OFFER, ProsumerAgent
+from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses, classes_for
+from voltshare.agents.records import StepRecord, StepState
 from voltshare.agents.upper_market import UpperMarketAgent
-from voltshare.arrays import Array
-from voltshare.devices.batteries import Batteries, BatteryContext, battery_power
-from voltshare.market.auction import Clearing
-from voltshare.market.local.bid import best_responses
-from voltshare.market.local.equilibrium import Dispatch, Response
-from voltshare.market.methods import feeder_seen, find_method
-from voltshare.market.outcome import Equilibrium, Outcome, assess, equilibrium_at
-from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.risk import real_equilibrium
-from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
+from voltshare.errors import InputError
+from voltshare.market.outcome import Outcome
+from voltshare.market.protocol import Interval
+from voltshare.scenarios.loading import ScenarioLike, load_scenario
+from voltshare.scenarios.scenario import Scenario
 
 _LEAKY_COUNTERS = getattr(mesa.Agent, "_ids", None)
-_RISK_NOT_MET = "No voltage margins were found that meet forecast.risk. Raise the risk, or add reactive support."
-
-
-@dataclass(frozen=True, eq=False)
-class StepRecord:
-    """The record of one step. `prosumers` holds real load and solar, before batteries."""
-
-    step: int
-    markets: Markets
-    prosumers: Prosumers
-    outcome: Outcome
-    battery_kw: Array | float
-    batteries: Batteries | None  # at the end of the step
+_REPORTERS = {
+    "status": lambda model: model.outcome.status,
+    "loss_kw": lambda model: model.outcome.loss_kw,
+    "prosumer_cost": lambda model: model.outcome.bills and float(model.outcome.bills.cost.sum()) * model.case.hours,
+    "curtailed_kw": lambda model: model.outcome.delivery and float(model.outcome.curtailed_kw.sum()),
+    "shed_kw": lambda model: model.outcome.delivery and float(model.outcome.shed_kw.sum()),
+}
 
 
 class MarketModel(mesa.Model):
-    """`prosumers`, `local_markets` and `upper_market` are the agents; `outcome` is the latest step's."""
+    """The market as a Mesa model, to step yourself. One step is one interval.
 
-    def __init__(self, scenario: ScenarioLike, *, prosumer_class: type[ProsumerAgent] = ProsumerAgent) -> None:
-        loaded = load_scenario(scenario)
+    Args:
+        scenario: Anything that `load_scenario` takes or gives.
+        prosumer_class: A subclass of `ProsumerAgent`, a dict of such classes and their shares, or a function from a
+            prosumer's id to its class.
+        rng: Seeds the agents' `rng` and `random`. By default the scenario's seed and draw do.
+        seed: The same, under Mesa's older name.
+        **overrides: Scenario values by key, such as `design="ls"`, for `mesa.batch_run`.
+
+    It has the agents `prosumers`, `local_markets` and `upper_market`, the scenario as `case`, the step's number as
+    `interval`, the latest `outcome`, and a `datacollector` of each step's status, cost, and loss and relief in kW.
+
+    Example:
+        >>> model = vs.MarketModel("lv-day", design="ls")
+        >>> model.step()
+        >>> model.outcome.status
+        'solved'
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        *,
+        prosumer_class: ProsumerClasses = ProsumerAgent,
+        rng: Any = None,
+        seed: Any = None,
+        **overrides: Any,
+    ) -> None:
+        loaded = load_scenario(scenario, overrides)
         if loaded.clears_on_forecast and loaded.config.draw is None:
             loaded = loaded.for_draw(loaded.draws[0])
         config, community = loaded.config, loaded.community
-        seed = config.monte_carlo or config.population
-        super().__init__(rng=np.random.default_rng([seed.seed if seed else 0, config.draw or 0]))
+        if rng is not None and seed is not None:
+            raise InputError("MarketModel takes rng or seed. Give one.")
+        seeded = config.monte_carlo or config.population
+        own_seed = [seeded.seed if seeded else 0, config.draw or 0]
+        super().__init__(rng=np.random.default_rng(next(one for one in (rng, seed, own_seed) if one is not None)))
         self.prosumer_class, self._agent_numbers = prosumer_class, itertools.count(1)
-        self.upper_market = UpperMarketAgent(self, config.options())
-        self._local_markets = [LocalMarketAgent(self, index) for index in range(len(community.markets.ids))]
-        self.local_markets = AgentSet(self._local_markets, random=self.random)
-        self._begin(loaded)
-        members = [prosumer_class(self, index) for index in range(len(community.prosumers))]
+        self.upper_market = UpperMarketAgent(self, loaded.options)
+        self.markets_in_order = [LocalMarketAgent(self, index) for index in range(len(community.markets.ids))]
+        self.local_markets = AgentSet(self.markets_in_order, random=self.random)
+        self.restart(loaded)
+        classes = classes_for(prosumer_class, loaded.prosumer_ids, config.population.seed if config.population else 0)
+        members = [kind(self, index) for index, kind in enumerate(classes)]
         self.prosumers = AgentSet(members, random=self.random)
+        self.calls_agents = True  # a runner turns this off for the built-in agents, whose hooks do nothing
 
-    def _begin(self, scenario: Scenario) -> None:
-        """Go to the start of a scenario with as many markets and prosumers. The built-in agents keep no memory."""
+    def restart(self, scenario: Scenario, step: int = 0, devices: Mapping[str, Any] | None = None) -> None:
+        """Go to a step of a scenario with as many markets and prosumers. The built-in agents keep no memory."""
         self.case = scenario  # Mesa 3.5 keeps the name `scenario` for itself
-        self._method = find_method(scenario.config.method)
-        self._method.load()
-        self.upper_market.options = scenario.config.options()
-        self._history: list[StepRecord] = []
-        self._batteries = scenario.community.batteries
-        self._dispatch: Dispatch | None = None
-        self._costs: Array | None = None
+        self.upper_market.options = scenario.options
+        self.equipment = Equipment(scenario)
+        self.equipment.restore(dict(devices or {}))
+        self.interval = step  # the number of the step under way, or of the next one
+        self.state = StepState(scenario, step)
+        self.history: list[StepRecord] = []
+        self.latest: StepRecord | None = None
+        self.datacollector = mesa.DataCollector(_REPORTERS)
+        self.runpp_every = scenario.config.solver.runpp_every  # 0 leaves every step to the admittance matrix
         self.running = True
-        self._start_interval()
 
     def register_agent(self, agent: mesa.Agent) -> None:
         # Mesa 3.3 numbers agents in a class-level dict, which keeps every model alive. Count here instead.
@@ -77,93 +101,56 @@ class MarketModel(mesa.Model):
             agent.unique_id = next(self._agent_numbers)
         super().register_agent(agent)
 
-    @property
-    def interval(self) -> int:
-        """The number of the step under way, or of the next one. The first is 0."""
-        return len(self._history)
+    def deregister_agent(self, agent: mesa.Agent) -> None:
+        if isinstance(agent, ProsumerAgent | LocalMarketAgent | UpperMarketAgent):
+            raise InputError(
+                "An agent of the market cannot be removed, as its load stays on the feeder. To take a prosumer out, "
+                "set its load_kw, solar_kw and capacity_kw to 0 in observe()."
+            )
+        super().deregister_agent(agent)
 
     @property
     def outcome(self) -> Outcome | None:
-        return self._history[-1].outcome if self._history else None
+        return self.latest.outcome if self.latest else None
 
     def step(self) -> None:
-        self._observe()
-        started = time.perf_counter()
-        self._clear()
-        planned, equilibrium = self._dispatch_prosumers()
-        self._check(planned, equilibrium, time.perf_counter() - started)
+        interval = self._observe()
+        sampled = bool(self.runpp_every) and self.interval % self.runpp_every == 0
+        outcome = interval.run(self.upper_market, full_check=sampled)  # bid, clear, dispatch, check
+        self._settle(outcome)
+        if self.calls_agents:
+            self.prosumers.do("step")
+        self.datacollector.collect(self)
+        self.interval += 1
+        self.running = self.interval < self.case.steps
 
-    def _start_interval(self) -> None:
-        self._markets, values = self.case.markets_at(self.interval), self.case.prosumers_at(self.interval)
-        self._offer = {name: getattr(values, name).copy() for name in OFFER}
-        self._observing = False
-
-    def _observe(self) -> None:
+    def _observe(self) -> Interval:
         case, step = self.case, self.interval
-        self._start_interval()
-        self._observing = True
-        self.prosumers.do("observe")
-        self._observing = False
-        self._real = expected = Prosumers(case.community.prosumers.market, **self._offer)
+        if self.state.step != step:
+            self.state = StepState(case, step)
+        if self.calls_agents:
+            self.state.is_open = True
+            self.prosumers.do("observe")
+            self.state.is_open = False
+        real = expected = self.state.as_set()
         if case.clears_on_forecast:
             forecast = case.forecast_at(step)
-            expected = replace(self._real, load_kw=forecast.load_kw, solar_kw=forecast.solar_kw)
-        self._battery_kw: Array | float = 0.0
-        if self._batteries:
-            context = BatteryContext(
-                self._batteries, expected.net_load_kw, step, case.hours, lambda: price_forecast(case, step)
-            )
-            self._battery_kw = battery_power(case.config.battery.policy, context)
-        self._bidders = self._behind_meter(expected)
-        self._feeder = feeder_with_margins(case, step, self._bidders, self._battery_kw)
+            expected = replace(real, load_kw=forecast.load_kw, solar_kw=forecast.solar_kw, load_kvar=forecast.load_kvar)
+        offers = self.equipment.offers(step, self.state.markets, expected)
+        choices = self.upper_market.options, case.config.design, case.config.method
+        surprise = real.with_offers(offers) if case.clears_on_forecast else None
+        return with_margins(
+            case,
+            step,
+            Interval(case.feeder_at(step), self.state.markets, expected.with_offers(offers), *choices, surprise),
+        )
 
-    def _behind_meter(self, prosumers: Prosumers) -> Prosumers:
-        return replace(prosumers, load_kw=prosumers.load_kw - self._battery_kw) if self._batteries else prosumers
-
-    def _clear(self) -> None:
-        design, method, upper = self.case.config.design, self.case.config.method, self.upper_market
-        if self._feeder is None:
-            upper.clearing = Clearing("infeasible", notes=(_RISK_NOT_MET,))
-            return
-        feeder = feeder_seen(self._feeder, design)
-        if design == "ns":
-            upper.support(feeder, self._markets, Response(self._markets, self._bidders).injection_without_sharing())
-            return
-        # One batch builds all the curves; each L-ESM is handed its own.
-        started = time.perf_counter()
-        for agent, curve in zip(self._local_markets, best_responses(self._markets, self._bidders), strict=True):
-            agent.curve = curve
-        curves_s = time.perf_counter() - started
-        if method == "admm" and design != "ls":
-            upper.negotiate(feeder, self._markets)
-        else:
-            self.local_markets.do("bid")
-            upper.clear(feeder, self._markets, design, method, self._bidders if self._method.needs_prosumers else None)
-        if not self._method.needs_prosumers:
-            upper.clearing = replace(upper.clearing, local_s=upper.clearing.local_s + curves_s)
-
-    def _dispatch_prosumers(self) -> tuple[Equilibrium | None, Equilibrium | None]:
-        """The trade that the clearing planned on a forecast, if it did, and the real one."""
-        self.local_markets.do("take_prices")
-        clearing = self.upper_market.clearing
-        if clearing.status != "cleared":
-            return None, None
-        prices = np.array([agent.sharing_price for agent in self._local_markets])
-        equilibrium = equilibrium_at(Response(self._markets, self._bidders), prices)
-        if not self.case.clears_on_forecast:
-            return None, equilibrium
-        real = real_equilibrium(self.case.config.design, clearing, self._markets, self._behind_meter(self._real))
-        for agent, price in zip(self._local_markets, real.sharing_price.tolist(), strict=True):
-            agent.sharing_price = price
-        return equilibrium, real
-
-    def _check(self, planned: Equilibrium | None, equilibrium: Equilibrium | None, clear_s: float) -> None:
-        case, upper = self.case, self.upper_market
-        names = (case.config.design, case.config.method)
-        outcome = assess(case.feeder, upper.options, names, upper.clearing, equilibrium, clear_s, planned)
-        self._dispatch, self._costs = outcome.dispatch, outcome.bills.cost * case.hours if outcome.bills else None
-        battery_kw = self._battery_kw * (outcome.dispatch is not None)  # with no clearing, batteries rest
-        if self._batteries:
-            self._batteries = self._batteries.after(np.asarray(battery_kw), case.hours)
-        self._history.append(StepRecord(self.interval, self._markets, self._real, outcome, battery_kw, self._batteries))
-        self.running = self.interval < case.steps
+    def _settle(self, outcome: Outcome) -> None:
+        if outcome.equilibrium and self.case.clears_on_forecast:
+            for agent, price in zip(self.markets_in_order, outcome.equilibrium.sharing_price.tolist(), strict=True):
+                agent.sharing_price = price
+        devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None, outcome.delivery)
+        self.latest = StepRecord(
+            self.interval, self.case.hours, self.state.markets, self.state.as_set(), outcome, devices
+        )
+        self.history.append(self.latest)

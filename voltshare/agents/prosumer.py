@@ -1,48 +1,65 @@
 """The prosumer agent: a thin view on one entry of the model's arrays."""
 
-from typing import TYPE_CHECKING, Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import mesa
+import numpy as np
 
-if TYPE_CHECKING:
-    from voltshare.agents.local_market import LocalMarketAgent
-    from voltshare.agents.model import MarketModel
+from voltshare.errors import InputError
 
-OFFER = ("load_kw", "solar_kw", "capacity_kw", "cost_linear", "cost_quadratic")
+SETTABLE = ("load_kw", "solar_kw", "capacity_kw", "cost_linear", "cost_quadratic", "bid_markup")
 
 
-def _offered(name: str) -> Any:
+def _settable(name: str) -> Any:
     def read(agent: "ProsumerAgent") -> float:
-        return float(agent.model._offer[name][agent.index])
+        return float(agent.model.state.values[name][agent.index])
 
     def write(agent: "ProsumerAgent", value: float) -> None:
-        if not agent.model._observing:
+        if not agent.model.state.is_open:
             raise AttributeError(f"Set {name} in observe(). Each step starts again from the scenario's values.")
-        agent.model._offer[name][agent.index] = value
+        agent.model.state.values[name][agent.index] = value
 
     return property(read, write)
 
 
-def _dispatched(name: str) -> Any:
+def _settled(name: str) -> Any:
     def read(agent: "ProsumerAgent") -> float | None:
-        dispatch = agent.model._dispatch
-        return None if dispatch is None else getattr(dispatch, name)[agent.index].item()
+        latest = agent.model.latest
+        return (
+            None if latest is None or latest.outcome.dispatch is None else latest.by_prosumer[name][agent.index].item()
+        )
 
     return property(read)
 
 
 class ProsumerAgent(mesa.Agent):
-    """Subclass it and override `observe` to change the load, solar or offer in a step.
+    """A prosumer. Subclass it, override `observe` or `step`, and pass the class as `prosumer_class`.
 
-    The dispatch and `cost` are those of the latest clearing, and None before one.
+    Args:
+        model: The `MarketModel`, which makes its agents itself.
+        index: The prosumer's position in the scenario.
+
+    In `observe` it may set `load_kw`, `solar_kw` and `capacity_kw` in kW, the true costs `cost_linear` and
+    `cost_quadratic`, and `bid_markup`, which is added to its offers' prices per kWh in the bid but not in its bill.
+    From the latest clearing it has `generation_kw`, `shared_kw`, `bought_kw`, `sold_kw`, `mode` and the step's `cost`,
+    each None without one.
+
+    Example:
+        >>> class Greedy(vs.ProsumerAgent):
+        ...     def observe(self):
+        ...         self.bid_markup = 0.01
+        >>> vs.run(vs.load_scenario("lv-day", {"time.steps": 2}), prosumer_class=Greedy).status
+        'solved'
     """
 
-    load_kw, solar_kw, capacity_kw, cost_linear, cost_quadratic = map(_offered, OFFER)
-    generation_kw, shared_kw, bought_kw, sold_kw, mode = map(
-        _dispatched, ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode")
+    load_kw, solar_kw, capacity_kw, cost_linear, cost_quadratic, bid_markup = map(_settable, SETTABLE)
+    generation_kw, shared_kw, bought_kw, sold_kw, mode, cost = map(
+        _settled, ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode", "cost")
     )
 
-    def __init__(self, model: "MarketModel", index: int) -> None:
+    def __init__(self, model: Any, index: int) -> None:
         super().__init__(model)
         self.index = index
 
@@ -51,13 +68,40 @@ class ProsumerAgent(mesa.Agent):
         return self.model.case.community.prosumer_ids[self.index]
 
     @property
-    def market(self) -> "LocalMarketAgent":
-        return self.model._local_markets[self.model.case.community.prosumers.market[self.index]]
-
-    @property
-    def cost(self) -> float | None:
-        costs = self.model._costs
-        return None if costs is None else float(costs[self.index])
+    def market(self) -> Any:
+        return self.model.markets_in_order[self.model.case.community.prosumers.market[self.index]]
 
     def observe(self) -> None:
         """Called before the bid, with this step's values from the scenario already in place."""
+
+    def step(self) -> None:
+        """Called after dispatch and settlement."""
+
+
+# One class; or classes with their shares of the population; or a function from a prosumer's id to its class.
+ProsumerClasses = type[ProsumerAgent] | Mapping[type[ProsumerAgent], float] | Callable[[str], type[ProsumerAgent]]
+
+
+def classes_for(chosen: ProsumerClasses, ids: list[str], seed: int) -> list[type[ProsumerAgent]]:
+    """Shares are dealt out by the seed, so that every design and draw has the same agents."""
+    classes: list[Any]
+    if isinstance(chosen, Mapping):
+        shares = np.array(list(chosen.values()), dtype=float)
+        if not (shares >= 0).all() or not abs(shares.sum() - 1) < 1e-6:
+            raise InputError("prosumer_class: the shares must be at least 0, and sum to 1.")
+        rank = (np.random.default_rng(seed).permutation(len(ids)) + 0.5) / len(ids)
+        classes = np.array([*chosen], dtype=object)[np.searchsorted(np.cumsum(shares) / shares.sum(), rank)].tolist()
+    else:
+        classes = (
+            [chosen] * len(ids) if isinstance(chosen, type) or _makes_agents(chosen) else [chosen(name) for name in ids]
+        )
+    return classes
+
+
+def _makes_agents(function: Any) -> bool:
+    """Whether it takes a model and an index, like a class: a `functools.partial` of one does."""
+    try:
+        inspect.signature(function).bind(None, 0)
+    except TypeError:
+        return False
+    return True

@@ -1,28 +1,26 @@
 """The U-ESM agent."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mesa
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.feeder import Feeder
-from voltshare.market.auction import Auction, Clearing
+from voltshare.market.auction import Auction
 from voltshare.market.baselines import admm
-from voltshare.market.local.bid import gather_bids
-from voltshare.market.methods import clear_auction, clear_without_sharing
+from voltshare.market.clearing import Clearing
+from voltshare.market.local.bid import gather_bids, split_bids
+from voltshare.market.local.curves import Curves
 from voltshare.market.options import Options
-from voltshare.market.participants import Markets, Prosumers
+from voltshare.market.participants import Markets
+from voltshare.market.protocol import Exchange
 from voltshare.market.upper.placement import price_band
 
-if TYPE_CHECKING:
-    from voltshare.agents.model import MarketModel
 
+class UpperMarketAgent(mesa.Agent, Exchange):
+    """Carries the protocol's messages to and from the L-ESMs. `clearing` is its latest decision."""
 
-class UpperMarketAgent(mesa.Agent):
-    """Knows the feeder, the tariffs and what the L-ESMs send it. `clearing` is its latest decision."""
-
-    def __init__(self, model: "MarketModel", options: Options) -> None:
+    def __init__(self, model: Any, options: Options) -> None:
         super().__init__(model)
         self.options = options
         self.clearing = Clearing("not_converged")
@@ -35,24 +33,27 @@ class UpperMarketAgent(mesa.Agent):
         inbox, self._inbox = self._inbox, {}
         return [inbox[market] for market in range(len(inbox))]
 
-    def clear(self, feeder: Feeder, markets: Markets, design: str, method: str, disclosed: Prosumers | None) -> None:
-        """`disclosed` is None except for the baselines that by their nature need prosumers' data."""
-        auction = Auction(feeder, markets, self.options, gather_bids(self._collect()), disclosed)
-        self.clearing = clear_auction(auction, design, method)
+    def submit(self, curves: Curves, markets: Markets) -> Curves:
+        for agent, curve in zip(self.model.markets_in_order, split_bids(curves, markets), strict=True):
+            agent.curve = curve
+            agent.bid()
+        return gather_bids(self._collect())
 
-    def support(self, feeder: Feeder, markets: Markets, metered_kw: Array) -> None:
-        self.clearing = clear_without_sharing(feeder, markets, metered_kw)
-
-    def negotiate(self, feeder: Feeder, markets: Markets) -> None:
-        """ADMM: round after round, send each L-ESM a message and collect the answers."""
-        local_markets = self.model.local_markets
+    def negotiate(self, auction: Auction) -> Clearing:
+        """ADMM: round after round, send each L-ESM a message and collect the answers. No curve is looked at."""
+        local_markets, markets = self.model.local_markets, auction.markets
         local_markets.do("join_admm", price_band(markets, self.options.price_margin), self.options.weights(markets)[1])
 
         def ask(message: admm.Message) -> Array:
             local_markets.do("answer", message)
             return np.hstack(self._collect())
 
-        self.clearing = admm.converse(admm.coordinate(feeder, markets, self.options), ask)
+        return admm.converse(admm.coordinate(auction.feeder, markets, auction.curves.connections, self.options), ask)
+
+    def announce(self, clearing: Clearing) -> Array:
+        self.clearing = clearing
+        self.model.local_markets.do("take_prices")
+        return np.array([agent.sharing_price for agent in self.model.markets_in_order])
 
     def prices_for(self, market: int) -> tuple[float, float]:
         if self.clearing.status != "cleared":

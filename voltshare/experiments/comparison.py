@@ -1,44 +1,52 @@
 """All designs on one population, beside the social optimum."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from voltshare.agents.model import MarketModel
-from voltshare.experiments.results.folders import FORMAT_VERSION, new_results, write_csv, write_json
-from voltshare.experiments.runs import Result, simulate, write_tables
-from voltshare.grid.ac_check import run_pandapower
-from voltshare.market.baselines.planner import plan
+from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.experiments.cluster import worker_count
+from voltshare.experiments.plugins import own_agent_notes
+from voltshare.experiments.reports import findings, headlines, views
+from voltshare.experiments.results.comparison_record import ComparisonRecord
+from voltshare.experiments.results.folders import FORMAT_VERSION, new_results, write_json
+from voltshare.experiments.results.table_files import write_csv
+from voltshare.experiments.results.tables import Part
+from voltshare.experiments.runs import Progress, Result, counting
+from voltshare.experiments.simulation import PLANNER, Simulations, Span
 from voltshare.market.methods import DESIGNS, USER_METHODS
-from voltshare.market.upper.diagnosis import list_violations
+from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.resolved import write_resolved
-from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
 
-_FIGURES = (
-    *("prosumer_cost", "cost_per_kwh", "resource_cost", "operator_balance", "social_cost"),
-    *("loss_kw", "v_min_pu", "v_max_pu", "voltage_violations", "overloads", "gap"),
-)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """`table` has a row for each label: a design, `gs:METHOD` or `planner`. Gains are savings against `ns`."""
-
-    table: pd.DataFrame
-    regions: pd.DataFrame
-    prosumers: pd.DataFrame
-    results: dict[str, Result]
-    scenario: Scenario
+class Comparison(ComparisonRecord):
+    """`table` has a row for each label: a design, `gs:METHOD` or `planner`. `results` holds each design's run."""
 
     def __repr__(self) -> str:
         return repr(self.table)
 
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the three tables, each design's own results, a figure and an HTML report."""
+    def _repr_html_(self) -> str:
+        return views.comparison_view(self)
+
+    @property
+    def notes(self) -> list[str]:
+        return findings.comparison_notes(self)
+
+    def plot(self, kind: str = "overview", *, step: int | None = None, ax: Any = None) -> "Figure":
+        """A figure by name; docs/figures.md lists them. All designs are shown in the same step."""
+        from voltshare.experiments.reports.plots import plot_comparison
+
+        return plot_comparison(self, kind, step, ax)
+
+    def to_latex(self) -> str:
+        """The designs' figures, as a booktabs table."""
+        return headlines.latex(headlines.comparison_headline(self))
+
+    def save(self, folder: str | Path, *, overwrite: bool = False, parquet: bool = False) -> None:
+        """Write the three tables, each design's own results, the figures and an HTML report."""
         from voltshare.experiments.reports.pages import write_comparison_report
 
         with new_results(Path(folder), overwrite) as staging:
@@ -47,110 +55,60 @@ class Comparison:
             }
             for label, result in self.results.items():
                 (staging / folders[label]).mkdir()
-                write_tables(result, staging / folders[label])
+                result.write(staging / folders[label], parquet)
             for name, table in (("comparison", self.table), ("regions", self.regions), ("prosumers", self.prosumers)):
                 write_csv(table.reset_index(drop=name != "comparison"), staging / f"{name}.csv")
             write_resolved(self.scenario, staging)
             write_comparison_report(self, staging)
             rows = self.table.reset_index().to_dict("records")
             head = {"format_version": FORMAT_VERSION, "kind": "comparison", "folders": folders, "designs": rows}
-            write_json(head, staging / "summary.json")
+            write_json(head | {"notes": self.notes}, staging / "summary.json")
 
 
 def compare(
-    scenario: ScenarioLike, *, methods: Sequence[str] = (), progress: Callable[[int, int], None] | None = None
+    scenario: ScenarioLike,
+    *,
+    methods: Sequence[str] = (),
+    progress: Progress = None,
+    prosumer_class: ProsumerClasses = ProsumerAgent,
+    workers: int | None = 1,
 ) -> Comparison:
-    """Run NS, LS, GS and GS-NVC, then GS under each of `methods` and every method that you have registered."""
+    """Run NS, LS, GS, GS-NVC and the planner on one population, and total them over the steps that all cleared.
+
+    Args:
+        scenario: Anything that `load_scenario` takes or gives.
+        methods: Further methods to run GS by. Every method that you have registered is added.
+        progress: True for a bar with the time left, or a function that is called with the designs done and their total.
+        prosumer_class: Your own agents; see `MarketModel`.
+        workers: Processes for the designs, and for their steps where nothing links them. None is one for each core.
+
+    Returns:
+        A comparison with the DataFrames `table`, `regions` and `prosumers`, `results` by label, `notes`, `plot()`,
+        `to_latex()` and `save(folder)`. Energy is in kWh, and money is for the whole run.
+
+    Example:
+        >>> list(vs.compare(vs.load_scenario("lv-day", {"time.steps": 1})).table.index)
+        ['ns', 'ls', 'gs', 'gs-nvc', 'planner']
+    """
     loaded = load_scenario(scenario)
-    variants = {design: {"design": design} for design in DESIGNS}
-    for method in (*methods, *USER_METHODS):
-        if method != loaded.config.method:
-            variants[f"gs:{method}"] = {"design": "gs", "method": method}
-    scenarios = {label: loaded.with_values(values) for label, values in variants.items()}
-    results, rows = {}, []
-    for done, (label, variant) in enumerate(scenarios.items(), 1):
-        model = simulate(variant)
-        results[label] = Result.of(model)
-        rows.append(_row(label, results[label].summary))
-        if label == "ns":
-            planner = _planner_row(model)
-        if progress:
-            progress(done, len(scenarios))
-    table = pd.DataFrame([*rows, planner]).astype(dict.fromkeys(_FIGURES, float)).set_index("label")
-    alone, best = table.social_cost["ns"], table.social_cost["planner"]
-    table["share_of_gain"] = (
-        (alone - table.social_cost) / (alone - best) if alone - best > 1e-6 * abs(alone) else np.nan
-    )
-    prosumers = _gains(results)
-    return Comparison(table, _by_region(prosumers), prosumers, results, loaded)
-
-
-def _is_whole(summary: dict[str, Any]) -> bool:
-    """Totals over fewer steps cannot be compared."""
-    return summary["steps_cleared"] == summary["steps"]
-
-
-def _row(label: str, summary: dict[str, Any]) -> dict[str, Any]:
-    figures = {name: summary[name] if _is_whole(summary) else None for name in _FIGURES}
-    return {"label": label, **{name: summary[name] for name in ("design", "method", "status")}, **figures}
-
-
-def _planner_row(model: MarketModel) -> dict[str, Any]:
-    """The planner takes the batteries' schedule as given, and is checked by pandapower like everyone else."""
-    scenario, steps = model.case, []
-    feeder, options = scenario.feeder, scenario.config.options()
-    row: dict[str, Any] = {"label": "planner", "design": "planner", "method": "", **dict.fromkeys(_FIGURES)}
-    for interval in model._history:
-        prosumers = replace(interval.prosumers, load_kw=interval.prosumers.load_kw - interval.battery_kw)
-        best = plan(feeder, interval.markets, prosumers, options)
-        checked = run_pandapower(feeder.network, best.injection_kva) if best else None
-        if not best or not checked or list_violations(feeder, checked.v_pu, checked.loading_percent):
-            return row | {"status": "not_converged" if best else "infeasible"}
-        social = best.resource_cost + options.price_of_loss(interval.markets) * checked.loss_kw
-        gap = np.nan if best.gap is None else best.gap
-        steps.append((best.resource_cost, social, checked.loss_kw, checked.v_pu.min(), checked.v_pu.max(), gap))
-    resource, social, loss, lowest, highest, gap = np.array(steps).T
-    costs = {"resource_cost": scenario.hours * resource.sum(), "social_cost": scenario.hours * social.sum()}
-    grid = {
-        "loss_kw": loss.mean(),
-        "v_min_pu": lowest.min(),
-        "v_max_pu": highest.max(),
-        "voltage_violations": 0,
-        "overloads": 0,
+    choices = {design: {"design": design} for design in DESIGNS}
+    choices |= {
+        f"gs:{method}": {"design": "gs", "method": method}
+        for method in (*methods, *USER_METHODS)
+        if method != loaded.config.method
     }
-    return row | costs | grid | {"status": "solved", "gap": gap.max()}
-
-
-def _gains(results: dict[str, Result]) -> pd.DataFrame:
-    community = results["ns"].scenario.community
-    market = community.prosumers.market
-    who = {
-        "prosumer": community.prosumer_ids,
-        "market": community.markets.ids[market],
-        "region": community.markets.region[market],
+    variants = {label: loaded.with_values(values) for label, values in choices.items()}
+    simulations = Simulations({PLANNER: loaded.with_values({"design": "gs"}), **variants}, prosumer_class)
+    parts: dict[str, list[Part]] = {label: [] for label in simulations.variants}
+    with counting(progress is True, "Steps", 0, len(parts) * loaded.steps) as advance:
+        for label, part in simulations.parts(
+            [Span(label, 0, loaded.steps) for label in parts], worker_count(workers), advance
+        ):
+            parts[label].append(part)
+            if callable(progress) and label in variants and part.tables["steps"].step.iloc[-1] == loaded.steps - 1:
+                progress([*variants].index(label) + 1, len(variants))
+    notes = own_agent_notes(prosumer_class)
+    results = {
+        label: Result.of_part(simulations.variants[label], Part.join(parts.pop(label)), notes) for label in variants
     }
-    costs = {
-        label: result.prosumers.cost.to_numpy().reshape(-1, len(market)).sum(axis=0)
-        for label, result in results.items()
-        if _is_whole(result.summary)
-    }
-    alone = costs.get("ns", np.nan)
-    parts = [pd.DataFrame({"label": label, **who, "cost": cost, "gain": alone - cost}) for label, cost in costs.items()]
-    return (
-        pd.concat(parts, ignore_index=True)
-        if parts
-        else pd.DataFrame(columns=["label", *who, "cost", "gain"], dtype=float)
-    )
-
-
-def _by_region(prosumers: pd.DataFrame) -> pd.DataFrame:
-    noise = 1e-9 * prosumers.cost.abs().max()
-    marked = prosumers.assign(better=prosumers.gain > noise, worse=prosumers.gain < -noise)
-    return marked.groupby(["label", "region"], sort=False, as_index=False).agg(
-        prosumers=("cost", "size"),
-        cost=("cost", "sum"),
-        gain=("gain", lambda gain: gain.sum(skipna=False)),
-        gain_per_prosumer=("gain", "mean"),
-        better_off=("better", "sum"),
-        worse_off=("worse", "sum"),
-    )
+    return Comparison.of(loaded, results, Part.join(parts[PLANNER]).tables["steps"])

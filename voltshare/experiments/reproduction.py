@@ -10,15 +10,19 @@ import pandas as pd
 
 from voltshare.experiments.comparison import Comparison, compare
 from voltshare.experiments.reports import paper_figures
-from voltshare.experiments.reports.headlines import MISSING, show
-from voltshare.experiments.reports.pages import Section, pictured, write_report
-from voltshare.experiments.results.folders import FORMAT_VERSION, check_target, new_results, write_csv, write_json
+from voltshare.experiments.reports.headlines import latex
+from voltshare.experiments.reports.pages import pictured, write_report
+from voltshare.experiments.reports.views import Section
+from voltshare.experiments.reports.wording import MISSING, show
+from voltshare.experiments.results.folders import FORMAT_VERSION, check_target, new_results, write_json
+from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.runs import Result, run
 from voltshare.market.local.bid import best_responses
 from voltshare.market.local.reference import solve_qp
 from voltshare.market.participants import Markets
+from voltshare.scenarios.loading import load_scenario
 from voltshare.scenarios.resolved import versions, write_resolved
-from voltshare.scenarios.scenario import Scenario, load_scenario
+from voltshare.scenarios.scenario import Scenario
 
 MARKET_SIZES = (1, 3, 10, 50, 100)
 # Table I, in seconds: an ideal-parallel time with Gurobi on an Intel i7-14650HX.
@@ -83,9 +87,17 @@ def reproduce(
             "The paper's population, regions and reactive limits are not published, so its numbers cannot be matched, "
             "and no input was tuned to try. Its times are ideal-parallel, with Gurobi on other hardware."
         )
+        highest, cost = comparison.table.v_max_pu, comparison.table.prosumer_cost
+        finding = (
+            f"Global sharing holds the voltage to {highest['gs']:.4f} p.u., where it reaches {highest['gs-nvc']:.4f} "
+            f"without voltage limits. Prosumers' cost is {show(cost['ns'])} an hour with no sharing and "
+            f"{show(cost['gs'])} "
+            f"with global sharing, where the paper has {show(PAPER_COSTS['ns'][1])} and {show(PAPER_COSTS['gs'][1])}."
+        )
         write_report(
             staging,
             "voltshare: the paper's study",
+            finding,
             [note],
             sections,
             "voltshare reproduce --out ../again" + " --quick" * quick,
@@ -207,9 +219,3 @@ def _readable_costs(costs: pd.DataFrame) -> pd.DataFrame:
         | {design.upper(): show(value, form) for design, value in zip(costs.design, costs[column], strict=True)}
         for column, (label, form) in labels.items()
     )
-
-
-def latex(table: pd.DataFrame) -> str:
-    """A booktabs table."""
-    style = table.style.hide().format(escape="latex").format_index(escape="latex", axis="columns")
-    return style.to_latex(hrules=True, column_format="l" + "r" * (table.shape[1] - 1))

@@ -1,107 +1,98 @@
 """Run one scenario through the Mesa model, and store or load its result."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from voltshare.agents.model import MarketModel
-from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
 from voltshare.errors import InputError
-from voltshare.experiments.results.folders import new_results, read_csv, read_versioned, write_csv, write_json
+from voltshare.experiments.cluster import worker_count
+from voltshare.experiments.plugins import own_agent_notes, source_digests
+from voltshare.experiments.reports import headlines, views
+from voltshare.experiments.reports.terminal import progress_bar
+from voltshare.experiments.results.folders import new_results, read_versioned, writing_to
+from voltshare.experiments.results.journal import open_journal
+from voltshare.experiments.results.record import TABLES, RunRecord
 from voltshare.experiments.results.summary import summarise
-from voltshare.experiments.results.tables import BUILDERS, build_table, steps_table
-from voltshare.scenarios.resolved import write_resolved
-from voltshare.scenarios.scenario import Scenario, ScenarioLike, load_scenario
+from voltshare.experiments.results.table_files import read_chunks
+from voltshare.experiments.results.tables import Part
+from voltshare.experiments.simulation import Simulations, Span
+from voltshare.scenarios.loading import ScenarioLike, load_scenario
+from voltshare.scenarios.resolved import identity, versions
+from voltshare.scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLES = (*BUILDERS, "steps")
+Progress = Callable[[int, int], Any] | bool | None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """A summary and five DataFrames, as docs/results.md describes. Without a clearing, all but `steps` are empty."""
+class Result(RunRecord):
+    """A finished run, as `run`, `load_result` and `Result.of(model)` give it.
 
-    summary: dict[str, Any]
-    markets: pd.DataFrame
-    prosumers: pd.DataFrame
-    buses: pd.DataFrame
-    branches: pd.DataFrame
-    steps: pd.DataFrame
-    _source: Scenario | Path
+    It has `status`, a `summary` dict, its `scenario`, and the DataFrames `markets`, `prosumers`, `buses`, `branches`
+    and `steps`. Power is in kW, and money is for a step or the whole run. Without a clearing, all but `steps` are
+    empty. docs/results.md describes each field.
+
+    Example:
+        >>> result = vs.run(vs.load_scenario("lv-day", {"time.steps": 2}))
+        >>> result.status, len(result.steps)
+        ('solved', 2)
+    """
 
     def __repr__(self) -> str:
         return f"<Result {self.summary['design']}, {self.summary['method']}: {self.status}>"
 
+    def _repr_html_(self) -> str:
+        return views.run_view(self)
+
     @classmethod
     def of(cls, model: MarketModel) -> "Result":
         """The result of the steps that a model has taken so far."""
-        scenario, history = model.case, model._history
-        if not history:
+        if not model.history:
             raise InputError("The model has taken no step yet. Call its step() or run_model() first.")
-        tables = {name: build_table(name, scenario, history) for name in BUILDERS}
-        summary = summarise(scenario, history)
-        summary["notes"] += own_agent_notes(model.prosumer_class)
-        return cls(summary, **tables, steps=steps_table(scenario, history), _source=scenario)
+        return cls.of_part(model.case, Part.of(model.case, model.history), own_agent_notes(model.prosumer_class))
 
-    @property
-    def status(self) -> str:
-        return self.summary["status"]
+    @classmethod
+    def of_part(cls, scenario: Scenario, whole: Part, notes: list[str], folder: Path | None = None) -> "Result":
+        result = cls(summarise(scenario, whole.tables["steps"], whole.tally), whole.tables, scenario, folder)
+        result.summary["notes"] += notes
+        result.confirm_tightest()
+        return result
 
-    @property
-    def scenario(self) -> Scenario:
-        return load_scenario(self._source)
+    def plot(self, kind: str = "overview", *, step: int | None = None, ax: Any = None) -> "Figure":
+        """A figure by name; docs/figures.md lists them. `step` is by default the tightest, and `ax` axes to draw in."""
+        from voltshare.experiments.reports.plots import plot_run
 
-    def plot(self) -> "Figure":
-        """Voltages and prices on the feeder, in the step that comes nearest to a voltage limit."""
-        from voltshare.experiments.reports.run_figures import feeder_figure
+        return plot_run(self, kind, step, ax)
 
-        if self.buses.empty:
-            raise InputError(f"There is no clearing to plot: the status is {self.status}.")
-        return feeder_figure(self)
+    def to_latex(self) -> str:
+        """The headline figures, as a booktabs table."""
+        return headlines.latex(headlines.run_headline(self))
 
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+    def save(self, folder: str | Path, *, overwrite: bool = False, parquet: bool = False) -> None:
         """Write the tables, the summary, the resolved scenario, the figures and an HTML report."""
         from voltshare.experiments.reports.pages import write_run_report
 
         with new_results(Path(folder), overwrite) as staging:
-            write_tables(self, staging)
+            self.write(staging, parquet)
             write_run_report(self, staging)
 
 
-def write_tables(result: Result, folder: Path) -> None:
-    for name in _TABLES:
-        if not (table := getattr(result, name)).empty:
-            write_csv(table, folder / f"{name}.csv")
-    write_resolved(result.scenario, folder)
-    write_json(result.summary, folder / "summary.json")
+@contextmanager
+def counting(progress: Progress, things: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that adds to the count. A `progress` of True shows a bar with the time left."""
+    with progress_bar(things, shown=progress is True) as bar:
+        report = progress if callable(progress) else bar
 
+        def advance(more: int) -> None:
+            nonlocal done
+            report(done := done + more, total)
 
-def own_agent_notes(prosumer_class: type[ProsumerAgent]) -> list[str]:
-    if prosumer_class is ProsumerAgent:
-        return []
-    return [f"Prosumers were of class {prosumer_class.__name__}. To run this again, pass it as prosumer_class."]
-
-
-def is_refused(summary: Mapping[str, Any]) -> bool:
-    """Whether a run lacks the kind of result that its design and method promise."""
-    return summary["status"] != "solved" and (summary["status"] != "violated" or summary["promises_security"])
-
-
-def simulate(
-    scenario: Scenario,
-    prosumer_class: type[ProsumerAgent] = ProsumerAgent,
-    progress: Callable[[int, int], None] = lambda done, total: None,
-) -> MarketModel:
-    model = MarketModel(scenario, prosumer_class=prosumer_class)
-    while model.running:
-        model.step()
-        progress(model.interval, scenario.steps)
-    return model
+        advance(0)
+        yield advance
 
 
 def run(
@@ -109,21 +100,83 @@ def run(
     *,
     design: str | None = None,
     method: str | None = None,
-    prosumer_class: type[ProsumerAgent] = ProsumerAgent,
+    prosumer_class: ProsumerClasses = ProsumerAgent,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    parquet: bool = False,
+    workers: int | None = 1,
+    progress: Progress = None,
 ) -> Result:
-    """Run every step of a scenario. `design` and `method` override the scenario's own."""
+    """Run every step of a scenario, each checked by pandapower.
+
+    Args:
+        scenario: Anything that `load_scenario` takes or gives.
+        design: "ns", "ls", "gs" or "gs-nvc", in place of the scenario's.
+        method: A clearing method, in place of the scenario's.
+        prosumer_class: Your own agents; see `MarketModel`.
+        out: A folder to write to as the run goes. If it is interrupted, the same call resumes it.
+        overwrite: Whether to replace results that `out` already holds.
+        parquet: Whether the big tables in `out` are Parquet rather than CSV.
+        workers: Processes to share the steps among, where nothing links them. None is one for each core.
+        progress: True for a bar with the time left, which is the default with `out`; or a function that is called with
+            the steps done and their total.
+
+    Returns:
+        A `Result`. With `out`, its big tables are read from there when first used.
+
+    Example:
+        >>> round(vs.run("ieee123").summary["v_max_pu"], 4)
+        1.07
+    """
     chosen = {key: value for key, value in (("design", design), ("method", method)) if value is not None}
-    return Result.of(simulate(load_scenario(scenario, chosen), prosumer_class))
+    simulations, count = Simulations({"": load_scenario(scenario, chosen)}, prosumer_class), worker_count(workers)
+    loaded, notes = simulations.variants[""], own_agent_notes(prosumer_class)
+    if count > 1 and simulations.links_steps(""):
+        notes.append("One worker did it all, as devices or agents link each step to the last.")
+    if out is None:
+        if parquet or overwrite:
+            raise InputError("parquet and overwrite describe a folder of results. Give one, with --out or out=.")
+        with counting(progress, "Steps", 0, loaded.steps) as advance:
+            parts = [part for _, part in simulations.parts([Span("", 0, loaded.steps)], count, advance)]
+        return Result.of_part(loaded, Part.join(parts), notes)
+
+    from voltshare.experiments.reports.pages import write_run_report
+
+    folder = Path(out)
+    inputs = identity(loaded) | {"code": source_digests(loaded, prosumer_class), "voltshare": versions()["voltshare"]}
+    with open_journal(folder, inputs, parquet, overwrite) as journal:
+        spans = [Span("", journal.step, loaded.steps, journal.devices)] * (journal.step < loaded.steps)
+        counter = counting(True if progress is None else progress, "Steps", journal.step, loaded.steps)
+        with counter as advance, closing(simulations.parts(spans, count, advance)) as stream:
+            for _, part in stream:
+                with writing_to(folder):
+                    journal.add(part, is_last=journal.step + len(part.tables["steps"]) == loaded.steps)
+        with writing_to(folder):
+            (steps,) = read_chunks(journal.staging, "steps", whole=True)
+            result = Result.of_part(loaded, Part({"steps": steps}, journal.tally), notes, journal.staging)
+            result.write_head(journal.staging)
+            write_run_report(result, journal.staging)
+            journal.finish(result.steps)
+    result.folder = folder.resolve()
+    return result
 
 
 def load_result(folder: str | Path) -> Result:
-    """Read back a folder that `run` or `Result.save` wrote."""
+    """Read back a run, from this release or an earlier one.
+
+    Args:
+        folder: One that `run` or `Result.save` wrote, with CSV or Parquet tables.
+
+    Returns:
+        The `Result`, with all its tables in memory.
+
+    Example:
+        >>> vs.run(vs.load_scenario("lv-day", {"time.steps": 1})).save("night")
+        >>> vs.load_result("night").status
+        'solved'
+    """
     folder = Path(folder)
-    summary = read_versioned(folder / "summary.json", "run")
-    tables = {}
-    for name in _TABLES:
-        path, expected = folder / f"{name}.csv", summary["steps_cleared"] or name == "steps"
-        if expected and not path.is_file():
-            raise InputError(f"{path} is missing. Run {folder / 'scenario.toml'} again to make it.")
-        tables[name] = read_csv(path) if expected else pd.DataFrame()
-    return Result(summary, **tables, _source=folder / "scenario.toml")
+    result = Result(read_versioned(folder / "summary.json", "run"), {}, folder / "scenario.toml", folder)
+    for name in TABLES:
+        result.table(name)
+    return result

@@ -1,91 +1,59 @@
 """Sweeps and Monte Carlo studies: run, resume and load them."""
 
-from collections.abc import Callable
 from contextlib import closing
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from voltshare.agents.prosumer import ProsumerAgent
-from voltshare.errors import InputError
-from voltshare.experiments.results.folders import read_versioned, replacing, write_csv, writing_to
-from voltshare.experiments.runs import own_agent_notes
-from voltshare.experiments.studies import statistics
+from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.experiments.cluster import worker_count
+from voltshare.experiments.plugins import own_agent_notes
+from voltshare.experiments.reports import headlines, views
+from voltshare.experiments.reports.terminal import print_notes
+from voltshare.experiments.results.folders import replacing, writing_to
+from voltshare.experiments.results.table_files import write_csv
+from voltshare.experiments.runs import Progress, counting
 from voltshare.experiments.studies.jobs import Job
-from voltshare.experiments.studies.store import open_store, part_names, runs_table
-from voltshare.experiments.studies.workers import execute
-from voltshare.scenarios.scenario import ScenarioLike, load_scenario
+from voltshare.experiments.studies.record import StudyRecord
+from voltshare.experiments.studies.store import FLUSH_S, open_store
+from voltshare.experiments.studies.workers import every, execute
+from voltshare.scenarios.loading import ScenarioLike, load_scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Study:
+class Study(StudyRecord):
     """A study as DataFrames, which docs/studies.md describes. All but `runs` are made when first asked for."""
 
-    def __init__(self, folder: Path) -> None:
-        head = read_versioned(folder / "study.json", "study")
-        self.folder, self.swept, self.planned_runs = folder, head["swept"], head["planned_runs"]
-        self.runs = runs_table(folder, head["columns"])
-        self._parts, self._grid = part_names(folder), head["inputs"]["grid"]
+    def _repr_html_(self) -> str:
+        return views.study_view(self)
 
-    def __repr__(self) -> str:
-        return f"<Study {self.folder}: {len(self.runs)} of {self.planned_runs} runs>"
+    def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
+        """The overview, `voltages`, or a column of `runs` such as `curtailed_kwh` against the swept value."""
+        from voltshare.experiments.reports.plots import plot_study
 
-    def _details(self, name: str, runs: pd.DataFrame, columns: list[str] | None = None) -> pd.DataFrame:
-        paths = [str(path) for part in self._parts if (path := self.folder / name / f"{part}.parquet").exists()]
-        wanted = runs.run[runs.steps_cleared > 0].tolist()
-        if not wanted:
-            return pd.DataFrame()
-        try:
-            table = pd.read_parquet(paths, columns=columns, filters=[("run", "in", wanted)])
-            if table.run.nunique() == len(wanted):
-                return table.sort_values("run", kind="stable", ignore_index=True)
-        except (OSError, ValueError):
-            pass  # reported below, like a missing file
-        raise InputError(f"{self.folder / name} has missing or damaged files. Restore them, or run the study anew.")
+        return plot_study(self, kind, ax)
 
-    @cached_property
-    def markets(self) -> pd.DataFrame:
-        return self._details("markets", self.runs)
-
-    @cached_property
-    def buses(self) -> pd.DataFrame:
-        return self._details("buses", self.runs)
-
-    @cached_property
-    def outcomes(self) -> pd.DataFrame:
-        return statistics.outcomes(self.runs, self.swept)
-
-    @cached_property
-    def statistics(self) -> pd.DataFrame:
-        return statistics.distributions(self.runs, self.swept)
-
-    @cached_property
-    def differences(self) -> pd.DataFrame:
-        return statistics.paired_differences(self.runs, self.swept)
-
-    @cached_property
-    def bus_statistics(self) -> pd.DataFrame:
-        parts = []
-        for label, group in statistics.cases(self.runs, self.swept):  # case by case, to bound the memory
-            buses = self._details("buses", statistics.whole_runs(group), ["run", "bus", "v_pu", "violated"])
-            if not buses.empty:
-                table = statistics.bus_statistics(buses)
-                parts.append(table.assign(**label, left_out=len(group) - table.used)[[*label, *table, "left_out"]])
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
-
-    def plot(self) -> "Figure":
-        """Distributions of cost and loss, voltage bands, and the chance of a violation."""
-        from voltshare.experiments.reports.study_figures import study_figure
-
-        return study_figure(self)
+    def to_latex(self) -> str:
+        """Each case's means, as a booktabs table."""
+        return headlines.latex(headlines.mean_headline(self))
 
 
 def load_study(folder: str | Path) -> Study:
-    """Read a study, finished or not."""
+    """Read a study, finished or not.
+
+    Args:
+        folder: One that `sweep` wrote, in this release or an earlier one.
+
+    Returns:
+        A study with the DataFrames `runs`, `markets`, `buses`, `outcomes`, `statistics`, `differences` and
+        `bus_statistics`, and with `plot()` and `to_latex()`. Power is in kW, energy in kWh, and money is for a run.
+
+    Example:
+        >>> _ = vs.sweep(vs.load_scenario("lv-day", {"time.steps": 1, "monte_carlo.draws": 2}), "draws")
+        >>> len(vs.load_study("draws").runs)
+        2
+    """
     return Study(Path(folder))
 
 
@@ -95,26 +63,41 @@ def sweep(
     *,
     workers: int | None = 1,
     scheduler: str | None = None,
-    prosumer_class: type[ProsumerAgent] = ProsumerAgent,
-    progress: Callable[[int, int], Any] | None = None,
+    prosumer_class: ProsumerClasses = ProsumerAgent,
+    progress: Progress = None,
 ) -> Study:
     """Run a scenario's `[sweep]` and `[monte_carlo]` into a folder, skipping the runs that it already holds.
 
-    `workers=None` uses every core. `progress` is called with the runs done and their total.
+    Args:
+        scenario: Anything that `load_scenario` takes or gives.
+        out: The study's folder.
+        workers: Local processes; None is one for each core, and 1 runs in this process.
+        scheduler: The address of a running Dask scheduler, to use instead.
+        prosumer_class: Your own agents; see `MarketModel`.
+        progress: True for a bar with the time left, or a function that is called with the runs done and their total.
+
+    Returns:
+        The study, as `load_study` gives it.
+
+    Example:
+        >>> scenario = vs.load_scenario("lv-day", {"time.steps": 1, "sweep.design": ["ns", "gs"]})
+        >>> list(vs.sweep(scenario, "designs").runs.status)
+        ['solved', 'solved']
     """
     from voltshare.experiments.reports.pages import write_study_report
 
-    if workers is not None and workers < 1:
-        raise InputError(f"workers is {workers}. It must be at least 1.")
-    job, folder = Job(load_scenario(scenario), prosumer_class), Path(out)
-    progress = progress or (lambda done, total: None)
+    count, job, folder = worker_count(workers), Job(load_scenario(scenario), prosumer_class), Path(out)
     with open_store(folder, job) as store:
         total, todo = len(job.runs), [run for run in job.runs if run not in store.done]
-        progress(done := total - len(todo), total)
-        with closing(execute(job, todo, workers, scheduler)) as batches:
+        batches = execute(job, todo, count, scheduler, lambda note: print_notes([note]))
+        with (
+            counting(progress, "Runs", total - len(todo), total) as advance,
+            closing(batches),
+            every(FLUSH_S, store.flush),
+        ):
             for batch in batches:
                 store.add(batch)
-                progress(done := done + len(batch.rows), total)
+                advance(len(batch.rows))
         store.flush()
         study = Study(folder)
         with writing_to(folder):

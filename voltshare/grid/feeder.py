@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
+from voltshare.grid.controls import Controls, Relief
 from voltshare.grid.network import Network
 from voltshare.grid.tree import Tree, build_tree
-from voltshare.tables.table import Names
+from voltshare.tables.names import Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,10 @@ class Feeder:
     q_min_kvar: Array
     q_max_kvar: Array
     max_loading_percent: float = 100.0
+    slack_range_pu: tuple[float, float] | None = None  # None holds each slack bus at the network's own voltage
+    # These two belong to one interval.
+    added_kva: Array | float = 0.0  # by bus: fixed injections beyond the network's own loads and generators
+    relief: Relief | None = None
 
     @classmethod
     def of(cls, network: Network) -> "Feeder":
@@ -34,9 +39,9 @@ class Feeder:
     def buses(self) -> tuple[str, ...]:
         return self.network.buses
 
-    @cached_property
+    @property
     def bus_names(self) -> Names:
-        return Names(self.buses, "bus")
+        return self.network.bus_names
 
     def with_limits(
         self,
@@ -63,19 +68,43 @@ class Feeder:
         )
 
     def check_slack_limits(self, place: str) -> None:
-        """No clearing can move a slack bus, so limits that exclude its voltage are a mistake."""
-        held = self.tree.slack_pu[self.tree.node_of_bus]
-        outside = (self.tree.parent[self.tree.node_of_bus] < 0) & ((held < self.v_min_pu) | (held > self.v_max_pu))
+        """No clearing can move a slack bus out of its range, so limits that exclude that range are a mistake."""
+        node = self.tree.node_of_bus
+        low, high = (end[node] for end in self._slack_range)
+        outside = (self.tree.parent[node] < 0) & ((high < self.v_min_pu) | (low > self.v_max_pu))
         for bus in np.flatnonzero(outside)[:1]:
+            held = f"{low[bus]:g}" if low[bus] == high[bus] else f"{low[bus]:g} to {high[bus]:g}"
             raise InputError(
-                f"{place}: slack bus {self.buses[bus]!r} is held at {held[bus]:g} p.u., outside its limits of "
+                f"{place}: slack bus {self.buses[bus]!r} is held at {held} p.u., outside its limits of "
                 f"{self.v_min_pu[bus]:g} to {self.v_max_pu[bus]:g}. Widen them."
             )
 
+    @property
+    def _slack_range(self) -> Array:
+        if self.slack_range_pu is None:
+            return np.array([self.tree.slack_pu] * 2)
+        return np.outer(self.slack_range_pu, np.ones(self.tree.size))
+
+    @cached_property
+    def node_slack_limits(self) -> Array:
+        """For each node, the lowest and highest voltage of its slack bus, which has limits like any other bus."""
+        return np.clip(np.array(self.node_voltage_limits)[:, self.tree.root], *self._slack_range)
+
+    @cached_property
+    def has_choices(self) -> bool:
+        """Whether the operator has support or a slack voltage to choose."""
+        low, high = self.node_support_limits
+        return bool((low < high)[self.tree.edges].any() or (np.diff(self.node_slack_limits, axis=0) > 0).any())
+
+    @cached_property
+    def idle_controls(self) -> Controls:
+        nothing, slack_pu = np.zeros(self.tree.size), np.clip(self.tree.slack_pu, *self.node_slack_limits)
+        return Controls(np.clip(0, *self.node_support_limits), nothing, nothing, slack_pu)
+
     @cached_property
     def background_kva(self) -> Array:
-        """What the grid's own loads and generators inject, by node."""
-        return self.tree.at_nodes(self.network.generation_kva - self.network.load_kva)
+        """What is injected whatever the prices, by node."""
+        return self.tree.at_nodes(self.network.generation_kva - self.network.load_kva + self.added_kva)
 
     @cached_property
     def node_voltage_limits(self) -> tuple[Array, Array]:

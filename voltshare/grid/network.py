@@ -3,12 +3,15 @@
 Electrical values are per unit on a 1 kVA base, so that powers come out in kW and kvar.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.tables.names import Names
 
 
 class Branch(NamedTuple):
@@ -27,10 +30,25 @@ class Branch(NamedTuple):
     from_open: bool = False
     to_open: bool = False
     element: tuple[str, int] | None = None  # the table and index in a pandapower source
+    length_km: float = np.nan
 
     @property
     def is_ideal(self) -> bool:
         return self.impedance == 0 and self.ratio == 1 and self.from_shunt == self.to_shunt == 0
+
+
+class Unit(NamedTuple):
+    """One of the grid's own loads, generators or stores."""
+
+    table: str  # "load", "sgen" or "storage", as pandapower calls them
+    bus: int
+    power_kva: complex  # drawn by a load or a store, made by a generator
+    profile: str = ""
+    is_solar: bool = False
+    rated_kw: float = np.nan
+    capacity_kwh: float = np.nan
+    efficiency: float = np.nan  # for the round trip
+    state_of_charge: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +65,58 @@ class Network:
     notes: tuple[str, ...] = ()
     pandapower_net: Any = None  # a copy of the user's own network, where there is one
     pandapower_bus: Array | None = None
+    listed_units: tuple[Unit, ...] | None = None  # None where the source gives only totals by bus
+    profiles: dict[str, Any] = field(default_factory=dict)  # SimBench's year, as a DataFrame for each table of units
+
+    @cached_property
+    def bus_names(self) -> Names:
+        return Names(self.buses, "bus")
+
+    @cached_property
+    def bus_array(self) -> Array:
+        return np.array(self.buses, dtype=object)
+
+    @cached_property
+    def branch_names(self) -> Array:
+        return np.array([branch.name for branch in self.branches], dtype=object)
+
+    @cached_property
+    def ends(self) -> Array:
+        """The from and to bus of each branch, shape (2, branches)."""
+        return np.array([(branch.from_bus, branch.to_bus) for branch in self.branches], dtype=int).reshape(-1, 2).T
+
+    @cached_property
+    def units(self) -> tuple[Unit, ...]:
+        if self.listed_units is not None:
+            return self.listed_units
+        totals = {"load": self.load_kva, "sgen": self.generation_kva}
+        return tuple(
+            Unit(table, bus, complex(kva[bus]), is_solar=table == "sgen")
+            for table, kva in totals.items()
+            for bus in np.flatnonzero(kva).tolist()
+        )
+
+    def with_loads(self, load_kva: Array) -> "Network":
+        """With more load, by bus."""
+        loaded, net = np.flatnonzero(load_kva), copy.deepcopy(self.pandapower_net)
+        if net is not None:
+            import pandapower as pp
+
+            pp.create_loads(
+                net, np.asarray(self.pandapower_bus)[loaded], load_kva.real[loaded] / 1000, load_kva.imag[loaded] / 1000
+            )
+        units = (*self.units, *(Unit("load", bus, complex(load_kva[bus])) for bus in loaded.tolist()))
+        return replace(self, load_kva=self.load_kva + load_kva, pandapower_net=net, listed_units=units)
+
+    def without_units(self) -> "Network":
+        """The grid that is left when prosumers take over its loads, generators and stores."""
+        load, net = self.load_kva.copy(), copy.deepcopy(self.pandapower_net)
+        for unit in self.units:
+            load[unit.bus] -= unit.power_kva * (unit.table != "sgen")
+        load[np.abs(load) < 1e-9] = 0  # a ward's constant power stays; rounding error does not
+        for table in ("load", "sgen", "storage") if net is not None else ():
+            net[table] = net[table].iloc[:0]
+        return replace(self, load_kva=load, generation_kva=0 * load, pandapower_net=net, listed_units=(), profiles={})
 
 
 def base_ohm(base_kv: Any) -> Any:

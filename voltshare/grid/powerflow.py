@@ -1,6 +1,6 @@
 """Our own AC power flow: a backward and forward sweep of the tree."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.linalg import spsolve
 
 from voltshare.arrays import Array, sum_by
+from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 
 # Violations are measured in p.u. of voltage; an overload of 10% counts as much as 0.01 p.u.
@@ -21,6 +22,8 @@ class Flow:
     feeder: Feeder
     voltage: Array  # complex and referred, by node
     current: Array  # from each node's parent into it
+    drawn_kva: Array  # by node
+    relief_kw: float = 0.0  # curtailed plus weighted shed power
 
     @cached_property
     def node_v_pu(self) -> Array:
@@ -36,8 +39,12 @@ class Flow:
         series = tree.impedance.real * np.abs(self.current) ** 2
         return float(np.sum(series + tree.loss_conductance * np.abs(self.voltage) ** 2))
 
+    @property
+    def waste_kw(self) -> float:
+        return self.loss_kw + self.relief_kw
+
     @cached_property
-    def _terminal_current(self) -> Array:
+    def terminal_current(self) -> Array:
         tree, ends = self.feeder.tree, self.feeder.tree.terminals
         current = ends.of_current * self.current[ends.edge] + ends.of_voltage * self.voltage[tree.parent[ends.edge]]
         return np.where(ends.edge >= 0, current, 0)
@@ -46,7 +53,7 @@ class Flow:
     def loading_percent(self) -> Array:
         """By branch; NaN where there is no rating."""
         rating = self.feeder.tree.terminals.rating_kva
-        loading = 100 * (np.abs(self._terminal_current) / rating).max(axis=0)
+        loading = 100 * (np.abs(self.terminal_current) / rating).max(axis=0)
         return np.where(np.isfinite(rating).any(axis=0), loading, np.nan)
 
     @cached_property
@@ -54,7 +61,7 @@ class Flow:
         """The worst excess over any limit, on the squared scale that the optimiser uses; 0 when there is none."""
         low, high = self.feeder.node_voltage_limits
         squared = self.node_v_pu**2
-        overload = (np.nanmax(self.loading_percent, initial=0) / self.feeder.max_loading_percent) ** 2 - 1
+        overload = (np.fmax.reduce(self.loading_percent, initial=0) / self.feeder.max_loading_percent) ** 2 - 1
         return float(max(0, (squared - high**2).max(), (low**2 - squared).max(), OVERLOAD_WEIGHT * overload) / 2)
 
     @property
@@ -62,14 +69,14 @@ class Flow:
         return self.violation <= SECURE_WITHIN
 
     def branch_power_kva(self, injection_kva: Array) -> Array:
-        """The power into both ends of each branch, shape (2, branches), given the markets' injections by bus."""
+        """The power into both ends of each branch, shape (2, branches), given all injections but the network's own."""
         tree, network = self.feeder.tree, self.feeder.network
-        power = (self.voltage * tree.turns)[tree.terminals.node] * self._terminal_current.conj()
+        power = (self.voltage * tree.turns)[tree.terminals.node] * self.terminal_current.conj()
         fused = tree.terminals.edge < 0
         if fused.any():
             # A fused branch carries whatever its buses have left over.
             size, count = len(network.buses), int(fused.sum())
-            ends = np.array([(branch.from_bus, branch.to_bus) for branch in network.branches]).T
+            ends = network.ends
             surplus = injection_kva + network.generation_kva - network.load_kva - network.shunt.conj() * self.v_pu**2
             surplus = surplus - sum_by(ends.ravel(), power.ravel(), size)
             anchors = dict(zip(tree.node_of_bus.tolist(), range(size), strict=True))
@@ -82,18 +89,29 @@ class Flow:
         return power
 
 
-def solve_flow(feeder: Feeder, injection_kva: Array) -> Flow | None:
+def solve_flow(feeder: Feeder, injection_kva: Array, slack_pu: Array | None = None) -> Flow | None:
     """The operating point for injections by node, on top of the background. None when the sweep diverges."""
     tree = feeder.tree
+    source = tree.slack_pu if slack_pu is None else slack_pu
     drawn = -(injection_kva + feeder.background_kva) * (tree.parent >= 0)
-    voltage = tree.slack_pu.astype(complex)
+    voltage = source.astype(complex)
     with np.errstate(all="ignore"):
         for _ in range(_MAX_SWEEPS):
             current = tree.subtree_sums((drawn / voltage).conj() + tree.shunt * voltage)
-            previous, voltage = voltage, tree.slack_pu - tree.path_sums(tree.impedance * current)
+            previous, voltage = voltage, source - tree.path_sums(tree.impedance * current)
             change = np.abs(voltage - previous).max()
             if change < 1e-11:
-                return Flow(feeder, voltage, current)
+                return Flow(feeder, voltage, current, drawn)
             if not change < 10:
                 break
     return None
+
+
+def controlled_flow(feeder: Feeder, injection_kw: Array, controls: Controls) -> Flow | None:
+    """The operating point for the markets' injections by node, under the operator's controls."""
+    injection, relief = injection_kw + 1j * controls.support_kvar, feeder.relief
+    if relief is None:
+        return solve_flow(feeder, injection, controls.slack_pu)
+    curtailed, shed = controls.curtailed_share * relief.solar_kw, controls.shed_share * relief.load_kva
+    flow = solve_flow(feeder, injection - curtailed + shed, controls.slack_pu)
+    return flow and replace(flow, relief_kw=float(curtailed.sum() + relief.shed_weight * shed.real.sum()))

@@ -52,15 +52,22 @@ class Tree:
     def edges(self) -> Array:
         return np.flatnonzero(self.parent >= 0)
 
+    @cached_property
+    def root(self) -> Array:
+        """The slack node that feeds each node."""
+        return np.maximum.accumulate(np.where(self.parent < 0, np.arange(self.size), 0))
+
     def at_nodes(self, by_bus: Array) -> Array:
         return sum_by(self.node_of_bus, by_bus, self.size)
 
     def subtree_sums(self, by_node: Array) -> Array:
-        running = np.concatenate(([0], np.cumsum(by_node)))
+        running = np.concatenate(([0], by_node.cumsum()))
         return running[self.end] - running[:-1]
 
     def path_sums(self, by_edge: Array) -> Array:
-        return np.cumsum(by_edge - sum_by(self.end, by_edge, self.size + 1)[:-1])
+        change = np.concatenate((by_edge, [0]))
+        np.subtract.at(change, self.end, by_edge)  # an edge counts from its node to the end of its subtree
+        return change[:-1].cumsum()
 
 
 def components(size: int, pairs: Array) -> Array:
@@ -144,7 +151,8 @@ def _walk(network: Network, group: Array, joins: list[dict[int, list[int]]]) -> 
 def _mesh(network: Network, loop: list[int]) -> InputError:
     return InputError(
         f"{network.source}: the feeder must be radial, but these branches form a loop or join two slack buses: "
-        f"{listing((network.branches[index].name for index in loop), 40)}. Open or remove one of them."
+        f"{listing((network.branches[index].name for index in loop), 40)}. Open one of them, by naming it in "
+        "grid.open_branches."
     )
 
 

@@ -1,44 +1,45 @@
 """Market designs, and the table of clearing methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 
-import numpy as np
-
-from voltshare.arrays import Array
 from voltshare.errors import InputError, suggest
-from voltshare.grid.feeder import Feeder
-from voltshare.market.auction import Auction, Clearing, MarketGrid, UpperProblem
-from voltshare.market.local.curves import Curves
-from voltshare.market.participants import Markets
-from voltshare.market.upper.fixed_injections import with_support
-from voltshare.market.upper.placement import Placement, price_band
+from voltshare.market.auction import Auction
+from voltshare.market.clearing import Clearing
+from voltshare.market.upper.clear import clear_on_curves
 
 DESIGNS = ("ns", "ls", "gs", "gs-nvc")
+RELIEF, SLACK_RANGE, SPREAD = "[relief]", "grid.slack_range_pu", "markets that span several buses"
 
 
 @dataclass(frozen=True)
 class Method:
-    """`clear` is a function, or for a built-in one its place, so that Pyomo is imported only when it is used."""
+    """`clear` is a function, or for a baseline its file, so that Pyomo is imported only when it is used."""
 
     clear: Callable[[Auction], Clearing] | str
     needs_prosumers: bool = False
     promises_security: bool = True
+    lacks: tuple[str, ...] = ()
 
     def load(self) -> Callable[[Auction], Clearing]:
         if callable(self.clear):
             return self.clear
-        module, name = self.clear.split(":")
-        return getattr(import_module(f"voltshare.market.{module}"), name)
+        return getattr(import_module(f"voltshare.market.baselines.{self.clear}"), f"clear_{self.clear}")
+
+
+def clear_best_response(auction: Auction) -> Clearing:
+    return clear_on_curves(auction.problem)
 
 
 BUILT_IN = {
-    "best-response": Method("upper.clear:clear_on_curves"),
-    "misocp": Method("baselines.misocp:clear_misocp"),
-    "centralized": Method("baselines.centralized:clear_centralized", needs_prosumers=True),
-    "admm": Method("baselines.admm:clear_admm"),
-    "linearized": Method("baselines.linearized:clear_linearized", needs_prosumers=True, promises_security=False),
+    "best-response": Method(clear_best_response),
+    "misocp": Method("misocp"),
+    "centralized": Method("centralized", needs_prosumers=True),
+    "admm": Method("admm", lacks=(RELIEF, SPREAD)),
+    "linearized": Method(
+        "linearized", needs_prosumers=True, promises_security=False, lacks=(RELIEF, SLACK_RANGE, SPREAD)
+    ),
 }
 USER_METHODS: dict[str, Method] = {}
 
@@ -46,7 +47,21 @@ USER_METHODS: dict[str, Method] = {}
 def register_method(
     name: str, clear: Callable[[Auction], Clearing], *, needs_prosumers: bool = False, promises_security: bool = True
 ) -> None:
-    """Add a clearing method. It can then be named wherever a method is, and `compare` includes it."""
+    """Add a clearing method. It can then be named wherever a method is, and `compare` includes it.
+
+    Args:
+        name: What to call it.
+        clear: A function from an auction, with `bids`, `feeder`, `markets` and `options`, to
+            `auction.announce(base_price)`. Prices are per kWh.
+        needs_prosumers: Whether `auction.prosumers` is disclosed to it.
+        promises_security: False if a broken limit is a result rather than a failure.
+
+    Example:
+        >>> from scipy.optimize import brentq
+        >>> def uniform(auction):
+        ...     return auction.announce(brentq(lambda w0: sum(bid.shared_kw(w0) for bid in auction.bids), -9, 9))
+        >>> vs.register_method("uniform", uniform, promises_security=False)
+    """
     if name in BUILT_IN or name in (*DESIGNS, "planner"):
         raise InputError(f"{name!r} is a built-in name. Register your method under another.")
     USER_METHODS[name] = Method(clear, needs_prosumers, promises_security)
@@ -64,34 +79,10 @@ def check_design(name: str, place: str = "design") -> None:
         raise InputError(f"{place}: there is no design {name!r}. {suggest(name, DESIGNS)}")
 
 
-def feeder_seen(feeder: Feeder, design: str) -> Feeder:
-    """The feeder that the operator clears on. The AC check always uses the true limits."""
-    return feeder.with_limits(v_min_pu=0, v_max_pu=np.inf) if design == "gs-nvc" else feeder
-
-
-def clear_without_sharing(feeder: Feeder, markets: Markets, injection_kw: Array) -> Clearing:
-    no_price, nothing = np.full(len(markets), np.nan), np.zeros(len(markets))
-    support = feeder.support_by_bus(np.zeros(feeder.tree.size))
-    clearing = Clearing("cleared", no_price, no_price, nothing, injection_kw, support)
-    return with_support(MarketGrid(feeder, markets, np.abs(injection_kw)), clearing)
-
-
-def local_prices(markets: Markets, curves: Curves) -> Array:
-    """The sharing prices at which each market balances by itself."""
-    placement = Placement(curves, markets.elasticity, price_band(markets, 0.0))
-    return placement.centred(curves.prices_for("shared", np.zeros(len(curves)), placement.window).low)
-
-
-def clear_locally(auction: Auction) -> Clearing:
-    problem = UpperProblem(auction)
-    return with_support(problem.grid, problem.clearing_at(local_prices(auction.markets, problem.curves)))
-
-
-def clear_auction(auction: Auction, design: str, method: str) -> Clearing:
-    """Clear under any design that has sharing."""
-    if design == "ls":
-        return clear_locally(auction)
-    clearing = find_method(method).load()(auction)
-    if not isinstance(clearing, Clearing):
-        raise InputError(f"Method {method!r} returned {type(clearing).__name__}. Return auction.announce(base_prices).")
-    return clearing
+def check_able(design: str, method: str, used: Mapping[str, object], place: str = "method") -> None:
+    """`used` says which of the features that a method may lack are in use."""
+    for feature in find_method(method, place).lacks if design.startswith("gs") else ():
+        if used[feature]:
+            raise InputError(
+                f"{place}: {method!r} cannot clear with {feature}. Use best-response, misocp or centralized."
+            )

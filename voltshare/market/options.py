@@ -10,7 +10,28 @@ from voltshare.market.participants import Markets
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """These are the scenario's keys of the same names; docs/scenarios.md describes each."""
+    """Settings of a clearing, which a scenario has under `[market]`, `[solver]` and `[relief]`.
+
+    Args:
+        price_margin: How far sharing prices may leave the tariffs, per kWh; `inf` is the paper's model.
+        objective: "loss", or "cost" for resource cost plus priced loss.
+        loss_price: Per kWh; by default the markets' mean buy price.
+        gap: The relative gap at which a search stops.
+        node_limit: The most branching nodes of `best-response`.
+        time_limit_s: Seconds for a clearing; by default 300 for the Pyomo methods, and no limit for others.
+        max_rounds: The most rounds of `admm` and `linearized`.
+        pyomo_solver: The solver of `misocp` and `centralized`.
+        diagnose: Whether to look for the causes and cures of an infeasible case.
+        polish: Whether a small case is searched beyond `gap`, to settle its prices.
+        curtailment: "none", "least" or "pro-rata".
+        shedding: Whether the operator may shed load.
+        shed_weight: How many kW of loss one kW of shed load counts as; at least 1.
+        rebate: How the operator's balance is passed back to prosumers: "none", "equal" or "by-trade".
+
+    Example:
+        >>> vs.Options(curtailment="least", shedding=True).has_relief
+        True
+    """
 
     price_margin: float = 0.0
     objective: str = "loss"
@@ -21,6 +42,11 @@ class Options:
     max_rounds: int = 1000
     pyomo_solver: str = "scip"
     diagnose: bool = True
+    polish: bool = True
+    curtailment: str = "none"
+    shedding: bool = False
+    shed_weight: float = 100.0
+    rebate: str = "none"
 
     def __post_init__(self) -> None:
         for name, holds, rule in (
@@ -31,9 +57,16 @@ class Options:
             ("node_limit", self.node_limit >= 0, "at least 0"),
             ("time_limit_s", self.time_limit_s is None or self.time_limit_s > 0, "above 0"),
             ("max_rounds", self.max_rounds >= 1, "at least 1"),
+            ("curtailment", self.curtailment in ("none", "least", "pro-rata"), "'none', 'least' or 'pro-rata'"),
+            ("rebate", self.rebate in ("none", "equal", "by-trade"), "'none', 'equal' or 'by-trade'"),
+            ("shed_weight", 1 <= self.shed_weight < np.inf, "at least 1"),
         ):
             if not holds:
                 raise InputError(f"Options.{name} is {getattr(self, name)!r}. It must be {rule}.")
+
+    @property
+    def has_relief(self) -> bool:
+        return self.curtailment != "none" or self.shedding
 
     def price_of_loss(self, markets: Markets) -> float:
         return self.loss_price or float(np.abs(markets.buy_price).mean()) or 1.0

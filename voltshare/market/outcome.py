@@ -5,42 +5,55 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, sum_by
 from voltshare.grid.ac_check import AcResult, run_pandapower
+from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import Flow, solve_flow
-from voltshare.market.auction import Clearing, bus_injections_kva
-from voltshare.market.local.equilibrium import Dispatch, Response
-from voltshare.market.methods import find_method
+from voltshare.grid.violations import describe, list_violations
+from voltshare.market.clearing import Clearing
+from voltshare.market.local.equilibrium import Dispatch, Equilibrium
+from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
+from voltshare.market.relief import Exposure
 from voltshare.market.settlement import Bills, resale_kw, settle
-from voltshare.market.upper.diagnosis import describe, list_violations
 
 _EQUILIBRIUM_TOLERANCE = 1e-6  # of the power in play
 _VOLTAGE_MISMATCH_PU, _LOSS_MISMATCH = 1e-6, 1e-5
+_BOUND_ROUNDING = 2 * _LOSS_MISMATCH
 
 
 @dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """What a population does at the announced prices."""
+class Delivery:
+    """What reaches the grid: the prosumers' real injections, after the operator's controls."""
 
-    response: Response
-    sharing_price: Array
-    dispatch: Dispatch
+    feeder: Feeder  # with their reactive load on it
+    exposure: Exposure
+    controls: Controls
+    curtailed_kw: Array  # by prosumer
+    shed_kw: Array
+    injection_kva: Array  # by bus, with support, on top of the feeder's fixed injections
 
-    @property
-    def shared_kw(self) -> Array:
-        return self.response.by_market(self.dispatch.shared_kw)
+    @classmethod
+    def of(cls, feeder: Feeder, clearing: Clearing, supply: Supply, injection_kw: Array) -> "Delivery":
+        """`injection_kw` is by prosumer, before relief."""
+        exposure, controls = Exposure.of(feeder, supply), clearing.controls or feeder.idle_controls
+        curtailed, shed = exposure.cut(feeder, controls)
+        injection = sum_by(exposure.bus, injection_kw - curtailed + shed, len(feeder.buses))
+        return cls(
+            exposure.on(feeder, Options()),
+            exposure,
+            controls,
+            curtailed,
+            shed.real,
+            injection + 1j * clearing.support_kvar,
+        )
 
-    @property
-    def injection_kw(self) -> Array:
-        return self.response.by_market(self.dispatch.injection_kw)
+    def flow(self) -> Flow | None:
+        return solve_flow(self.feeder, self.feeder.tree.at_nodes(self.injection_kva), self.controls.slack_pu)
 
-
-def equilibrium_at(response: Response, sharing_price: Array) -> Equilibrium:
-    """Prices of NaN mean no sharing."""
-    alone = np.isnan(sharing_price).all()
-    return Equilibrium(response, sharing_price, response.without_sharing() if alone else response.at(sharing_price))
+    def by_pandapower(self, full: bool) -> AcResult | None:
+        return run_pandapower(self.feeder, self.injection_kva, self.controls.slack_pu, full)
 
 
 @dataclass(eq=False)
@@ -57,71 +70,106 @@ class Outcome:
     dispatch: Dispatch | None = None
     bills: Bills | None = None
     loss_kw: float | None = None
+    waste_kw: float | None = None
     v_pu: Array | None = None
+    curtailed_kw: Array | None = None
+    shed_kw: Array | None = None
     checks: dict[str, Any] = field(default_factory=dict)
     violations: list[dict[str, Any]] = field(default_factory=list)
     equilibrium: Equilibrium | None = None
+    delivery: Delivery | None = None
     flow: Flow | None = None
-    injection_kva: Array | None = None
+    checked: AcResult | None = None
+
+    def withheld(self, faults: list[str]) -> "Outcome":
+        """Figures that failed a check are withheld, so that nobody publishes them."""
+        notes = [*self.clearing.notes, *(f"Failed check: {fault}. No result is given." for fault in faults)]
+        names = (self.design, self.method, self.clearing, self.clear_s, self.promises_security)
+        return Outcome("not_converged", *names, notes, checks=self.checks)
 
 
 def assess(
-    feeder: Feeder,
-    options: Options,
-    names: tuple[str, str],
-    clearing: Clearing,
-    equilibrium: Equilibrium | None,
-    clear_s: float,
-    planned: Equilibrium | None = None,
+    outcome: Outcome, feeder: Feeder, options: Options, planned: Equilibrium, real: Equilibrium, full: bool
 ) -> Outcome:
-    """`names` are the design and method. `planned` is the forecast's trade, when the clearing was made on one."""
-    design, method = names
-    promises = design == "gs" and find_method(method).promises_security and planned is None
-    outcome = Outcome(clearing.status, design, method, clearing, clear_s, promises, list(clearing.notes))
-    if equilibrium is None:
-        return outcome
-    markets, prosumers = equilibrium.response.markets, equilibrium.response.prosumers
-    outcome.equilibrium, outcome.dispatch = equilibrium, equilibrium.dispatch
-    outcome.bills = settle(markets, prosumers, equilibrium.dispatch, equilibrium.sharing_price)
-    power_kw = float(np.abs(prosumers.net_load_kw).sum() + equilibrium.dispatch.generation_kw.sum()) or 1.0
-    faults = _verify(outcome, feeder, planned or equilibrium, power_kw)
-    injection = bus_injections_kva(feeder, markets, equilibrium.injection_kw, clearing.support_kvar)
-    faults += _check_grid(outcome, feeder, injection, power_kw)
+    """`planned` is the equilibrium that the clearing foresaw, which on a forecast is not the real one."""
+    outcome.equilibrium, outcome.dispatch, outcome.bills = real, real.dispatch, settle(real, options.rebate)
+    outcome.delivery = delivery = Delivery.of(
+        feeder, outcome.clearing, real.response.supply, real.dispatch.injection_kw
+    )
+    outcome.curtailed_kw, outcome.shed_kw = delivery.curtailed_kw, delivery.shed_kw
+    power_kw = float(np.abs(real.response.prosumers.net_load_kw).sum() + np.abs(real.dispatch.supplied_kw).sum()) or 1.0
+    faults = _verify(outcome, planned, power_kw) + _verify_controls(outcome, feeder, options, power_kw)
+    faults += _check_grid(outcome, delivery, power_kw, full)
+    if outcome.loss_kw is not None:
+        outcome.waste_kw = outcome.loss_kw + float(
+            delivery.curtailed_kw.sum() + options.shed_weight * delivery.shed_kw.sum()
+        )
+    if not faults and planned is real:
+        faults += _verify_bound(outcome, options, real, power_kw)
     if faults:
-        # Figures that failed a check are withheld, so that nobody publishes them.
-        notes = [*clearing.notes, *(f"Failed check: {fault}. No result is given." for fault in faults)]
-        return Outcome("not_converged", design, method, clearing, clear_s, promises, notes, checks=outcome.checks)
+        return outcome.withheld(faults)
     _warn(outcome, options, power_kw)
     return outcome
 
 
-def _verify(outcome: Outcome, feeder: Feeder, equilibrium: Equilibrium, power_kw: float) -> list[str]:
+def _verify(outcome: Outcome, equilibrium: Equilibrium, power_kw: float) -> list[str]:
     """The paper's verification step.
 
     A market's equilibrium is the one price w with w = w0 - a X(w). The residual of that equation, divided by a,
     bounds the distance in kW from the true equilibrium, so no further solve is needed.
     """
-    clearing, shared = outcome.clearing, equilibrium.shared_kw
-    residual = np.zeros(len(shared))
+    clearing, shared, response = outcome.clearing, equilibrium.shared_kw, equilibrium.response
+    errors = [
+        shared - clearing.shared_kw,
+        equilibrium.injection_kw - clearing.injection_kw,
+        np.array([response.unbalanced_kw(equilibrium.dispatch)]),
+    ]
     if outcome.design != "ns":
-        residual = shared - (clearing.base_price - equilibrium.sharing_price) / equilibrium.response.markets.elasticity
-    error = np.abs([residual, shared - clearing.shared_kw, equilibrium.injection_kw - clearing.injection_kw]).max()
-    outcome.checks["equilibrium_error_kw"] = float(error)
+        errors.append(shared - (clearing.base_price - equilibrium.sharing_price) / response.markets.elasticity)
+    if clearing.connection_kw is not None:
+        errors.append(equilibrium.connection_kw - clearing.connection_kw)
+    outcome.checks["equilibrium_error_kw"] = error = float(np.abs(np.concatenate(errors)).max())
     tolerance, faults = _EQUILIBRIUM_TOLERANCE * power_kw, []
     if not error <= tolerance:
         faults.append(f"at the announced prices, a market's equilibrium is {error:.3g} kW from what was cleared")
     if not abs(shared.sum()) <= tolerance:
         faults.append(f"shared energy sums to {shared.sum():.6g} kW, not to zero")
-    beyond = np.maximum(clearing.support_kvar - feeder.q_max_kvar, feeder.q_min_kvar - clearing.support_kvar).max()
-    if not beyond <= tolerance:
-        faults.append(f"reactive support is {beyond:.3g} kvar beyond its limit")
     return faults
 
 
-def _check_grid(outcome: Outcome, feeder: Feeder, injection_kva: Array, power_kw: float) -> list[str]:
-    outcome.injection_kva = injection_kva
-    outcome.flow = flow = solve_flow(feeder, feeder.tree.at_nodes(injection_kva))
-    checked = run_pandapower(feeder.network, injection_kva)
+def _verify_controls(outcome: Outcome, feeder: Feeder, options: Options, power_kw: float) -> list[str]:
+    support, controls, faults = outcome.clearing.support_kvar, outcome.clearing.controls, []
+    beyond = np.maximum(support - feeder.q_max_kvar, feeder.q_min_kvar - support).max()
+    if not beyond <= _EQUILIBRIUM_TOLERANCE * power_kw:
+        faults.append(f"reactive support is {beyond:.3g} kvar beyond its limit")
+    if controls is None:
+        return faults
+    low, high = feeder.slack_range_pu or (feeder.tree.slack_pu, feeder.tree.slack_pu)
+    if not ((low <= controls.slack_pu) & (controls.slack_pu <= high)).all():
+        faults.append("the slack's voltage is outside its range")
+    for share, most in (
+        (controls.curtailed_share, options.curtailment != "none"),
+        (controls.shed_share, options.shedding),
+    ):
+        if not 0 <= share.min() <= share.max() <= most:
+            faults.append("relief cuts more than it may")
+    return faults
+
+
+def _verify_bound(outcome: Outcome, options: Options, real: Equilibrium, power_kw: float) -> list[str]:
+    if outcome.clearing.bound is None or outcome.waste_kw is None:
+        return []
+    markets = real.response.markets
+    per_loss_kw, per_cost = options.weights(markets)
+    value = per_loss_kw * outcome.waste_kw + (real.response.costs(real.dispatch, as_bid=True).sum() if per_cost else 0)
+    floor = 1e-3 * power_kw * (per_loss_kw + 100 * per_cost * np.abs(markets.buy_price).max())
+    if outcome.clearing.bound <= value + _BOUND_ROUNDING * max(abs(value), floor):
+        return []
+    return [f"the lower bound, {outcome.clearing.bound:.8g}, is above the clearing's own objective, {value:.8g}"]
+
+
+def _check_grid(outcome: Outcome, delivery: Delivery, power_kw: float, full: bool) -> list[str]:
+    outcome.flow, outcome.checked = flow, checked = delivery.flow(), delivery.by_pandapower(full)
     if checked is None:
         outcome.status = "violated"
         if flow is None:
@@ -129,14 +177,12 @@ def _check_grid(outcome: Outcome, feeder: Feeder, injection_kva: Array, power_kw
         return ["pandapower's power flow did not converge"] if flow else []
     outcome.loss_kw, outcome.v_pu = checked.loss_kw, checked.v_pu
     loading = np.fmax(checked.loading_percent, flow.loading_percent) if flow else checked.loading_percent
-    outcome.checks["max_loading_percent"] = None if np.isnan(loading).all() else float(np.nanmax(loading))
-    outcome.violations = list_violations(feeder, checked.v_pu, loading)
+    outcome.checks["max_loading_percent"] = None if np.isnan(loading).all() else float(np.fmax.reduce(loading))
+    outcome.violations = list_violations(delivery.feeder, checked.v_pu, loading)
     outcome.status = "violated" if outcome.violations else "solved"
     outcome.notes += [f"Limit broken: {sentence}." for sentence in describe(outcome.violations)]
-    return _mismatches(outcome, checked, flow, power_kw) if flow else ["our own power flow did not converge"]
-
-
-def _mismatches(outcome: Outcome, checked: AcResult, flow: Flow, power_kw: float) -> list[str]:
+    if flow is None:
+        return ["our own power flow did not converge"]
     voltage, loss = float(np.abs(checked.v_pu - flow.v_pu).max()), abs(checked.loss_kw - flow.loss_kw)
     outcome.checks.update(voltage_mismatch_pu=voltage, loss_mismatch_kw=loss)
     if voltage <= _VOLTAGE_MISMATCH_PU and loss <= _LOSS_MISMATCH * max(flow.loss_kw, 1e-3 * power_kw):

@@ -1,17 +1,87 @@
-"""Prosumers and local markets, as arrays."""
+"""Prosumers, their offers and local markets, as arrays."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
+class Offers:
+    """Offers to supply p between `min_kw` and `max_kw` at a cost of c p^2 / 2 + b p an hour. Negative p consumes.
+
+    Args:
+        prosumer: Each offer's owner, as a position in `Prosumers`. For the other fields, one number stands for all.
+        cost_quadratic: c, per kWh and kW; at least 0.
+        cost_linear: b, per kWh.
+        min_kw: The least power.
+        max_kw: The most power.
+        billed: Whether the cost is real. A value that only steers the bid, such as a battery's, is in no bill.
+        sheddable: Whether relief may shed what the offer must consume, where `max_kw` is below 0.
+
+    Example:
+        >>> len(vs.Offers(prosumer=[0, 0], cost_quadratic=0, cost_linear=[0.1, 0.15], min_kw=[-3, 0], max_kw=[0, 3]))
+        2
+    """
+
+    prosumer: Array
+    cost_quadratic: Array
+    cost_linear: Array
+    min_kw: Array
+    max_kw: Array
+    _: KW_ONLY
+    billed: Any = True
+    sheddable: Any = False
+
+    def __post_init__(self) -> None:
+        _make_positions(self, "prosumer", "Prosumers")
+        _make_numeric(self, len(self.prosumer), [field.name for field in fields(self)[1:]])
+        _require(self, "cost_quadratic", self.cost_quadratic >= 0, "at least 0")
+        _require(self, "min_kw", self.min_kw <= self.max_kw, "at most max_kw")
+
+    def __len__(self) -> int:
+        return len(self.prosumer)
+
+    @classmethod
+    def join(cls, parts: Sequence["Offers"]) -> "Offers":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
+
+    def cost(self, power_kw: Array) -> Array:
+        return (self.cost_quadratic / 2 * power_kw + self.cost_linear) * power_kw
+
+    @property
+    def firm_load_kw(self) -> Array:
+        return self.sheddable * np.maximum(-self.max_kw, 0)
+
+
+@dataclass(frozen=True, eq=False)
 class Prosumers:
-    """One entry per prosumer; a single number stands for all. `market` is a position in `Markets`."""
+    """A population, as one array for each field. One number stands for all.
+
+    Args:
+        market: Each prosumer's market, as a position in `Markets`.
+        cost_quadratic: Its generator's c, per kWh and kW; above 0.
+        cost_linear: Its generator's b, per kWh.
+        capacity_kw: Its generator's capacity; 0 for none.
+        load_kw: Its load.
+        solar_kw: Its solar power.
+        bus: The name of its bus. By default, or where blank, it is at its market's.
+        load_kvar: Its reactive load.
+        offers: Its `Offers` besides the generator.
+        bid_markup: Added to the price of each of its offers in the bid, per kWh. Bills use true costs.
+        solar_turns_down: Whether solar offers to turn itself down when the sell price is negative.
+
+    Example:
+        >>> vs.Prosumers([0, 0], 0.001, 0.02, capacity_kw=10, load_kw=[2, 5], solar_kw=4).net_load_kw
+        array([-2.,  1.])
+    """
 
     market: Array
     cost_quadratic: Array
@@ -19,16 +89,30 @@ class Prosumers:
     capacity_kw: Array
     load_kw: Array
     solar_kw: Array
+    _: KW_ONLY
+    bus: Array | None = None
+    load_kvar: Array | None = None
+    offers: Offers | None = None
+    bid_markup: Array | None = None
+    solar_turns_down: bool = False
 
     def __post_init__(self) -> None:
-        market = np.atleast_1d(self.market)
-        if market.size and market.dtype.kind not in "iu":
-            raise InputError("Prosumers.market must hold whole numbers: each prosumer's position in Markets.")
-        object.__setattr__(self, "market", market.astype(int, copy=False))
-        _make_numeric(self, len(market))
-        _require(self, "market", self.market >= 0, "at least 0")
+        _make_positions(self, "market", "Markets")
+        for name in ("bus", "load_kvar", "offers", "bid_markup", "solar_turns_down"):
+            if vars(self)[name] is None or vars(self)[name] is False:
+                object.__delattr__(self, name)  # the class's default shows through, and vars() lists only what is given
+        _make_numeric(self, len(self), [name for name in vars(self) if name.endswith(_NUMERIC)])
         _require(self, "cost_quadratic", self.cost_quadratic > 0, "above 0")
         _require(self, "capacity_kw", self.capacity_kw >= 0, "at least 0")
+        if self.bus is not None:
+            if np.shape(self.bus) != self.market.shape:
+                raise InputError(f"Prosumers.bus must hold {len(self)} names, one for each prosumer.")
+            if not (isinstance(self.bus, np.ndarray) and self.bus.dtype == object and isinstance(self.bus[0], str)):
+                object.__setattr__(self, "bus", np.asarray(self.bus).astype(str).astype(object))
+        if self.offers is not None:
+            _require(
+                self.offers, "prosumer", self.offers.prosumer < len(self), f"below the number of prosumers, {len(self)}"
+            )
 
     def __len__(self) -> int:
         return len(self.market)
@@ -37,10 +121,39 @@ class Prosumers:
     def net_load_kw(self) -> Array:
         return self.load_kw - self.solar_kw
 
+    def with_offers(self, more: Sequence[Offers]) -> "Prosumers":
+        own = [] if self.offers is None else [self.offers]
+        return replace(self, offers=Offers.join([*own, *more])) if more else self
+
+    def with_schedules_in_load(self) -> "Prosumers":
+        """If no offer leaves a choice or costs anything, the same population in the paper's terms."""
+        offers = self.offers
+        if (
+            offers is None
+            or (offers.min_kw < offers.max_kw).any()
+            or (offers.billed * offers.cost(offers.min_kw)).any()
+        ):
+            return self
+        return replace(self, load_kw=self.load_kw - sum_by(offers.prosumer, offers.min_kw, len(self)), offers=None)
+
+
+_NUMERIC = ("_quadratic", "_linear", "_kw", "_kvar", "_markup")
+
 
 @dataclass(frozen=True, eq=False)
 class Markets:
-    """One entry per local market; a single number stands for all. `bus` holds bus names."""
+    """The local markets, as one array for each field. One number stands for all.
+
+    Args:
+        bus: The name of each market's bus, where its prosumers are unless they name their own.
+        elasticity: a, by how much the sharing price falls per kW that the market exports; above 0.
+        buy_price: What the utility charges, per kWh.
+        sell_price: What the utility pays, per kWh; at most the buy price.
+
+    Example:
+        >>> len(vs.Markets(["north-7", "south-6"], elasticity=0.001, buy_price=0.2, sell_price=0.05))
+        2
+    """
 
     bus: Array
     elasticity: Array
@@ -48,10 +161,10 @@ class Markets:
     sell_price: Array
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "bus", np.atleast_1d(self.bus).astype(str))
+        object.__setattr__(self, "bus", np.atleast_1d(self.bus).astype(str, copy=False))
         if not len(self.bus):
             raise InputError("Markets is empty. Give at least one market.")
-        _make_numeric(self, len(self.bus))
+        _make_numeric(self, len(self.bus), ["elasticity", "buy_price", "sell_price"])
         _require(self, "elasticity", self.elasticity > 0, "above 0")
         _require(self, "sell_price", self.sell_price <= self.buy_price, "at most the buy price")
 
@@ -64,20 +177,55 @@ class Markets:
         return bool(self.sell_price.max() > self.buy_price.min())
 
 
+class Connections(NamedTuple):
+    """Each pair of a market and a bus where it injects, in order of markets. Every market has at least one."""
+
+    market: Array
+    bus: Array
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether some market has several."""
+        return len(self.market) > self.market[-1] + 1
+
+    def by_market(self, values: Array) -> Array:
+        return sum_by(self.market, values, self.market[-1] + 1)
+
+
+def connections_of(markets: Markets, prosumers: Prosumers) -> tuple[Connections, Array]:
+    """The connections, and each prosumer's position among them."""
+    empty = np.flatnonzero(market_sizes(markets, prosumers) == 0)
+    if prosumers.bus is None:
+        return Connections(np.arange(len(markets)), markets.bus), prosumers.market
+    market = np.concatenate([prosumers.market, empty])
+    bus = np.concatenate([prosumers.bus, np.full(len(empty), "", object)])
+    code, names = pd.factorize(np.where(bus == "", markets.bus.astype(object)[market], bus))
+    pairs, position = np.unique(market * len(names) + code, return_inverse=True)
+    return Connections(pairs // len(names), names[pairs % len(names)]), position[: len(prosumers)]
+
+
 def market_sizes(markets: Markets, prosumers: Prosumers) -> Array:
     _require(prosumers, "market", prosumers.market < len(markets), f"below the number of markets, {len(markets)}")
     return np.bincount(prosumers.market, minlength=len(markets))
 
 
-def _make_numeric(group: Any, size: int) -> None:
-    for field in fields(group)[1:]:
+def _make_positions(group: Any, name: str, within: str) -> None:
+    values = np.atleast_1d(getattr(group, name))
+    if values.size and values.dtype.kind not in "iu":
+        raise InputError(f"{type(group).__name__}.{name} must hold whole numbers: positions in {within}.")
+    object.__setattr__(group, name, values.astype(int, copy=False))
+    _require(group, name, values >= 0, "at least 0")
+
+
+def _make_numeric(group: Any, size: int, names: Sequence[str]) -> None:
+    for name in names:
         try:
-            values = np.asarray(getattr(group, field.name), dtype=float)
-            values = values if values.shape == (size,) else np.broadcast_to(values, size).copy()
+            values = np.asarray(getattr(group, name), dtype=float)
+            values = values if values.shape == (size,) else np.full(size, values)
         except (TypeError, ValueError):
-            raise InputError(f"{type(group).__name__}.{field.name} must be one number or {size} numbers.") from None
-        object.__setattr__(group, field.name, values)
-        _require(group, field.name, np.isfinite(values), "a finite number")
+            raise InputError(f"{type(group).__name__}.{name} must be one number or {size} numbers.") from None
+        object.__setattr__(group, name, values)
+        _require(group, name, np.isfinite(values), "a finite number")
 
 
 def _require(group: Any, name: str, holds: Array, rule: str) -> None:

@@ -1,4 +1,4 @@
-"""Clearing on a forecast: how prosumers respond to real values, and voltage margins for a stated risk."""
+"""Clearing on a forecast: voltage margins for a stated risk."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -6,29 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtr
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.powerflow import solve_flow
-from voltshare.market.auction import Clearing, market_buses
-from voltshare.market.local.curve_building import build_curves
-from voltshare.market.local.equilibrium import Response
-from voltshare.market.methods import local_prices
-from voltshare.market.outcome import Equilibrium, equilibrium_at
-from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.upper.diagnosis import VOLTAGE_TOLERANCE_PU
+from voltshare.grid.violations import VOLTAGE_TOLERANCE_PU
+from voltshare.market.clearing import Clearing
+from voltshare.market.local.equilibrium import Equilibrium
+from voltshare.market.outcome import Delivery
+from voltshare.market.participants import Prosumers
+from voltshare.market.protocol import Exchange, Interval
 
 CONFIDENCE = 0.95
 _MAX_TRIALS = 10
-
-
-def real_equilibrium(design: str, clearing: Clearing, markets: Markets, prosumers: Prosumers) -> Equilibrium:
-    """The equilibrium of the real population at base prices that were set on a forecast."""
-    response, price = Response(markets, prosumers), clearing.sharing_price
-    if design == "ls":
-        price = local_prices(markets, build_curves(markets, prosumers))  # a local market balances by itself
-    elif design != "ns":
-        price, _ = response.bid_until_settled(clearing.base_price, price)
-    return equilibrium_at(response, price)
 
 
 def allowed_violations(samples: int, risk: float) -> int:
@@ -36,43 +24,33 @@ def allowed_violations(samples: int, risk: float) -> int:
     return int((bdtr(np.arange(samples), samples, risk) <= 1 - CONFIDENCE).sum()) - 1
 
 
-def protected_feeder(
-    feeder: Feeder,
-    markets: Markets,
-    design: str,
-    risk: float,
-    clear: Callable[[Feeder], Clearing],
-    samples: Callable[[], Iterable[Prosumers]],
-) -> Feeder | None:
+def protected_feeder(interval: Interval, risk: float, samples: Callable[[], Iterable[Prosumers]]) -> Feeder | None:
     """The feeder with voltage limits tightened until sampled outcomes meet the risk. None if no margins do.
 
     Each bus's margin is its mean deviation plus k standard deviations, with one k for the feeder, so the risk is
     that of a violation anywhere.
     """
-    node = feeder.tree.node_of_bus[market_buses(feeder, markets)]
+    feeder = interval.feeder
     limits = np.array([-feeder.v_min_pu, feeder.v_max_pu])
     signs = np.array([[-1.0], [1.0]])
 
-    def voltages(clearing: Clearing, injection_kw: Array) -> Array:
-        by_node = sum_by(node, injection_kw, feeder.tree.size) + 1j * feeder.tree.at_nodes(clearing.support_kvar)
-        flow = solve_flow(feeder, by_node)
+    def voltages(clearing: Clearing, equilibrium: Equilibrium) -> Array:
+        flow = Delivery.of(feeder, clearing, equilibrium.response.supply, equilibrium.dispatch.injection_kw).flow()
         return signs * (flow.v_pu if flow else np.full(len(feeder.buses), np.nan))
 
     tried: list[float] = []
     trial, best = feeder, None
     width, too_wide = 0.0, np.inf
     for _ in range(_MAX_TRIALS):
-        clearing = clear(trial)
+        clearing = replace(interval, margins=trial).clear(Exchange())
         if clearing.status != "cleared":
             if trial is feeder:
                 return feeder  # not even the forecast clears, and the run says why
             too_wide = width
             width = (tried[-1] + width) / 2
         else:
-            planned = voltages(clearing, clearing.injection_kw)
-            real = np.array(
-                [voltages(clearing, real_equilibrium(design, clearing, markets, one).injection_kw) for one in samples()]
-            )
+            planned = voltages(clearing, Equilibrium.at(interval.response, clearing.sharing_price))
+            real = np.array([voltages(clearing, interval.respond(clearing, one)) for one in samples()])
             flowing = np.isfinite(real).all(axis=(1, 2))
             if not flowing.any() or not np.isfinite(planned).all():
                 break

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.market.local.equilibrium import Dispatch
-from voltshare.market.participants import Markets, Prosumers
+from voltshare.market.local.equilibrium import Dispatch, Equilibrium
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,30 +14,25 @@ class Bills:
 
     resource_cost: Array
     sharing_income: Array
+    rebate: Array  # its part of the operator's balance, where that is passed back
 
     @property
     def cost(self) -> Array:
-        return self.resource_cost - self.sharing_income
+        return self.resource_cost - self.sharing_income - self.rebate
 
     @property
     def operator_balance(self) -> float:
         """What buyers of shared energy pay, less what its sellers get. Negative when the operator funds the market."""
-        return 0.0 - float(self.sharing_income.sum())
+        return 0.0 - float(self.sharing_income.sum() + self.rebate.sum())
 
 
-def generation_costs(prosumers: Prosumers, generation_kw: Array) -> Array:
-    return (prosumers.cost_quadratic / 2 * generation_kw + prosumers.cost_linear) * generation_kw
-
-
-def resource_costs(markets: Markets, prosumers: Prosumers, dispatch: Dispatch) -> Array:
-    own = prosumers.market
-    utility = markets.buy_price[own] * dispatch.bought_kw - markets.sell_price[own] * dispatch.sold_kw
-    return generation_costs(prosumers, dispatch.generation_kw) + utility
-
-
-def settle(markets: Markets, prosumers: Prosumers, dispatch: Dispatch, sharing_price: Array) -> Bills:
-    income = np.nan_to_num(sharing_price)[prosumers.market] * dispatch.shared_kw  # no sharing has no price
-    return Bills(resource_costs(markets, prosumers, dispatch), income)
+def settle(equilibrium: Equilibrium, rebate: str = "none") -> Bills:
+    """At true costs, whatever was bid. Relief changes no bill."""
+    response, dispatch = equilibrium.response, equilibrium.dispatch
+    price = np.nan_to_num(equilibrium.sharing_price)[response.prosumers.market]  # no sharing has no price
+    income = price * dispatch.shared_kw
+    weights = np.abs(dispatch.shared_kw) if rebate == "by-trade" else np.full(len(income), float(rebate == "equal"))
+    return Bills(response.costs(dispatch), income, 0.0 - income.sum() * weights / (weights.sum() or 1.0))
 
 
 def resale_kw(dispatch: Dispatch) -> float:

@@ -1,6 +1,6 @@
 """A scenario's markets and prosumers, and reading them from tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,35 +8,69 @@ from voltshare.arrays import Array, sum_by
 from voltshare.devices.batteries import Batteries
 from voltshare.errors import refuse
 from voltshare.grid.feeder import Feeder
-from voltshare.market.participants import Prosumers
+from voltshare.market.participants import Offers, Prosumers
 from voltshare.scenarios.config import Config
 from voltshare.scenarios.inputs import Inputs
 from voltshare.tables.files import MAX_BUSES, MAX_PROSUMERS
-from voltshare.tables.table import Column, Names, Table
+from voltshare.tables.headings import Column
+from voltshare.tables.names import Names
+from voltshare.tables.table import Table
 
+_KW = "plain power"
+BUY_PRICE = Column(
+    "buy_price",
+    required=False,
+    quantity="price",
+    also="buy buyingprice purchaseprice importprice importtariff retailprice retailtariff pricebuy priceimport "
+    "bezugspreis",
+)
+SELL_PRICE = Column(
+    "sell_price",
+    required=False,
+    quantity="price",
+    also="sell sellingprice exportprice exporttariff feedin feedintariff feedinprice fit pricesell priceexport "
+    "einspeisevergutung",
+)
+OWNER = Column("prosumer", text=True, also="prosumerid household householdid customer customerid meter id name")
+_MARKET = Column("market", text=True, also="marketid community lesm")
 MARKET_COLUMNS = (
-    Column("market", text=True, unique=True),
-    Column("bus", text=True),
+    replace(_MARKET, unique=True, also=f"{_MARKET.also} id name"),
+    Column("bus", text=True, also="node busid busname"),
     Column("elasticity", positive=True),
-    Column("buy_price", required=False),
-    Column("sell_price", required=False),
+    BUY_PRICE,
+    SELL_PRICE,
     Column("region", text=True, required=False),
 )
-PROSUMER_COLUMNS = (
-    Column("prosumer", text=True, unique=True),
-    Column("market", text=True),
-    Column("cost_quadratic", at_least=0),
-    Column("cost_linear"),
-    Column("capacity_kw", at_least=0),
-    Column("load_kw", at_least=0),
-    Column("solar_kw", at_least=0),
-    Column("solar_peak_kw", required=False, at_least=0),
+_GENERATOR = (
+    Column("cost_quadratic", required=False, at_least=0),
+    Column("cost_linear", required=False, quantity="price", also="marginalcost"),
+    Column("capacity_kw", required=False, at_least=0, quantity=_KW, also="generatorcapacity pmax"),
+)
+_POWERS = (
+    Column("load_kw", at_least=0, quantity=_KW, also="demand consumption pload peakload"),
+    Column("solar_kw", at_least=0, quantity=_KW, also="pv ppv pvpower solarpower"),
+)
+_OTHERS = (
+    replace(OWNER, unique=True),
+    _MARKET,
+    Column("bus", text=True, required=False, also="node busid busname"),
+    Column("load_kvar", required=False, quantity="plain reactive power", also="q qload reactiveload"),
+    Column("solar_peak_kw", required=False, at_least=0, quantity=_KW, also="pvpeak pvcapacity solarcapacity pvsize"),
     Column("load_profile", text=True, required=False),
-    Column("solar_profile", text=True, required=False),
-    Column("battery_kwh", required=False, at_least=0),
-    Column("battery_kw", required=False, at_least=0),
-    Column("battery_efficiency", required=False, positive=True, at_most=1),
-    Column("battery_soc", required=False, at_least=0, at_most=1),
+    Column("solar_profile", text=True, required=False, also="pvprofile"),
+    Column(
+        "battery_kwh", required=False, at_least=0, quantity="energy", also="batterycapacity storage storagecapacity"
+    ),
+    Column("battery_kw", required=False, at_least=0, quantity=_KW, also="batterypower storage storagepower"),
+    Column("battery_efficiency", required=False, positive=True, at_most=1, quantity="share"),
+    Column("battery_soc", required=False, at_least=0, at_most=1, quantity="share", also="soc initialsoc"),
+)
+OFFER_COLUMNS = (
+    OWNER,
+    Column("cost_quadratic", at_least=0),
+    Column("cost_linear", quantity="price", also="marginalcost price"),
+    Column("min_kw", quantity=_KW, also="pmin minp minpower"),
+    Column("max_kw", quantity=_KW, also="pmax maxp maxpower"),
 )
 
 
@@ -54,6 +88,8 @@ class MarketList:
 
 @dataclass(frozen=True, eq=False)
 class Community:
+    """`prosumers` holds the values that profiles multiply."""
+
     markets: MarketList
     prosumer_ids: Array
     prosumers: Prosumers
@@ -61,6 +97,12 @@ class Community:
     solar_peak_kw: Array | None = None
     load_profile: Array | None = None
     solar_profile: Array | None = None
+    load_given: Array | None = None  # False where only a meter can give the load
+
+    @property
+    def buses(self) -> Array:
+        own, markets = self.prosumers.bus, self.markets.bus[self.prosumers.market]
+        return markets if own is None else own
 
 
 def texts(values: object) -> Array:
@@ -69,7 +111,7 @@ def texts(values: object) -> Array:
 
 def market_table(config: Config, feeder: Feeder, inputs: Inputs) -> tuple[MarketList, Table]:
     assert config.market.markets is not None
-    table = inputs.table(config.market.markets, "market.markets", MARKET_COLUMNS, MAX_BUSES)
+    table = inputs.table(config, "market.markets", config.market.markets, MARKET_COLUMNS, MAX_BUSES)
     bus = table.look_up("bus", feeder.bus_names)
     buy, sell = table.filled("buy_price", config.market.buy_price), table.filled("sell_price", config.market.sell_price)
     for index in np.flatnonzero(sell > buy):
@@ -82,7 +124,22 @@ def market_table(config: Config, feeder: Feeder, inputs: Inputs) -> tuple[Market
 def read_community(config: Config, feeder: Feeder, inputs: Inputs, notes: list[str]) -> Community:
     assert config.market.prosumers is not None
     markets, first = market_table(config, feeder, inputs)
-    table = inputs.table(config.market.prosumers, "market.prosumers", PROSUMER_COLUMNS, MAX_PROSUMERS)
+    metered = (config.time.load_kw, config.time.load_kw or config.time.solar_kw)
+    powers = [replace(column, required=not meters) for column, meters in zip(_POWERS, metered, strict=True)]
+    table = inputs.table(
+        config, "market.prosumers", config.market.prosumers, (*_OTHERS, *_GENERATOR, *powers), MAX_PROSUMERS
+    )
+    bus = table.look_up("bus", feeder.bus_names)
+    unset, faulty = (
+        {column.name: np.isnan(table.numbers[column.name]) for column in _GENERATOR},
+        {row for row, _ in table.faults},
+    )
+    has_generator = np.where(
+        unset["capacity_kw"], ~unset["cost_quadratic"] | ~unset["cost_linear"], table.numbers["capacity_kw"] > 0
+    )
+    for name, blank in unset.items():
+        for index in (index for index in np.flatnonzero(blank & has_generator) if table.rows[index] not in faulty):
+            table.fault(index, name, "is blank, though the prosumer has a generator. Give all three of its values.")
     market = table.look_up("market", Names(first.texts["market"], "market"))
     capacity, power = table.filled("battery_kwh", 0), table.filled("battery_kw", 0)
     for given, missing in (("battery_kwh", "battery_kw"), ("battery_kw", "battery_kwh")):
@@ -92,28 +149,53 @@ def read_community(config: Config, feeder: Feeder, inputs: Inputs, notes: list[s
         table.fault(index, "solar_peak_kw", "is below solar_kw. Raise it.")
     costless = table.numbers["cost_quadratic"] == 0
     for index in np.flatnonzero(costless & (table.numbers["capacity_kw"] > 0)):
-        table.fault(index, "cost_quadratic", "is 0. A generator needs a value above 0, however small.")
+        table.fault(index, "cost_quadratic", "is 0. A generator needs a value above 0; market.offers allows 0.")
     refuse(first.messages() + table.messages())
     notes += first.notes + table.notes
 
-    offer = {name: table.numbers[name] for name in ("cost_linear", "capacity_kw", "load_kw", "solar_kw")}
+    own = [table.filled(name, 0) for name in ("cost_linear", "capacity_kw", "load_kw", "solar_kw")]
     # With no generator the coefficient has no effect, but the formulas divide by it.
-    prosumers = Prosumers(market, table.numbers["cost_quadratic"] + costless, **offer)
+    prosumers = Prosumers(market, table.filled("cost_quadratic", 1) + costless, *own)
+    if (bus >= 0).any():
+        prosumers = replace(prosumers, bus=np.where(bus >= 0, texts(feeder.buses)[bus], markets.bus[market]))
+    if table.filled("load_kvar", 0).any():
+        prosumers = replace(prosumers, load_kvar=table.filled("load_kvar", 0))
     efficiency = table.filled("battery_efficiency", config.battery.efficiency)
     batteries = Batteries(
         capacity, power, efficiency, capacity * table.filled("battery_soc", config.battery.initial_soc)
     )
-    markets.region[:] = np.where(
-        markets.region == "", _regions_by_net_load(prosumers, len(markets.ids)), markets.region
-    )
+    markets.region[:] = np.where(markets.region == "", regions_by_net_load(prosumers, len(markets.ids)), markets.region)
     profiles = (
         texts(table.texts[name]) if any(table.texts[name]) else None for name in ("load_profile", "solar_profile")
     )
     ids, peak = texts(table.texts["prosumer"]), table.numbers["solar_peak_kw"]
-    return Community(markets, ids, prosumers, batteries if capacity.any() else None, peak, *profiles)
+    return Community(
+        markets,
+        ids,
+        prosumers,
+        batteries if capacity.any() else None,
+        peak,
+        next(profiles),
+        next(profiles),
+        ~np.isnan(table.numbers["load_kw"]),
+    )
 
 
-def _regions_by_net_load(prosumers: Prosumers, count: int) -> Array:
+def with_offers(config: Config, community: Community, inputs: Inputs, notes: list[str]) -> Community:
+    if not config.market.offers:
+        return community
+    table = inputs.table(config, "market.offers", config.market.offers, OFFER_COLUMNS, MAX_PROSUMERS)
+    owner, numbers = table.look_up("prosumer", Names(list(community.prosumer_ids), "prosumer")), table.numbers
+    for index in np.flatnonzero(numbers["min_kw"] > numbers["max_kw"]):
+        table.fault(
+            index, "min_kw", f"{numbers['min_kw'][index]:g} is above max_kw. Lower it; consumption is negative."
+        )
+    refuse(table.messages())
+    notes += table.notes
+    return replace(community, prosumers=replace(community.prosumers, offers=Offers(owner, **numbers, sheddable=True)))
+
+
+def regions_by_net_load(prosumers: Prosumers, count: int) -> Array:
     """A market is in surplus or deficit when its net loads cancel by less than half."""
     net, gross = (sum_by(prosumers.market, load, count) for load in (prosumers.net_load_kw, abs(prosumers.net_load_kw)))
     return np.select([net > gross / 2, net < -gross / 2], ["deficit", "surplus"], "balance")

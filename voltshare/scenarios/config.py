@@ -1,6 +1,7 @@
 """Every key of a scenario file, with its type, default and meaning. The table in docs/scenarios.md is made from it."""
 
 from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -42,6 +43,22 @@ def _above_zero(pair: list[float]) -> list[float]:
     return pair
 
 
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError("should be a zone such as 'Europe/Berlin' or 'UTC'") from None
+    return name
+
+
+def _one_or_several(paths: Any) -> Any:
+    if not all(isinstance(path, str) for path in (paths if isinstance(paths, list) and paths else [paths])):
+        raise ValueError("should be a path, or a list of paths")
+    return paths
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
+Paths = Annotated[str | list[str], BeforeValidator(_one_or_several)]
 RangeFromZero = Annotated[Range, AfterValidator(_from_zero)]
 RangeAboveZero = Annotated[Range, AfterValidator(_above_zero)]
 
@@ -57,11 +74,14 @@ class Section(BaseModel):
 class Grid(Section):
     source: str = key(..., "A file or a name; see [grids](grids.md)")
     base_kv: float | None = key(None, "Line-to-line voltage, for a branch table", gt=0)
+    base_mva: float | None = key(None, "Power base, for tables in per unit", gt=0)
     slack_bus: Name | None = key(None, "The bus held at 1 p.u., for a branch table")
     v_min_pu: float = key(0.93, "Lower voltage limit", ge=0, le=2)
     v_max_pu: float = key(1.07, "Upper voltage limit", gt=0, le=10)
+    slack_range_pu: RangeAboveZero | None = key(None, "The operator picks the slack's voltage within this range")
     q_support_kvar: float = key(0.0, "Reactive support at every bus, plus or minus", ge=0)
-    buses: str | None = key(None, "Table of limits for single buses")
+    buses: str | None = key(None, "Table of limits and loads for single buses")
+    open_branches: list[Name] = key([], "Branches to leave out, so that a loop is opened")
     max_loading_percent: Unbounded = key(100.0, "Limit on rated branches; `inf` lifts it", gt=0)
     background: bool = key(True, "Keep the grid's own loads and generators")
     impedance_divisor: float = key(1.0, "Divides series impedances; not for pandapower sources", gt=0)
@@ -69,7 +89,22 @@ class Grid(Section):
 
 class Market(Section):
     markets: str | None = key(None, "Table of markets")
-    prosumers: str | None = key(None, "Table of prosumers; or use `[population]`")
+    prosumers: str | None = key(None, "Table of prosumers; or use `[population]` or `from_grid`")
+    offers: str | None = key(None, "Table of [offers](flexibility.md#offers)")
+    from_grid: bool = key(
+        False, "The grid's [own loads, generators and storage](grids.md#a-grids-own-prosumers) are the prosumers"
+    )
+    group_by: Literal["bus", "feeder", "transformer"] = key(
+        "bus", "What a market spans, with `from_grid` or `[population]`"
+    )
+    elasticity: float = key(0.00375, "With `from_grid`: a, before it is divided by the market's size", gt=0)
+    solar_scale: float = key(1.0, "Multiplies all prosumers' solar", ge=0)
+    load_scale: float = key(1.0, "Multiplies all prosumers' load", ge=0)
+    inverter_power_factor: float = key(
+        1.0, "Below 1, solar gives reactive support in proportion to its size", gt=0, le=1
+    )
+    solar_turns_down: bool = key(False, "Solar offers to turn itself down when the sell price is negative")
+    currency: str = key("currency", "What figures call money")
     buy_price: float = key(0.2, "What the utility charges")
     sell_price: float = key(0.05, "What the utility pays")
     price_margin: Unbounded = key(
@@ -77,6 +112,15 @@ class Market(Section):
     )
     objective: Literal["loss", "cost"] = key(Options.objective, "`loss`, or `cost`: resource cost plus priced loss")
     loss_price: float | None = key(None, "Price of losses; by default the markets' mean buy price", gt=0)
+    rebate: Literal["none", "equal", "by-trade"] = key(
+        "none", "Passes the operator's balance back: `equal` or `by-trade`"
+    )
+
+
+class Relief(Section):
+    curtailment: Literal["least", "pro-rata", "none"] = key("least", "`least`, `pro-rata` or `none`")
+    shedding: bool = key(True, "Whether load may be shed")
+    shed_weight: float = key(Options.shed_weight, "kW of loss that one kW of shed load counts as", ge=1, le=1e4)
 
 
 class Region(Section):
@@ -91,7 +135,7 @@ class Region(Section):
 
 class Population(Section):
     seed: int = key(1, "Fixes the population", ge=0)
-    prosumers_per_market: int = key(100, "Size of every market", ge=1)
+    prosumers_per_market: int = key(100, "Size of every market; under `group_by`, of every bus", ge=1)
     below: Name | None = key(None, "Put markets at this bus and all that it feeds")
     buses: list[Name] = key([], "Put markets at these buses; with neither key, at every bus")
     grid_share: float | None = key(
@@ -117,22 +161,53 @@ class Solver(Section):
     time_limit_s: float | None = key(None, "Per clearing; by default 300 for Pyomo methods and none for others", gt=0)
     max_rounds: int = key(Options.max_rounds, "Rounds of `admm` and `linearized`", ge=1)
     pyomo_solver: str = key(Options.pyomo_solver, "Solver of `misocp` and `centralized`")
+    polish: bool = key(Options.polish, "Search small cases beyond `gap`, to settle their prices")
+    runpp_every: int = key(
+        200, "Steps or draws between [full checks](guarantees.md#how-pandapower-checks); 1 is all", ge=1
+    )
+    run_limit_s: float | None = key(None, "A study's run that takes longer is recorded as failed", gt=0)
 
 
 class Time(Section):
-    interval_minutes: float = key(60.0, "Length of a step", gt=0)
-    steps: int | None = key(None, "By default the profile table's rows, a SimBench day, or 1", ge=1, le=MAX_STEPS)
-    profiles: str | None = key(None, "Table of profiles, or `simbench`")
+    interval_minutes: float | None = key(None, "Length of a step; by default that of the time stamps, or 60", gt=0)
+    steps: int | None = key(None, "By default all that the tables cover, a SimBench day, or 1", ge=1, le=MAX_STEPS)
+    start: Date | None = key(None, "Date or time of the first step; with SimBench, by default 21 June 2016")
+    profiles: Paths | None = key(None, "One table of profiles or several, or `simbench`")
     load_profile: str | None = key(None, "For prosumers that name none; by default `load`, or SimBench's `H0-A`")
     solar_profile: str | None = key(None, "For prosumers that name none; by default `solar`, or SimBench's `PV3`")
-    start: Date | None = key(None, "First SimBench step, a date or time in 2016; by default 21 June")
+    load_kw: str | None = key(None, "Table of [meter data](tables.md#meter-data)")
+    solar_kw: str | None = key(None, "Likewise, for solar")
+    meter_unit: Literal["kW", "W", "MW", "kWh", "Wh", "MWh"] | None = key(
+        None, "Of readings whose heading states none; by default kW"
+    )
+    timezone: Zone | None = key(None, "Of stamps without an offset, such as `Europe/Berlin`")
+    date_order: Literal["day-first", "month-first"] | None = key(
+        None, "`day-first` or `month-first`, where the dates leave it open"
+    )
+    blanks: Literal["refuse", "zero", "previous", "interpolate"] = key(
+        "refuse", "Or fill them: `zero`, `previous` or `interpolate`"
+    )
 
 
 class Battery(Section):
-    policy: str = key("self-consumption", "`self-consumption`, `look-ahead`, `idle` or your own")
+    policy: str = key("self-consumption", "`self-consumption`, `look-ahead`, `bid`, `idle` or your own")
     efficiency: float = key(0.9, "Round trip, where the prosumer table gives none", gt=0, le=1)
     initial_soc: float = key(0.5, "State of charge at the start, where the table gives none", ge=0, le=1)
     horizon_hours: float = key(24.0, "Length of the price forecast", gt=0)
+
+
+class WaitingLoads(Section):
+    policy: Literal["bid", "on-arrival"] = key("bid", "`bid`, or `on-arrival` for full power at once")
+    table: str | None = key(None, "Table of [loads that can wait](flexibility.md#loads-that-can-wait)")
+    seed: int = key(1, "Fixes the drawn cars and heat pumps", ge=0)
+    car_share: float = key(0.0, "Chance that a prosumer has a car", ge=0, le=1)
+    car_kwh: RangeFromZero = key([5, 15], "A car's need, drawn for each day")
+    car_kw: RangeAboveZero = key([11, 11], "Its charger's power")
+    car_arrival_hour: RangeFromZero = key([16, 20], "Drawn for each day")
+    car_departure_hour: RangeFromZero = key([6, 9], "Drawn for each day; the next day's if before the arrival")
+    heat_pump_share: float = key(0.0, "Chance that a prosumer has a heat pump", ge=0, le=1)
+    heat_pump_kwh: RangeFromZero = key([10, 30], "Its electrical need from midnight to midnight")
+    heat_pump_kw: RangeAboveZero = key([2, 4], "Its power")
 
 
 class Forecast(Section):
@@ -156,9 +231,15 @@ class Config(Section):
     design: str = key("gs", "`ns`, `ls`, `gs` or `gs-nvc`")
     method: str = key("best-response", "See [methods](methods.md)")
     draw: int | None = key(None, "The Monte Carlo draw that `run` and `compare` use", ge=0)
+    devices: list[str] = key([], "Names of [your own devices](flexibility.md#your-own-device)")
+    columns: dict[str, dict[str, str] | list[str]] = key(
+        {}, "[Names and units](tables.md#naming-columns) of columns, by table"
+    )
     grid: Grid
     market: Market = Market()
     population: Population | None = None
+    relief: Relief | None = None
+    waiting_loads: WaitingLoads | None = None
     solver: Solver = Solver()
     time: Time = Time()
     battery: Battery = Battery()
@@ -168,5 +249,21 @@ class Config(Section):
     versions: dict[str, str] = key({}, "Written into results; has no effect")
 
     def options(self) -> Options:
-        chosen = self.market.model_dump(include={"price_margin", "objective", "loss_price"})
-        return Options(**chosen, **self.solver.model_dump())
+        chosen = self.market.model_dump(include={"price_margin", "objective", "loss_price", "rebate"})
+        solver = self.solver.model_dump(exclude={"runpp_every", "run_limit_s"})
+        return Options(**chosen, **solver, **(self.relief.model_dump() if self.relief else {}))
+
+
+# Each key that names a file, and the name of its table under [columns].
+TABLE_KEYS = {
+    "grid.source": "branches",
+    "grid.buses": "buses",
+    "market.markets": "markets",
+    "market.prosumers": "prosumers",
+    "market.offers": "offers",
+    "waiting_loads.table": "waiting_loads",
+    "time.profiles": "profiles",
+    "time.load_kw": "load_kw",
+    "time.solar_kw": "solar_kw",
+    "monte_carlo.samples": "samples",
+}

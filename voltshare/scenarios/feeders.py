@@ -4,45 +4,72 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError, refuse
 from voltshare.grid.feeder import Feeder
+from voltshare.grid.network import Network
+from voltshare.grid.readers.branch_table import LOAD_COLUMNS, load_kva
 from voltshare.grid.readers.sources import is_named, read_network
-from voltshare.scenarios.config import Grid
-from voltshare.scenarios.inputs import Inputs
+from voltshare.scenarios.config import Config, Grid
+from voltshare.scenarios.inputs import Inputs, layout_of
 from voltshare.tables.files import MAX_BUSES
-from voltshare.tables.table import Column
+from voltshare.tables.headings import Column
+from voltshare.tables.table import TELLING, Table
 
+_KVAR = "plain reactive power"
 BUS_COLUMNS = (
-    Column("bus", text=True, unique=True),
-    Column("v_min_pu", required=False, at_least=0, at_most=2),
-    Column("v_max_pu", required=False, positive=True, at_most=10),
-    Column("q_support_kvar", required=False, at_least=0),
-    Column("q_min_kvar", required=False),
-    Column("q_max_kvar", required=False),
+    Column("bus", text=True, unique=True, also="node busi busid busno busnumber busname nodeid name id"),
+    Column("v_min_pu", required=False, at_least=0, at_most=2, quantity="share", also="minvm umin minvoltage"),
+    Column("v_max_pu", required=False, positive=True, at_most=10, quantity="share", also="maxvm umax maxvoltage"),
+    Column("q_support_kvar", required=False, at_least=0, quantity=_KVAR),
+    Column("q_min_kvar", required=False, quantity=_KVAR, also="minq"),
+    Column("q_max_kvar", required=False, quantity=_KVAR, also="maxq"),
+    *LOAD_COLUMNS,
 )
 
 
-def load_feeder(grid: Grid, inputs: Inputs, notes: list[str]) -> Feeder:
-    place = inputs.origin.place
+def load_feeder(config: Config, inputs: Inputs, notes: list[str]) -> tuple[Feeder, Network]:
+    """Also returns the network as it was read, before any prosumers took over its loads and generators."""
+    grid, place = config.grid, inputs.origin.place
     if grid.v_min_pu >= grid.v_max_pu:
         raise InputError(
             f"{place('grid.v_min_pu')}: {grid.v_min_pu:g} is not below v_max_pu, {grid.v_max_pu:g}. Lower it."
         )
-    label = (grid.source, grid.base_kv, grid.slack_bus, grid.background, grid.impedance_divisor)
-    feeder = inputs.once(label, lambda: _bare_feeder(grid, inputs))
-    notes += feeder.network.notes
+    table = (
+        inputs.table(config, "grid.buses", grid.buses, BUS_COLUMNS, MAX_BUSES, TELLING + "|[gb]s|[pq]g")
+        if grid.buses
+        else None
+    )
+    label = (
+        *(
+            grid.source,
+            grid.base_kv,
+            grid.base_mva,
+            grid.slack_bus,
+            grid.background,
+            grid.impedance_divisor,
+            *grid.open_branches,
+        ),
+        *(grid.buses, config.market.from_grid, layout_of(config, "grid.source"), layout_of(config, "grid.buses")),
+    )
+    feeder, whole = inputs.once(label, lambda: _bare_feeder(config, table, inputs))
+    notes += whole.notes
     feeder = feeder.with_limits(v_min_pu=grid.v_min_pu, v_max_pu=grid.v_max_pu, q_support_kvar=grid.q_support_kvar)
-    feeder = replace(feeder, max_loading_percent=grid.max_loading_percent)
-    if grid.buses:
-        feeder = _with_bus_limits(feeder, grid, grid.buses, inputs, notes)
+    slack_range = (grid.slack_range_pu[0], grid.slack_range_pu[1]) if grid.slack_range_pu else None
+    feeder = replace(feeder, max_loading_percent=grid.max_loading_percent, slack_range_pu=slack_range)
+    if table:
+        feeder = _with_bus_limits(feeder, grid, table, notes)
     feeder.check_slack_limits(f"{inputs.origin.name}, grid.v_min_pu and grid.v_max_pu")
-    return feeder
+    return feeder, whole
 
 
-def _bare_feeder(grid: Grid, inputs: Inputs) -> Feeder:
+def _bare_feeder(config: Config, buses: Table | None, inputs: Inputs) -> tuple[Feeder, Network]:
+    grid, place, from_grid = config.grid, f"{inputs.origin.name}, grid.", config.market.from_grid
     source = grid.source if is_named(grid.source) else inputs.file(grid.source, "grid.source")
-    network = read_network(source, grid.base_kv, grid.slack_bus, grid.background, f"{inputs.origin.name}, grid.")
+    layout, background = layout_of(config, "grid.source"), grid.background or from_grid
+    network = read_network(
+        source, grid.base_kv, grid.slack_bus, background, place, grid.open_branches, layout, grid.base_mva
+    )
     if grid.impedance_divisor != 1:
         if network.pandapower_net is not None:
             raise InputError(
@@ -51,13 +78,24 @@ def _bare_feeder(grid: Grid, inputs: Inputs) -> Feeder:
             )
         scaled = (branch._replace(impedance=branch.impedance / grid.impedance_divisor) for branch in network.branches)
         network = replace(network, branches=tuple(scaled))
-    return Feeder.of(network)
+    if buses and background and (load := load_kva(buses, grid.base_mva, place)).any():
+        bus = buses.look_up("bus", network.bus_names)
+        refuse(buses.messages())
+        if network.load_kva.any():
+            network = replace(network, notes=(*network.notes, f"{buses.file}: its loads are added to the grid's own."))
+        network = network.with_loads(sum_by(bus, load, len(network.buses)))
+    return Feeder.of(network.without_units() if from_grid else network), network
 
 
-def _with_bus_limits(feeder: Feeder, grid: Grid, path: str, inputs: Inputs, notes: list[str]) -> Feeder:
-    table = inputs.table(path, "grid.buses", BUS_COLUMNS, MAX_BUSES)
+def with_inverters(feeder: Feeder, bus: Array, size_kw: Array, power_factor: float) -> Feeder:
+    """Each inverter may give or take the reactive power that its full output would have at that power factor."""
+    room = sum_by(bus, size_kw, len(feeder.buses)) * np.tan(np.arccos(power_factor))
+    return replace(feeder, q_min_kvar=feeder.q_min_kvar - room, q_max_kvar=feeder.q_max_kvar + room)
+
+
+def _with_bus_limits(feeder: Feeder, grid: Grid, table: Table, notes: list[str]) -> Feeder:
     if len(table.present) == 1:
-        raise InputError(f"{table.file} sets no limit. Add a column such as v_max_pu or q_support_kvar.")
+        raise InputError(f"{table.file} sets no limit or load. Add a column such as v_max_pu or load_kw.")
     bus, support = table.look_up("bus", feeder.bus_names), table.filled("q_support_kvar", grid.q_support_kvar)
     defaults: dict[str, float | Array] = {
         "v_min_pu": grid.v_min_pu,

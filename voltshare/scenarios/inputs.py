@@ -1,16 +1,24 @@
 """The files and grids that a scenario draws on, each read once and then held in memory."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from voltshare.errors import InputError
+from voltshare.scenarios.config import TABLE_KEYS, Config
 from voltshare.scenarios.parsing import Origin
-from voltshare.tables.files import File, read_file
-from voltshare.tables.table import Column, Table, read_table
+from voltshare.tables.files import File, frame_file, read_file
+from voltshare.tables.headings import Column, Layout
+from voltshare.tables.table import TELLING, Table, read_table
 
 T = TypeVar("T")
+
+
+def layout_of(config: Config, key: str) -> Layout:
+    return Layout.of(TABLE_KEYS[key], config.columns.get(TABLE_KEYS[key]))
 
 
 @dataclass
@@ -25,7 +33,9 @@ class Inputs:
     def file(self, path: str, key: str) -> File:
         if path not in self.files:
             try:
-                self.files[path] = read_file(self.folder / Path(path).expanduser())
+                self.files[path] = read_file(
+                    self.folder / Path(path).expanduser(), key in ("time.load_kw", "time.solar_kw")
+                )
             except InputError as error:
                 raise InputError(f"{self.origin.place(key)}: {error}") from None
         return self.files[path]
@@ -35,6 +45,33 @@ class Inputs:
             self._made[label] = make()
         return self._made[label]
 
-    def table(self, path: str, key: str, columns: Sequence[Column], max_rows: int) -> Table:
-        table = self.once((path, tuple(columns)), lambda: read_table(self.file(path, key), columns, max_rows))
-        return replace(table, faults=list(table.faults))
+    def table(
+        self,
+        config: Config,
+        key: str,
+        path: str,
+        columns: Sequence[Column],
+        max_rows: int,
+        telling: str | None = TELLING,
+    ) -> Table:
+        layout = layout_of(config, key)
+        table = self.once(
+            (path, tuple(columns), layout), lambda: read_table(self.file(path, key), columns, max_rows, layout, telling)
+        )
+        return replace(table, faults=list(table.faults), notes=list(table.notes), unused=dict(table.unused))
+
+    def held(self, value: Any, name: str = "table") -> Any:
+        """The value, with each DataFrame or network in it replaced by a file that results will store."""
+        if isinstance(value, Mapping) and "ext_grid" in value:
+            import pandapower as pp
+
+            file = File(f"network-{len(self.files)}.json", pp.to_json(value).encode())
+        elif isinstance(value, pd.DataFrame):
+            file = frame_file(name, value)
+            file = replace(file, name=f"{name.rpartition('.')[2]}-{file.digest()[:8]}.parquet")
+        elif isinstance(value, Mapping):
+            return {key: self.held(inner, str(key)) for key, inner in value.items()}
+        else:
+            return [self.held(inner, name) for inner in value] if isinstance(value, list | tuple) else value
+        self.files[file.name] = file
+        return file.name

@@ -35,7 +35,7 @@ class Origin:
 
 def parse_toml(origin: Origin) -> dict[str, Any]:
     # Backslashes in a Windows path would be read as escapes, and "data\new.csv" even without complaint.
-    path = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|json|mat|m)(?:#[^"\n]*)?"'
+    path = r'"[^"\n]*\.(?:csv|tsv|txt|parquet|xlsx|json|mat|m)(?:#[^"\n]*)?"'
     text = re.sub(path, lambda match: re.sub(r"\\+(?![uU][0-9a-fA-F]{4})", "/", match[0]), origin.text, flags=re.I)
     try:
         return tomllib.loads(text)
@@ -115,6 +115,8 @@ def _fault(detail: Any, origin: Origin) -> str:
         elsewhere = [known for known in known_keys() if known.endswith(f".{name}") or known == name]
         siblings = [known.rpartition(".")[2] for known in known_keys() if known.rpartition(".")[0] == section]
         return f"{place}: unknown key. " + (f"Did you mean {elsewhere[0]!r}?" if elsewhere else suggest(name, siblings))
+    if key.startswith("columns"):
+        return f'{origin.place("columns")}: give each table a list of headings, or pairs such as r = "r_ohm".'
     if detail["type"] == "missing":
         return f"{place}: is missing. Add it."
     rule = (

@@ -1,149 +1,165 @@
-"""Load, solar and tariff profiles over the steps of a time series."""
+"""Load, solar, background and tariffs over the steps of a run."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, hstack
 
 from voltshare.arrays import Array
-from voltshare.errors import InputError, refuse, suggest
-from voltshare.grid.readers.sources import import_simbench
+from voltshare.errors import InputError, listing
+from voltshare.grid.network import Network, Unit
 from voltshare.scenarios.community import Community
-from voltshare.scenarios.config import MAX_STEPS, Config, Time
-from voltshare.scenarios.inputs import Inputs
-from voltshare.tables.table import Column, Table
-
-_PRICES = ("buy_price", "sell_price", "forecast_price")
-_SIMBENCH_MINUTES = 15
+from voltshare.tables.series import TimeSeries
+from voltshare.tables.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
-    """A table of steps by profiles, and the profile of each prosumer."""
+class Series:
+    """A value for each prosumer or bus in each step: the sum of its weights times the table's row."""
 
-    table: Array
-    column: Array
+    table: Array  # steps by series
+    weights: csr_array
 
     def at(self, step: int) -> Array:
-        return self.table[step][self.column]
+        return self.weights @ self.table[step]
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """One quantity of the prosumers: each one's own value times its factor, plus any series in kW."""
+
+    factors: Array  # steps by profiles
+    column: Array  # each prosumer's, or one for all
+    series: Series | None = None
+
+    def at(self, step: int, own: Array) -> Array:
+        scaled = own * self.factors[step][self.column]
+        return scaled if self.series is None else scaled + self.series.at(step)
 
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    load: Factors
-    solar: Factors
+    timeline: Timeline
+    load: Profile
+    reactive: Profile
+    solar: Profile
     buy_price: Array
     sell_price: Array
     forecast_price: Array | None = None
-    labels: Sequence[str] | None = None
     solar_is_peak: bool = False  # whether solar_kw is installed power, scaled by a profile
+    solar_size_kw: Array | None = None  # of the solar that `solar.series` gives
+    other_generation: Series | None = None  # the grid's own, which solar_scale leaves alone
+    background: Series | None = None  # by bus, in kVA, beyond the network's stated values
 
 
-def load_profiles(config: Config, community: Community, inputs: Inputs, notes: list[str]) -> Profiles:
-    time, place = config.time, inputs.origin.place
-    from_simbench = time.profiles == "simbench"
-    if time.start and not from_simbench:
-        raise InputError(f"{place('time.start')}: is only for SimBench profiles. Remove it.")
-    wanted = [
-        _names(community.load_profile, time.load_profile or ("H0-A" if from_simbench else "load")),
-        _names(community.solar_profile, time.solar_profile or ("PV3" if from_simbench else "solar")),
-    ]
-    named = sorted({*wanted[0][0], *wanted[1][0]} - {"load", "solar"})
-    columns: dict[str, Array] = {}
-    labels, steps = None, time.steps or 1
-    if from_simbench:
-        label = ("simbench", time, *(tuple(names) for names, _ in wanted))
-        columns, labels = inputs.once(label, lambda: _simbench(time, wanted[0][0], wanted[1][0], inputs))
-        steps = len(labels)
-    elif time.profiles:
-        table = _table(config, time.profiles, named, community, inputs)
-        notes += table.notes
-        steps = time.steps or len(table.rows)
-        if steps > len(table.rows):
-            raise InputError(
-                f"{place('time.steps')}: is {steps}, but {table.file} has {len(table.rows)} rows. Lower it."
-            )
-        columns = {name: values[:steps] for name, values in table.numbers.items() if name in table.present}
-        labels = table.texts["time"][:steps] if "time" in table.present else None
-    elif named:
-        raise InputError(f"{place('time.profiles')}: is missing, but profile {named[0]!r} is named. Add it.")
-    load, solar = (
-        Factors(np.column_stack([columns.get(name, np.ones(steps)) for name in names]), column)
-        for names, column in wanted
+def _unit_series(parts: list[tuple[int, complex, Array | None]], count: int, steps: int) -> Series:
+    """Each part is a target, a weight, and the series that it follows, or None for a constant."""
+    distinct = {id(values): values for _, _, values in parts}
+    position = {key: at for at, key in enumerate(distinct)}
+    table = np.column_stack(
+        [np.ones(steps) if values is None else values for values in distinct.values()] or [np.ones(steps)]
     )
-    buy, sell = (columns.get(name, np.full(steps, getattr(config.market, name))) for name in _PRICES[:2])
-    return Profiles(load, solar, buy, sell, columns.get("forecast_price"), labels, wanted[1][0][0] in columns)
+    entries = (
+        [weight for _, weight, _ in parts],
+        ([target for target, _, _ in parts], [position[id(values)] for *_, values in parts]),
+    )
+    return Series(table, csr_array(entries, shape=(count, table.shape[1])))
 
 
-def _names(own: Array | None, default: str) -> tuple[list[str], Array]:
-    if own is None:
-        return [default], np.zeros(1, dtype=int)
-    names, column = np.unique(np.where(own == "", default, own), return_inverse=True)
-    return list(names), column
+def _follows(unit: Unit, part: str, columns: dict[str, Array]) -> Array | None:
+    return columns.get(
+        f"own {unit.table}:{unit.profile}" + f"_{part}load" * (unit.table == "load"), columns.get(unit.profile)
+    )
 
 
-def _table(config: Config, path: str, named: list[str], community: Community, inputs: Inputs) -> Table:
-    columns = [
-        Column("time", text=True, required=False),
-        Column("step", required=False),
-        *(Column(name, required=False, at_least=0) for name in ("load", "solar")),
-        *(Column(name, required=False) for name in _PRICES),
-        *(Column(name, at_least=0) for name in named),
-    ]
-    table = inputs.table(path, "time.profiles", columns, MAX_STEPS)
-    if not table.present - {"time", "step"}:
-        raise InputError(f"{table.file} has no profile. Add a column named load, solar, buy_price or sell_price.")
-    faulty = {row for row, _ in table.faults}
-    for name in sorted(table.present - {"time"}):
-        for index in np.flatnonzero(np.isnan(table.numbers[name])):
-            if table.rows[index] not in faulty:
-                table.fault(index, name, "is blank. Write a number.")
-    for index in np.flatnonzero(np.abs(np.diff(table.numbers["step"]) - 1) > 0) + 1:
-        table.fault(index, "step", "does not follow the row above. Give one row for each step, in order.")
-    buy, sell = (table.filled(name, getattr(config.market, name)) for name in _PRICES[:2])
-    markets = community.markets
-    for own_buy, own_sell in np.unique(np.nan_to_num([markets.buy_price, markets.sell_price], nan=np.inf), axis=1).T:
-        crossed = np.where(own_sell < np.inf, own_sell, sell) > np.where(own_buy < np.inf, own_buy, buy)
-        for index in np.flatnonzero(crossed):
-            table.fault(index, "sell_price", "is above the buy price in this step. Lower it, or raise buy_price.")
-    refuse(list(dict.fromkeys(table.messages())))
-    return table
-
-
-def _simbench(time: Time, loads: list[str], solars: list[str], inputs: Inputs) -> tuple[dict[str, Array], list[str]]:
-    place = inputs.origin.place
-    folder = Path(import_simbench().sb_dir) / "networks" / "1-complete_data-mixed-all-0-sw"
-    per_step = time.interval_minutes / _SIMBENCH_MINUTES
-    if per_step % 1:
-        raise InputError(f"{place('time.interval_minutes')}: SimBench has quarter hours. Use a multiple of 15.")
-    steps = time.steps or max(int(24 * 60 / time.interval_minutes), 1)
-    try:
-        start = datetime.fromisoformat(time.start or "2016-06-21").strftime("%d.%m.%Y %H:%M")
-    except ValueError:
-        raise InputError(f"{place('time.start')}: {time.start!r} is not a date. Write it as 2016-06-21.") from None
-    columns = {}
-    for file, names, suffix in (("LoadProfile.csv", loads, "_pload"), ("RESProfile.csv", solars, "")):
-        known = [
-            name.removesuffix(suffix) for name in pd.read_csv(folder / file, sep=";", nrows=0) if name.endswith(suffix)
+def background_series(whole: Network, columns: dict[str, Array], steps: int) -> Series:
+    parts: list[tuple[int, complex, Array | None]] = []
+    for unit in whole.units:
+        kva = unit.power_kva * (1 if unit.table == "sgen" else -1)
+        parts += [
+            (unit.bus, kva.real, _follows(unit, "p", columns)),
+            (unit.bus, 1j * kva.imag, _follows(unit, "q", columns)),
+            (unit.bus, -kva, None),
         ]
-        refuse(
-            [
-                f"{place('time')}: SimBench has no profile {name!r}. {suggest(name, known)}"
-                for name in names
-                if name not in known
-            ]
-        )
-        year = pd.read_csv(folder / file, sep=";", usecols=["time", *(name + suffix for name in names)])
-        first = np.append(np.flatnonzero(year.time == start), len(year))[0]
-        rows = year.iloc[first : first + int(steps * per_step)]
-        if len(rows) < steps * per_step:
-            raise InputError(
-                f"{place('time.start')}: the steps must start on a quarter hour and lie within 2016. Change it."
-            )
-        columns.update({name: rows[name + suffix].to_numpy().reshape(steps, -1).mean(axis=1).clip(0) for name in names})
-    return columns, list(
-        pd.to_datetime(rows.time[:: int(per_step)], format="%d.%m.%Y %H:%M").dt.strftime("%Y-%m-%d %H:%M")
+    return _unit_series(parts, len(whole.buses), steps)
+
+
+def with_own_units(profiles: Profiles, whole: Network, community: Community, columns: dict[str, Array]) -> Profiles:
+    """Each unit follows its own profile, or else the scenario's for its kind."""
+    owner = {bus: at for at, bus in enumerate(whole.bus_names.positions(community.prosumer_ids, "bus").tolist())}
+    steps, general = (
+        profiles.timeline.steps,
+        {"load": profiles.load.factors[:, 0], "sgen": profiles.solar.factors[:, 0]},
     )
+
+    def series(part: str, weight: Callable[[Unit], float]) -> Series:
+        parts: list[tuple[int, complex, Array | None]] = []
+        for unit in (unit for unit in whole.units if unit.table != "storage" and weight(unit)):
+            own = _follows(unit, part, columns)
+            parts.append(
+                (
+                    owner[unit.bus],
+                    weight(unit),
+                    general[unit.table] if own is None and (unit.table == "load" or unit.is_solar) else own,
+                )
+            )
+        return _unit_series(parts, len(owner), steps)
+
+    none = Profile(np.zeros((steps, 1)), np.zeros(1, int))
+    solar = series("p", lambda unit: unit.power_kva.real * unit.is_solar)
+    return replace(
+        profiles,
+        load=replace(none, series=series("p", lambda unit: unit.power_kva.real * (unit.table == "load"))),
+        reactive=replace(
+            none, series=series("q", lambda unit: unit.power_kva.imag * (1 if unit.table == "load" else -1))
+        ),
+        solar=replace(none, series=solar),
+        other_generation=series("p", lambda unit: unit.power_kva.real * (unit.table == "sgen" and not unit.is_solar)),
+        solar_size_kw=solar.weights.sum(axis=1),
+        solar_is_peak=profiles.solar_is_peak or any(name.startswith("own sgen") for name in columns),
+    )
+
+
+def with_meters(
+    profiles: Profiles, kind: str, table: TimeSeries, values: Array, community: Community, notes: list[str]
+) -> Profiles:
+    old: Profile = getattr(profiles, kind)
+    ids, count = community.prosumer_ids, len(community.prosumers)
+    owner = pd.Index(ids).get_indexer(table.names)
+    is_metered = np.isin(np.arange(count), owner)
+    if (
+        kind == "load"
+        and community.load_given is not None
+        and (lacking := ids[~is_metered & ~community.load_given]).size
+    ):
+        raise InputError(
+            f"{table.file} has no readings for prosumer {listing(map(repr, lacking))}. Add them, or give a load_kw."
+        )
+    if not is_metered.all():
+        notes.append(
+            f"{table.file} has no readings for {listing(map(repr, ids[~is_metered]), 6)}. They keep their own "
+            f"{kind}_kw, if any."
+        )
+    if (replaced := ids[is_metered & (getattr(community.prosumers, f"{kind}_kw") != 0)]).size:
+        notes.append(f"{table.file} replaces the {kind}_kw of {listing(map(repr, replaced), 6)}.")
+    if is_metered.all() and (old.factors != old.factors[0, 0]).any():
+        notes.append(f"No {kind} profile is used, as {table.file} has readings for every prosumer.")
+    if kind == "solar":
+        # An inverter draws a little at night. A whole series below zero has the other sign convention.
+        for at in np.flatnonzero(-values.min(axis=0) > np.maximum(values.max(axis=0), 0.1))[:1]:
+            raise InputError(
+                f"{table.file}, {table.names[at]}: solar is negative. Give production as positive numbers."
+            )
+    series = Series(values, csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))), shape=(count, len(owner))))
+    if old.series:
+        kept = csr_array(old.series.weights.multiply(~is_metered[:, None]))
+        series = Series(np.hstack([values, old.series.table]), csr_array(hstack([series.weights, kept])))
+    factors = np.column_stack([old.factors, np.zeros(len(values))])
+    profiles = replace(profiles, **{kind: Profile(factors, np.where(is_metered, -1, old.column), series)})  # type: ignore[arg-type]
+    if kind == "solar":
+        size = community.prosumers.solar_kw.copy() if profiles.solar_size_kw is None else profiles.solar_size_kw.copy()
+        size[owner] = values.max(axis=0).clip(0)
+        profiles = replace(profiles, solar_size_kw=size)
+    return profiles

@@ -1,6 +1,5 @@
 """A scenario written out in full, with copies of its files, so that it runs again anywhere."""
 
-import hashlib
 import json
 import platform
 from collections.abc import Callable
@@ -12,10 +11,10 @@ from typing import Any
 import tomli_w
 
 from voltshare.grid.readers.sources import is_named
+from voltshare.scenarios.config import TABLE_KEYS
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.files import File
 
-_FILE_KEYS = ("grid.source", "grid.buses", "market.markets", "market.prosumers", "time.profiles", "monte_carlo.samples")
 _PACKAGES = (
     "voltshare",
     "numpy",
@@ -47,10 +46,14 @@ def _renamed(scenario: Scenario, rename: Callable[[File], str]) -> dict[str, Any
     data = scenario.config.model_dump(exclude_none=True)
 
     def new_path(path: Any, key: str) -> Any:
+        if isinstance(path, list):
+            return [new_path(inner, key) for inner in path]
         named = not isinstance(path, str) or path == "simbench" or (key == "grid.source" and is_named(path))
         return path if named else rename(scenario.inputs.file(path, key))
 
-    for key in _FILE_KEYS:
+    if not scenario.profiles.timeline.labels or scenario.config.time.profiles == "simbench":
+        data["time"]["interval_minutes"] = scenario.profiles.timeline.minutes
+    for key in TABLE_KEYS:
         section, name = key.split(".")
         if name in data.get(section, {}):
             data[section][name] = new_path(data[section][name], key)
@@ -60,11 +63,11 @@ def _renamed(scenario: Scenario, rename: Callable[[File], str]) -> dict[str, Any
 
 
 def write_resolved(scenario: Scenario, folder: Path) -> None:
-    copies: dict[str, bytes] = {}
+    copies: dict[str, File] = {}
 
     def copy(file: File) -> str:
         name = Path(file.name).name
-        while copies.setdefault(name, file.content) != file.content:
+        while copies.setdefault(name, file).content != file.content:
             name = f"{len(copies)}-{name}"
         return f"inputs/{name}" + (f"#{file.sheet}" if file.sheet else "")
 
@@ -72,18 +75,22 @@ def write_resolved(scenario: Scenario, folder: Path) -> None:
     data["versions"] = versions()
     if scenario.config.monte_carlo:
         data["monte_carlo"]["draws"] = len(scenario.draws)
-    if not data["sweep"]:
-        del data["sweep"]
-    for name, content in copies.items():
+    for key in ("sweep", "columns", "devices"):
+        if not data[key]:
+            del data[key]
+    for name, file in copies.items():
         (folder / "inputs").mkdir(exist_ok=True)
-        (folder / "inputs" / name).write_bytes(content)
+        file.write_to(folder / "inputs" / name)
     (folder / "scenario.toml").write_text(tomli_w.dumps(data), encoding="utf-8")
 
 
 def identity(scenario: Scenario) -> dict[str, Any]:
     """What determines a study's numbers: every value, and the content of every file. Not the number of draws."""
-    data = _renamed(scenario, lambda file: f"sha256:{hashlib.sha256(file.content).hexdigest()[:20]}{file.sheet or ''}")
+    data = _renamed(scenario, lambda file: f"sha256:{file.digest()[:20]}{file.sheet or ''}")
     del data["versions"], data["format_version"]
+    data["time"]["interval_minutes"] = scenario.profiles.timeline.minutes
+    for key in ("runpp_every", "run_limit_s"):
+        data["solver"].pop(key, None)
     data.get("monte_carlo", {}).pop("draws", None)
     data["sweep"] = list(data["sweep"].items())  # their order numbers the runs
     return json.loads(json.dumps(data, default=str), parse_constant=str)

@@ -2,28 +2,34 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from voltshare.devices.batteries import find_policy
-from voltshare.errors import InputError, suggest
+from voltshare.arrays import Array
+from voltshare.devices.waiting_loads import Needs
+from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
-from voltshare.market.methods import check_design, find_method
-from voltshare.market.participants import Markets, Prosumers
-from voltshare.market.risk import allowed_violations
-from voltshare.scenarios.community import Community, read_community
+from voltshare.market.methods import RELIEF, SLACK_RANGE, SPREAD, check_able
+from voltshare.market.options import Options
+from voltshare.market.participants import Markets, Prosumers, connections_of
+from voltshare.scenarios.community import Community, read_community, with_offers
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, Config
-from voltshare.scenarios.feeders import load_feeder
+from voltshare.scenarios.consistency import check_together
+from voltshare.scenarios.feeders import load_feeder, with_inverters
+from voltshare.scenarios.grouping import grouped
 from voltshare.scenarios.inputs import Inputs
-from voltshare.scenarios.parsing import Origin, overridden, parse_toml, validate
+from voltshare.scenarios.needs import load_needs
+from voltshare.scenarios.own_prosumers import own_community
+from voltshare.scenarios.parsing import overridden, validate
 from voltshare.scenarios.population import draw_community
-from voltshare.scenarios.profiles import Profiles, load_profiles
+from voltshare.scenarios.profiles import Profiles
+from voltshare.scenarios.time_section import load_profiles
 from voltshare.scenarios.uncertainty import Samples, Stream, random_factors, read_samples, seed_of
-from voltshare.tables.files import File, check_count, read_file
+from voltshare.tables.files import check_count
+from voltshare.tables.stamps import DAY_S, HOUR_S
 
-BUNDLED = {path.stem: path for path in sorted((Path(__file__).parent / "data").glob("*.toml"))}
 _DEFAULT_DRAWS = 100
 
 
@@ -32,10 +38,11 @@ class Scenario:
     """Get one from `load_scenario`. Users need `feeder`, `markets`, `prosumers`, the ids and `with_values`."""
 
     config: Config
-    feeder: Feeder
+    grid: Feeder  # before inverters and profiles
     community: Community
     profiles: Profiles
     samples: Samples | None
+    needs: Needs | None
     inputs: Inputs
     notes: tuple[str, ...]
     shared: dict[Any, Any] = field(default_factory=dict)  # results that hold for all of this scenario's draws
@@ -46,7 +53,7 @@ class Scenario:
     @property
     def size(self) -> str:
         markets, prosumers = len(self.community.markets.ids), len(self.community.prosumers)
-        return f"{len(self.feeder.buses):,} buses, {markets:,} markets, {prosumers:,} prosumers"
+        return f"{len(self.grid.buses):,} buses, {markets:,} markets, {prosumers:,} prosumers"
 
     @property
     def name(self) -> str:
@@ -72,11 +79,31 @@ class Scenario:
 
     @property
     def steps(self) -> int:
-        return len(self.profiles.buy_price)
+        return self.profiles.timeline.steps
 
     @property
     def hours(self) -> float:
-        return self.config.time.interval_minutes / 60
+        return self.profiles.timeline.minutes / 60
+
+    @cached_property
+    def options(self) -> Options:
+        return self.config.options()
+
+    @cached_property
+    def feeder(self) -> Feeder:
+        """In the first step."""
+        feeder, factor = self.grid, self.config.market.inverter_power_factor
+        if factor < 1:
+            feeder = with_inverters(
+                feeder, feeder.bus_names.positions(self.community.buses, "bus"), self._solar_size_kw, factor
+            )
+        return replace(feeder, added_kva=self.profiles.background.at(0)) if self.profiles.background else feeder
+
+    @cached_property
+    def _solar_size_kw(self) -> Array:
+        size = self.community.prosumers.solar_kw if self.profiles.solar_size_kw is None else self.profiles.solar_size_kw
+        stated = size if self.community.solar_peak_kw is None else self.community.solar_peak_kw
+        return self.config.market.solar_scale * np.where(np.isnan(stated), size, stated)
 
     @property
     def clears_on_forecast(self) -> bool:
@@ -91,14 +118,26 @@ class Scenario:
 
     def with_values(self, overrides: Mapping[str, Any]) -> "Scenario":
         """A copy with other values, by dotted key: `{"grid.v_max_pu": 1.05}`."""
-        return _build(self.config.model_dump(exclude_none=True), overrides, self.inputs) if overrides else self
+        return build_scenario(self.config.model_dump(exclude_none=True), overrides, self.inputs) if overrides else self
 
     def for_draw(self, draw: int | None) -> "Scenario":
         chosen, spec = replace(self, config=self.config.model_copy(update={"draw": draw})), self.config.monte_carlo
         if draw is None or spec is None or not spec.fresh_population:
             return chosen
         seed = seed_of(spec.seed, Stream.POPULATIONS, draw)
-        return replace(chosen, community=draw_community(self.config, self.feeder, self.inputs, [], seed), shared={})
+        drawn = grouped(
+            draw_community(self.config, self.grid, self.inputs, [], seed), self.grid, self.config.market.group_by
+        )
+        return replace(chosen, community=with_offers(self.config, drawn, self.inputs, []), shared={})
+
+    def hour_at(self, step: int) -> float:
+        """The time of day. A run without time stamps starts at midnight."""
+        wall_s = self.profiles.timeline.wall_s
+        return step * self.hours % 24 if wall_s is None else float(wall_s[step % self.steps] % DAY_S / HOUR_S)
+
+    def feeder_at(self, step: int) -> Feeder:
+        background = self.profiles.background
+        return replace(self.feeder, added_kva=background.at(step % self.steps)) if background else self.feeder
 
     def markets_at(self, step: int) -> Markets:
         listed, step = self.community.markets, step % self.steps
@@ -108,9 +147,17 @@ class Scenario:
 
     def forecast_at(self, step: int) -> Prosumers:
         """The scenario's own values, before any draw. Past the last step the profiles repeat."""
-        base, load, solar = self.community.prosumers, self.profiles.load, self.profiles.solar
-        step %= self.steps
-        return replace(base, load_kw=base.load_kw * load.at(step), solar_kw=base.solar_kw * solar.at(step))
+        base, profiles, market, step = self.community.prosumers, self.profiles, self.config.market, step % self.steps
+        other_kw = profiles.other_generation.at(step) if profiles.other_generation else 0
+        return replace(
+            base,
+            load_kw=market.load_scale * profiles.load.at(step, base.load_kw),
+            solar_kw=market.solar_scale * profiles.solar.at(step, base.solar_kw) + other_kw,
+            load_kvar=None
+            if base.load_kvar is None
+            else market.load_scale * profiles.reactive.at(step, base.load_kvar),
+            solar_turns_down=market.solar_turns_down,
+        )
 
     def prosumers_at(self, step: int) -> Prosumers:
         forecast, draw = self.forecast_at(step), self.config.draw
@@ -118,8 +165,11 @@ class Scenario:
             return forecast
         if self.samples is None:
             return self._disturbed(forecast, Stream.DRAWS, draw, step)
-        load, solar = self.samples.apply(draw, step % self.steps, forecast.market, forecast.load_kw, forecast.solar_kw)
-        return replace(forecast, load_kw=load, solar_kw=solar)
+        scales = self.config.market.load_scale, self.config.market.solar_scale
+        return _with_powers(
+            forecast,
+            *self.samples.apply(draw, step % self.steps, forecast.market, forecast.load_kw, forecast.solar_kw, scales),
+        )
 
     def margin_samples(self, step: int) -> Iterator[Prosumers]:
         assert self.config.forecast is not None
@@ -131,103 +181,55 @@ class Scenario:
     def _disturbed(self, forecast: Prosumers, stream: Stream, draw: int, step: int) -> Prosumers:
         assert self.config.monte_carlo is not None
         load, solar = random_factors(self.config.monte_carlo, stream, draw, step, len(forecast))
-        peak = self.community.prosumers.solar_kw if self.profiles.solar_is_peak else np.inf
-        if self.community.solar_peak_kw is not None:
-            peak = np.where(np.isnan(self.community.solar_peak_kw), peak, self.community.solar_peak_kw)
-        solar_kw = np.minimum(forecast.solar_kw * solar, np.maximum(peak, forecast.solar_kw))
-        return replace(forecast, load_kw=forecast.load_kw * load, solar_kw=solar_kw)
+        solar_kw = np.minimum(forecast.solar_kw * solar, np.maximum(self._most_solar_kw, forecast.solar_kw))
+        return _with_powers(forecast, forecast.load_kw * load, solar_kw)
+
+    @cached_property
+    def _most_solar_kw(self) -> Array:
+        """What is installed, where that is known."""
+        stated, other = self.community.solar_peak_kw, self.profiles.other_generation
+        known = self.profiles.solar_is_peak | (False if stated is None else ~np.isnan(stated))
+        return np.where(known, self._solar_size_kw + (other.weights.sum(axis=1) if other else 0), np.inf)
 
 
-ScenarioLike = Scenario | Mapping[str, Any] | Path | str
+def _with_powers(forecast: Prosumers, load_kw: Array, solar_kw: Array) -> Prosumers:
+    """Reactive load keeps its ratio to load."""
+    reactive = forecast.load_kvar
+    if reactive is not None:
+        reactive = reactive * np.divide(
+            load_kw, forecast.load_kw, out=np.ones(len(load_kw)), where=forecast.load_kw != 0
+        )
+    return replace(forecast, load_kw=load_kw, solar_kw=solar_kw, load_kvar=reactive)
 
 
-def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """Load a scenario file, its folder, a bundled name, or a dict of the file's shape.
-
-    `overrides` sets values by dotted key. `grid.source` may be a pandapower network.
-    """
-    if isinstance(source, Scenario):
-        return source.with_values(overrides or {})
-    if isinstance(source, Mapping):
-        return _build(source, overrides or {}, Inputs(Origin("scenario"), Path.cwd()))
-    bundled = isinstance(source, str) and source in BUNDLED
-    path = BUNDLED[str(source)] if bundled else Path(source)
-    if not path.exists() and not path.suffix and len(path.parts) == 1:
-        raise InputError(f"{source}: no such file or bundled scenario. {suggest(str(source), BUNDLED)}")
-    path = path / "scenario.toml" if path.is_dir() else path
-    origin = Origin(str(source) if bundled else str(path), read_file(path).text())
-    return _build(parse_toml(origin), overrides or {}, Inputs(origin, path.parent))
-
-
-def _build(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs: Inputs) -> Scenario:
-    overrides = dict(overrides)
-    grid = data.get("grid")
-    source = overrides.get("grid.source", grid.get("source") if isinstance(grid, Mapping) else None)
-    if isinstance(source, Mapping) and "ext_grid" in source:
-        overrides["grid.source"] = _hold_network(source, inputs)
-    config = validate(overridden(data, overrides, inputs.origin), inputs.origin)
-    _check_together(config, inputs.origin)
-    notes: list[str] = []
-    feeder = load_feeder(config.grid, inputs, notes)
-    community = (draw_community if config.population else read_community)(config, feeder, inputs, notes)
-    profiles, spec, samples = load_profiles(config, community, inputs, notes), config.monte_carlo, None
-    rows = len(profiles.buy_price) * len(community.prosumers)
-    check_count(inputs.origin.place("time"), rows, MAX_PROSUMER_STEPS, "prosumers times steps")
+def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs: Inputs) -> Scenario:
+    place, notes = inputs.origin.place, list[str]()
+    config = validate(overridden(inputs.held(data), inputs.held(overrides), inputs.origin), inputs.origin)
+    check_together(config, inputs.origin)
+    market = config.market
+    feeder, whole = load_feeder(config, inputs, notes)
+    if market.from_grid:
+        community = own_community(config, feeder, whole, place("market.from_grid"), notes)
+    else:
+        community = (draw_community if config.population else read_community)(config, feeder, inputs, notes)
+    community = with_offers(config, grouped(community, feeder, market.group_by), inputs, notes)
+    profiles, spec, samples = load_profiles(config, community, whole, inputs, notes), config.monte_carlo, None
+    steps = profiles.timeline.steps
+    check_count(place("time"), steps * len(community.prosumers), MAX_PROSUMER_STEPS, "prosumers times steps")
     if spec and spec.samples:
-        samples = read_samples(spec.samples, community, len(profiles.buy_price), inputs, notes)
+        samples = read_samples(config, spec.samples, community, steps, inputs, notes)
         if (spec.draws or 0) > len(samples.draws) or config.draw not in (None, *samples.draws):
             key = "draw" if config.draw is not None else "monte_carlo.draws"
-            raise InputError(f"{inputs.origin.place(key)}: asks for a draw that {samples.table.file} lacks. Change it.")
-    scenario = Scenario(config, feeder, community, profiles, samples, inputs, tuple(notes))
+            raise InputError(f"{place(key)}: asks for a draw that {samples.table.file} lacks. Change it.")
+    needs = load_needs(config, community, profiles.timeline, inputs, notes)
+    for key, kva in (("solar_scale", feeder.network.generation_kva), ("load_scale", feeder.network.load_kva)):
+        if getattr(market, key) != 1 and kva.any():
+            notes.append(
+                f"market.{key} scales the prosumers alone, not the grid's background. market.from_grid would "
+                "include it."
+            )
+    scenario = Scenario(config, feeder, community, profiles, samples, needs, inputs, tuple(notes))
+    spread = connections_of(scenario.markets, community.prosumers)[0].is_spread
+    used = {RELIEF: scenario.options.has_relief, SLACK_RANGE: config.grid.slack_range_pu, SPREAD: spread}
+    check_able(config.design, config.method, used, place("method"))
     return scenario.for_draw(config.draw)
-
-
-def _hold_network(net: Any, inputs: Inputs) -> str:
-    """Keep a network object as the file that results will store, so that they can be run again."""
-    import pandapower as pp
-
-    name = f"network-{len(inputs.files)}.json"
-    inputs.files[name] = File(name, pp.to_json(net).encode())
-    return name
-
-
-def _check_together(config: Config, origin: Origin) -> None:
-    """Keys that are valid alone may still contradict each other."""
-    check_design(config.design, origin.place("design"))
-    find_method(config.method, origin.place("method"))
-    find_policy(config.battery.policy, origin.place("battery.policy"))
-    market, spec, forecast = config.market, config.monte_carlo, config.forecast
-    noisy = spec is not None and spec.solar_sigma + spec.load_sigma > 0
-    sampled = spec is not None and spec.samples is not None
-    on_forecast = forecast is not None and forecast.enabled
-    risk = forecast.risk if forecast and on_forecast else 1.0
-    for key, broken, message in (
-        (
-            "market.sell_price",
-            market.sell_price > market.buy_price,
-            f"is above buy_price, {market.buy_price:g}. Lower it.",
-        ),
-        ("market.prosumers", market.prosumers and config.population, "and [population] both give prosumers. Keep one."),
-        (
-            "market.prosumers",
-            not (market.prosumers or config.population),
-            "is missing. Name a table, or add [population].",
-        ),
-        ("market.markets", market.prosumers and not market.markets, "is missing. Name the table of markets."),
-        ("draw", config.draw is not None and spec is None, "needs a [monte_carlo] section. Add one."),
-        ("monte_carlo.samples", sampled and noisy, "replaces solar_sigma and load_sigma. Keep one kind."),
-        (
-            "monte_carlo.fresh_population",
-            spec and spec.fresh_population and not config.population,
-            "needs [population]. Add it.",
-        ),
-        ("forecast", on_forecast and not spec, "needs real values to differ from. Add [monte_carlo]."),
-        ("forecast.risk", risk < 1 and sampled, "needs solar_sigma or load_sigma, not samples, to set its margins."),
-        (
-            "forecast.samples",
-            forecast and risk < 1 and allowed_violations(forecast.samples, risk) < 0,
-            f"is too few to show a risk of {risk:g}. Use at least {int(3 / risk) + 1}.",
-        ),
-    ):
-        if broken:
-            raise InputError(f"{origin.place(key)}: {message}")

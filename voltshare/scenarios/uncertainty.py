@@ -9,18 +9,25 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.errors import InputError, refuse
 from voltshare.scenarios.community import Community
-from voltshare.scenarios.config import MonteCarlo
+from voltshare.scenarios.config import Config, MonteCarlo
 from voltshare.scenarios.inputs import Inputs
 from voltshare.tables.files import MAX_PROSUMERS
-from voltshare.tables.table import Column, Names, Table
+from voltshare.tables.names import Names
+from voltshare.tables.table import Column, Table
 
 _VALUES = ("load_factor", "solar_factor", "load_kw", "solar_kw")
+_ALSO = dict(zip(_VALUES, ("demandfactor", "pvfactor", "demand", "pv"), strict=True))
 SAMPLE_COLUMNS = (
     Column("draw", at_least=0),
     Column("step", required=False, at_least=0),
     Column("market", text=True, required=False),
     Column("prosumer", text=True, required=False),
-    *(Column(name, required=False, at_least=0) for name in _VALUES),
+    *(
+        Column(
+            name, required=False, at_least=0, quantity="plain power" if name.endswith("kw") else "", also=_ALSO[name]
+        )
+        for name in _VALUES
+    ),
 )
 
 
@@ -59,11 +66,13 @@ class Samples:
     def draws(self) -> list[int]:
         return np.unique(self.table.numbers["draw"]).astype(int).tolist()
 
-    def apply(self, draw: int, step: int, market_of: Array, load_kw: Array, solar_kw: Array) -> tuple[Array, Array]:
+    def apply(
+        self, draw: int, step: int, market_of: Array, load_kw: Array, solar_kw: Array, scales: tuple[float, float]
+    ) -> tuple[Array, Array]:
         numbers, results = self.table.numbers, []
         in_draw = np.flatnonzero(numbers["draw"] == draw)
         rows = np.concatenate([in_draw[np.isnan(numbers["step"][in_draw])], in_draw[numbers["step"][in_draw] == step]])
-        for name, forecast in (("load", load_kw), ("solar", solar_kw)):
+        for name, forecast, scale in zip(("load", "solar"), (load_kw, solar_kw), scales, strict=True):
             given = rows[~np.isnan(numbers[f"{name}_factor"][rows]) | ~np.isnan(numbers[f"{name}_kw"][rows])]
             values = forecast.copy()
             for row in sorted(given[self.prosumer[given] < 0], key=lambda row: self.market[row] >= 0):
@@ -71,13 +80,15 @@ class Samples:
                 values[members] = forecast[members] * numbers[f"{name}_factor"][row]
             own = given[self.prosumer[given] >= 0]
             scaled = forecast[self.prosumer[own]] * numbers[f"{name}_factor"][own]
-            values[self.prosumer[own]] = np.where(np.isnan(scaled), numbers[f"{name}_kw"][own], scaled)
+            values[self.prosumer[own]] = np.where(np.isnan(scaled), scale * numbers[f"{name}_kw"][own], scaled)
             results.append(values)
         return results[0], results[1]
 
 
-def read_samples(path: str, community: Community, steps: int, inputs: Inputs, notes: list[str]) -> Samples:
-    table = inputs.table(path, "monte_carlo.samples", SAMPLE_COLUMNS, MAX_PROSUMERS)
+def read_samples(
+    config: Config, path: str, community: Community, steps: int, inputs: Inputs, notes: list[str]
+) -> Samples:
+    table = inputs.table(config, "monte_carlo.samples", path, SAMPLE_COLUMNS, MAX_PROSUMERS)
     if not table.present & set(_VALUES):
         raise InputError(f"{table.file} has no values. Add one of these columns: {', '.join(_VALUES)}.")
     market = table.look_up("market", Names(list(community.markets.ids), "market"))

@@ -1,12 +1,20 @@
 """Input files: their size limits and their text, however it was encoded."""
 
 import codecs
+import hashlib
+import io
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
 
 from voltshare.errors import InputError, suggest
 
 MAX_FILE_BYTES = 500_000_000
+MAX_METER_BYTES = 5_000_000_000
+_PACKED_FROM_BYTES = 50_000_000
 MAX_BUSES = 200_000
 MAX_PROSUMERS = 5_000_000
 
@@ -27,16 +35,42 @@ class File:
     name: str
     content: bytes
     sheet: str | None = None
+    packed_size: int = 0  # above 0, `content` is compressed and this is its true size
+
+    def open(self) -> Any:
+        if not self.packed_size:
+            return io.BytesIO(self.content)
+        return pa.CompressedInputStream(pa.BufferReader(self.content), "zstd")
+
+    def digest(self) -> str:
+        digest, stream = hashlib.sha256(), self.open()
+        while block := stream.read(2**24):
+            digest.update(block)
+        return digest.hexdigest()
+
+    def write_to(self, path: Path) -> None:
+        with path.open("wb") as target:
+            shutil.copyfileobj(self.open(), target, 2**24)
+
+    def head(self) -> "File":
+        """The first lines of a large text file, or all of any other."""
+        if not self.packed_size:
+            return self
+        start = self.open().read(2**22)
+        whole_lines = start[: start.rfind(b"\n") + 1] if self.encoding() in ("utf-8", "utf-8-sig") else start
+        return File(self.name, whole_lines)
 
     @property
     def suffix(self) -> str:
         return Path(self.name).suffix.lower()
 
     def text(self, notes: list[str] | None = None) -> str:
+        check_size(self.name, self.packed_size)
+        content = self.open().read()
         try:
-            text = self.content.decode(self._encoding())
+            text = content.decode(self.encoding())
         except UnicodeDecodeError:
-            text = self.content.decode("cp1252", errors="replace")
+            text = content.decode("cp1252", errors="replace")
             if "\ufffd" in text:
                 raise InputError(f"{self.name}: its encoding is not recognised. Save it as UTF-8.") from None
             if notes is not None:
@@ -45,17 +79,17 @@ class File:
             raise InputError(f"{self.name} is not a text file. Save it as UTF-8 text, or a table as .xlsx.")
         return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
-    def _encoding(self) -> str:
+    def encoding(self) -> str:
+        head = self.open().read(200)
         for mark, encoding in _MARKS:
-            if self.content.startswith(mark):
+            if head.startswith(mark):
                 return encoding
-        head = self.content[:200]
         if head.count(0) > len(head) // 4:
             return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         return "utf-8"
 
 
-def read_file(path: Path) -> File:
+def read_file(path: Path, is_meter_data: bool = False) -> File:
     """Read a file. `book.xlsx#Sheet` names one sheet of a workbook."""
     sheet = None
     if ".xlsx#" in path.name.lower():
@@ -68,17 +102,33 @@ def read_file(path: Path) -> File:
             beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
             hint = suggest(path.name, beside)
             raise InputError(f"{path}: no such file. {hint if hint.startswith('Did') else 'Check the path.'}")
-        check_size(str(path), path.stat().st_size)
-        return File(str(path), path.read_bytes(), sheet)
+        size = path.stat().st_size
+        check_size(str(path), size, MAX_METER_BYTES if is_meter_data else None)
+        if not is_meter_data or size < _PACKED_FROM_BYTES or path.suffix.lower() in (".xlsx", ".parquet", ".pq"):
+            return File(str(path), path.read_bytes(), sheet)
+        packed, codec = io.BytesIO(), pa.Codec("zstd")
+        with path.open("rb") as source:
+            while block := source.read(2**24):
+                packed.write(codec.compress(block))
+        return File(str(path), packed.getvalue(), None, size)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check its path and permissions.") from None
 
 
-def check_size(name: str, size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        raise InputError(
-            f"{name} holds {size / 1e6:,.0f} MB; the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB. Use a smaller file."
-        )
+def frame_file(name: str, frame: Any) -> File:
+    """A DataFrame as the Parquet file that results will store, so that they can be run again."""
+    named = frame.index.names != [None] and not set(frame.index.names) & set(frame.columns)
+    frame = frame.reset_index(drop=not (named or frame.index.dtype.kind in "MO"))
+    if frame.columns.map(str).has_duplicates:
+        raise InputError(f"{name}: the DataFrame has two columns of one name. Remove one.")
+    frame = frame.rename(columns=str)
+    mixed = [column for column in frame if frame[column].dtype == object]
+    return File(name, frame.astype(dict.fromkeys(mixed, "string")).to_parquet(index=False))
+
+
+def check_size(name: str, size: int, limit: int | None = None) -> None:
+    if size > (limit := limit or MAX_FILE_BYTES):
+        raise InputError(f"{name} holds {size / 1e6:,.0f} MB; the limit is {limit / 1e6:,.0f} MB. Use a smaller file.")
 
 
 def check_count(place: str, count: int, limit: int, things: str) -> None:

@@ -4,11 +4,19 @@ import math
 import re
 from collections.abc import Iterable
 
-from voltshare.tables.sheets import Numeral
-
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,' \u00a0\u202f\u2019])\d{3}((?P=group)\d{3})*([.,]\d+)?")
+
+
+class Numeral(str):
+    """A cell that its file stores as a number, so its decimal mark is beyond doubt."""
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return "" if math.isnan(value) else Numeral(repr(value).removesuffix(".0"))
+    return "" if value is None else str(value)
 
 
 def decimal_marks(cells: Iterable[str], delimiter: str) -> set[str]:

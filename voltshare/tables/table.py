@@ -2,45 +2,52 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from itertools import chain
 
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.errors import SHOWN_FAULTS, InputError, refuse, suggest
+from voltshare.errors import SHOWN_FAULTS, listing, refuse, suggest
 from voltshare.tables.files import File, check_count
+from voltshare.tables.headings import IGNORE, Column, Layout, Matched, compact, looks_physical, match_headings
+from voltshare.tables.names import Names
 from voltshare.tables.numerals import decimal_marks, parse_number
-from voltshare.tables.sheets import Sheet, column_key, open_sheet
+from voltshare.tables.sheets import Sheet, open_sheet
+from voltshare.tables.units import Unit
+from voltshare.tables.workbooks import UNCALCULATED
 
 FORMULA_STARTS = ("=", "+", "-", "@")
-_LARGEST = 1e15
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    text: bool = False
-    required: bool = True
-    unique: bool = False
-    at_least: float = -_LARGEST
-    at_most: float = _LARGEST
-    positive: bool = False
+NO_STORED_VALUE = "is a formula with no stored value. Open the workbook in a spreadsheet program, and save it again."
+TOTAL = re.compile(
+    r"(grand |sub-? ?|daily |monthly |annual )?(totals?|sum|summe|summa|somme|suma|gesamt\w*|totale|totaal|average|"
+    r"avg|mean|"
+    r"mittelwert|min|max|minimum|maximum|合计|总计|σ)\b[^\d]*",
+    re.I,
+)
+# Words in a heading that show a column to matter, in any table.
+TELLING = r"prices?|preis|prix|precio|tarif+s?|costs?|loads?|demand|solar|pv|wind|battery|storage|generation|capacity"
 
 
 @dataclass
 class Table:
-    """Columns by name. An optional column's blank cells are NaN or empty text."""
+    """Columns by name, in our units. An optional column's blank cells are NaN or empty text."""
 
     file: str
     rows: list[int]
     numbers: dict[str, Array] = field(default_factory=dict)
     texts: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    present: set[str] = field(default_factory=set)
+    units: dict[str, Unit] = field(default_factory=dict)  # of the columns that are present
+    header: list[str] = field(default_factory=list)
+    headings: dict[str, str] = field(default_factory=dict)  # as the file has them
+    unused: dict[str, list[str]] = field(default_factory=dict)  # cells by heading, of the columns that are unknown
     faults: list[tuple[int, str]] = field(default_factory=list)
+
+    @property
+    def present(self) -> set[str]:
+        return set(self.units)
 
     def place(self, index: int | np.integer) -> str:
         return f"{self.file}, row {self.rows[index]}"
@@ -54,7 +61,7 @@ class Table:
     def filled(self, column: str, default: float | Array) -> Array:
         return np.where(np.isnan(self.numbers[column]), default, self.numbers[column])
 
-    def look_up(self, column: str, names: "Names") -> Array:
+    def look_up(self, column: str, names: Names) -> Array:
         """The position of each cell among the names. An unknown cell is a fault."""
         cells = self.texts[column]
         found = {cell: names.find(cell) for cell in set(cells)}
@@ -65,102 +72,114 @@ class Table:
         return positions
 
 
-class Names:
-    """Identifiers to refer to. `7.0`, as a spreadsheet may rewrite `7`, finds it unless both exist."""
+def read_table(
+    file: File,
+    columns: Sequence[Column],
+    max_rows: int,
+    layout: Layout = Layout(),  # noqa: B008, as it is frozen
+    telling: str | None = TELLING,
+) -> Table:
+    """Read a table. Faults in its rows are collected in `faults`, so that the caller can add its own.
 
-    def __init__(self, names: Sequence[str], kind: str) -> None:
-        self.names, self.kind = names, kind
-        self._exact = {name: index for index, name in enumerate(names)}
-        self._whole: dict[str, int] = {}
-        for index, name in enumerate(names):
-            self._whole[whole_number(name)] = -1 if whole_number(name) in self._whole else index
-
-    def find(self, name: str) -> int:
-        return self._exact[name] if name in self._exact else self._whole.get(whole_number(name), -1)
-
-    def require(self, name: str, place: str) -> int:
-        if (index := self.find(name)) < 0:
-            raise InputError(f"{place}: {self.unknown(name)}")
-        return index
-
-    def unknown(self, name: str) -> str:
-        padded = [known for known in self.names if known.lstrip("0") == whole_number(name).lstrip("0")]
-        hint = f"Did a spreadsheet change the leading zeros of {padded[0]!r}?" if padded else suggest(name, self.names)
-        return f"there is no {self.kind} {name!r}. {hint}"
-
-
-def whole_number(name: str) -> str:
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", name)
-
-
-def read_table(file: File, columns: Sequence[Column], max_rows: int) -> Table:
-    """Read a table. Faults in its rows are collected in `faults`, so that the caller can add its own."""
+    An unknown column is refused if it has an electrical unit or a `telling` word. With None, the caller decides.
+    """
     table = Table(file.name, [])
-    keys = [column_key(column.name) for column in columns]
-    sheet = open_sheet(file, keys, max_rows, table.notes)
-    _check_header(file, sheet, columns, keys)
-    records = _records(sheet, table, max_rows)
+    sheet = open_sheet(file, columns, layout, max_rows, table.notes)
+    found = match_headings(sheet.header, columns, layout)
+    absent = absent_headings(layout, sheet.header) if telling is not None else []
+    refuse([f"{file.name}, row {max(sheet.header_row, 1)}: {fault}" for fault in absent or found.faults])
+    identifying = [found.position[column.name] for column in columns if column.text and column.required]
+    records = []
+    for row, record in data_rows(sheet, table, identifying):
+        records.append(record)
+        table.rows.append(row)
+        check_count(file.name, len(records), max_rows, "rows")
     if not records:
         refuse(table.messages() or [f"{file.name} has a header but no rows. Add at least one."])
-    cells = {}
-    for column, key in zip(columns, keys, strict=True):
-        if key in sheet.header:
-            table.present.add(column.name)
-            position = sheet.header.index(key)
-            cells[column.name] = [_trim(record[position]) for record in records]
-        elif column.text:
-            table.texts[column.name] = [""] * len(records)
-        else:
-            table.numbers[column.name] = np.full(len(records), np.nan)
+    table.header = sheet.header
+    table.units, table.headings = found.units, {name: sheet.header[at].strip() for name, at in found.position.items()}
+    cells = {name: [trim(record[position]) for record in records] for name, position in found.position.items()}
+    refuse(
+        [
+            f"{table.place(own.index(UNCALCULATED))}, {table.headings[name]}: {NO_STORED_VALUE}"
+            for name, own in cells.items()
+            if UNCALCULATED in own
+        ]
+    )
     numeric = [cells[column.name] for column in columns if column.name in cells and not column.text]
     points_only = sheet.delimiter != ";" and not any("," in "".join(column) for column in numeric)
     marks = {"."} if points_only else decimal_marks(chain(*numeric), sheet.delimiter)
     for column in columns:
-        if column.name in cells and column.text:
+        if column.name not in cells and column.text:
+            table.texts[column.name] = [""] * len(records)
+        elif column.name not in cells:
+            table.numbers[column.name] = np.full(len(records), np.nan)
+        elif column.text:
             _read_texts(table, column, cells[column.name])
-        elif column.name in cells:
+        else:
             _read_numbers(table, column, cells[column.name], marks)
+    _set_aside(table, sheet, found, records)
+    if telling is not None:
+        account_for_unused(table, layout, telling)
     return table
 
 
-def _trim(cell: str) -> str:
+def absent_headings(layout: Layout, header: Sequence[str]) -> list[str]:
+    return [
+        f"columns.{layout.table} names {old!r}, which is not a heading. {suggest(old, header)}"
+        for old, _ in layout.renamed
+        if compact(old) not in map(compact, header)
+    ]
+
+
+def _set_aside(table: Table, sheet: Sheet, found: Matched, records: list[list[str]]) -> None:
+    for position in found.unknown:
+        if any(cells := [trim(record[position]) for record in records]):
+            table.unused[sheet.header[position].strip() or f"column {position + 1}"] = cells
+    if spare := [repr(sheet.header[position].strip()) for position in found.spare]:
+        table.notes.append(f"{table.file}: not used, as another column gives the same: {listing(spare)}.")
+
+
+def account_for_unused(table: Table, layout: Layout, telling: str, harmless: str = "(?!)") -> None:
+    """Refuse the unknown columns that could change the result, unless `harmless` matches, and note the others."""
+    refuse(
+        [
+            f"{table.file}: column {heading!r} looks as if it matters, but its meaning here is open. "
+            + "Is it the buy or the sell price? " * bool(re.search("pri[cx]|pre(is|c)|tarif|/.?Wh", heading, re.I))
+            + f"Say what it is, with its unit: {layout.advice(heading, 'NAME (UNIT)')}, where NAME is one of "
+            f'{listing([*table.numbers, *table.texts], 20)}. To leave it out, write "{IGNORE}".'
+            for heading, cells in table.unused.items()
+            if looks_physical(layout.heading(heading), telling)
+            and not re.search(harmless, heading, re.I)
+            and any(cell == UNCALCULATED or re.fullmatch(r"[\d.,eE+ -]*[1-9][\d.,eE+ -]*", cell) for cell in cells)
+        ]
+    )
+    if table.unused:
+        table.notes.append(f"{table.file}: these columns are not used: {listing(map(repr, table.unused))}.")
+
+
+def trim(cell: str) -> str:
     trimmed = cell.strip() if cell.isascii() else cell.strip().strip("\u200b\ufeff").strip()
     return cell if len(trimmed) == len(cell) else trimmed  # keeps a Numeral's type
 
 
-def _check_header(file: File, sheet: Sheet, columns: Sequence[Column], keys: list[str]) -> None:
-    place, faults = f"{file.name}, row {sheet.header_row}", []
-    extra = [heading for heading in sheet.header if heading not in keys]
-    for column, key in zip(columns, keys, strict=True):
-        if sheet.header.count(key) > 1:
-            faults.append(f"{place}: column {column.name!r} appears twice. Remove one.")
-        elif key not in sheet.header:
-            # A misspelt optional column would otherwise be dropped in silence.
-            near = get_close_matches(key, extra, n=1, cutoff=0.6 if column.required else 0.8)
-            near = near or [heading for heading in extra if len(heading) > 4 and key.startswith(heading + "_")]
-            if near:
-                faults.append(f"{place}: column {near[0]!r} is unknown. Did you mean {column.name!r}? Rename it.")
-            elif column.required:
-                faults.append(f"{place}: column {column.name!r} is missing. Add it.")
-    refuse(faults)
-
-
-def _records(sheet: Sheet, table: Table, max_rows: int) -> list[list[str]]:
-    width = max(index for index, heading in enumerate(sheet.header) if heading) + 1
-    # With commas between cells, a cell past the header is how a decimal comma shows.
-    strict = sheet.delimiter == ","
-    records = []
+def data_rows(sheet: Sheet, table: Table, identifying: Sequence[int] = ()) -> Iterator[tuple[int, list[str]]]:
+    """Without blank rows, comments and totals. A row that fills several `identifying` cells is no total."""
+    width = len(sheet.header)
     for row, cells in sheet.rows:
-        if not "".join(cells).strip() or (cells[0].startswith("#") and width > 1 and not "".join(cells[1:]).strip()):
+        first = next((cell for cell in cells if cell.strip()), None)
+        if first is None or (cells[0].startswith("#") and width > 1 and not "".join(cells[1:]).strip()):
             continue
-        if strict and len(cells) > len(sheet.header) and "".join(cells[len(sheet.header) :]).strip():
+        # With commas between cells, a cell past the header is how a decimal comma shows.
+        if sheet.delimiter in (",", " ") and "".join(cells[width:]).strip():
             message = f"has {len(cells)} cells under {width} headings. Use decimal points, and quote text with commas."
             table.faults.append((row, f"{table.file}, row {row}: {message}"))
             continue
-        records.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
-        table.rows.append(row)
-        check_count(table.file, len(records), max_rows, "rows")
-    return records
+        cells = cells if len(cells) >= width else cells + [""] * (width - len(cells))
+        if TOTAL.fullmatch(first.strip()) and sum(bool(cells[at].strip()) for at in identifying) < 2:
+            table.notes.append(f"{table.file}, row {row}: {first.strip()!r} sums up other rows, and is left out.")
+            continue
+        yield row, cells
 
 
 def _read_texts(table: Table, column: Column, cells: list[str]) -> None:
@@ -190,10 +209,12 @@ def _read_numbers(table: Table, column: Column, cells: list[str], marks: set[str
                     table.fault(index, column.name, str(error))
             elif column.required:
                 table.fault(index, column.name, "is blank. Write a number.")
+    scale = table.units[column.name].scale
+    values = values * scale if scale >= 1 else values / (1 / scale)  # dividing by 1000 is exact more often
     for wrong, rule in (
         ((values <= 0) & column.positive, "above 0"),
-        (values < column.at_least, f"at least {column.at_least:g}"),
-        (values > column.at_most, f"at most {column.at_most:g}"),
+        (values < column.at_least, f"at least {column.at_least / scale:g}"),
+        (values > column.at_most, f"at most {column.at_most / scale:g}"),
     ):
         for position in np.flatnonzero(wrong):
             table.fault(int(position), column.name, f"{cells[position]} is out of range. It must be {rule}.")

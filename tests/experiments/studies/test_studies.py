@@ -13,7 +13,7 @@ from scipy import stats
 
 import voltshare as vs
 from voltshare.experiments.studies import statistics
-from voltshare.market.upper.clear import clear_on_curves
+from voltshare.market.methods import clear_best_response
 
 STUDY = """
 [sweep]
@@ -151,7 +151,7 @@ def test_a_failed_run_is_recorded_and_retried(tmp_path):
     def flaky(auction):
         if next(failures, False):
             raise RuntimeError("no licence")
-        return clear_on_curves(auction)
+        return clear_best_response(auction)
 
     failures = iter([False, True])
     vs.register_method("flaky", flaky)

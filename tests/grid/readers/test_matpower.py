@@ -6,7 +6,7 @@ from pandapower.converter.pypower import from_ppc
 from scipy.io import savemat
 
 import voltshare as vs
-from voltshare.experiments.starter import base_case
+from voltshare.grid.base_case import base_case
 from voltshare.grid.readers.matlab import read_case
 
 CASE = """function mpc = small

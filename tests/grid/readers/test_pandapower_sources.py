@@ -6,7 +6,8 @@ import pytest
 from helpers import clear, refusal
 
 import voltshare as vs
-from voltshare.experiments.starter import base_case, write_starter
+from voltshare.experiments.starter import write_starter
+from voltshare.grid.base_case import base_case
 from voltshare.grid.powerflow import solve_flow
 
 

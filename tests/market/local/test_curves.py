@@ -6,7 +6,7 @@ from helpers import one_market, refusal
 from scipy.optimize import minimize_scalar
 
 import voltshare as vs
-from voltshare.market.local.equilibrium import Response
+from voltshare.market.local.equilibrium import Equilibrium, Response
 from voltshare.market.local.reference import paper_algorithms, solve_qp
 from voltshare.market.settlement import settle
 
@@ -66,7 +66,7 @@ def test_no_prosumer_gains_by_deviating_or_by_leaving(kind, seed):
     response = Response(markets, prosumers)
     price, _ = response.bid_until_settled(np.array([base_price]), np.array([0.1]))
     dispatch = response.at(price)
-    bills = settle(markets, prosumers, dispatch, price).cost
+    bills = settle(Equilibrium.at(response, price)).cost
     for m in range(len(prosumers)):
         c, b, others = (
             prosumers.cost_quadratic[m],

@@ -6,7 +6,7 @@ from helpers import FEASIBLE, case, clear, expected, refusal
 from random_cases import random_case
 
 import voltshare as vs
-from voltshare.grid.opf.branch_flow import SolverReply, SolverStatus
+from voltshare.grid.opf.program import SolverReply
 from voltshare.market import outcome
 from voltshare.market.upper import networks
 
@@ -121,9 +121,7 @@ def failing(solve, when):
 
     def solver(problem, *start):
         if when(next(calls)):
-            return SolverReply(
-                SolverStatus.FAILED, np.zeros(len(problem.cost)), -np.inf, np.zeros(len(problem.targets))
-            )
+            return SolverReply.failure(problem)
         return solve(problem, *start)
 
     return solver
@@ -151,7 +149,9 @@ def test_when_every_solve_fails_nothing_is_called_infeasible(monkeypatch):
 
 def test_a_disagreement_with_pandapower_withholds_the_result(monkeypatch):
     true = outcome.run_pandapower
-    monkeypatch.setattr(outcome, "run_pandapower", lambda network, injection: true(network, 1.01 * injection))
+    monkeypatch.setattr(
+        outcome, "run_pandapower", lambda feeder, injection, *rest: true(feeder, 1.01 * injection, *rest)
+    )
     result = clear(case("plain"))
     assert (result.status, result.loss_kw, result.bills) == ("not_converged", None, None)
     assert "pandapower differs" in result.notes[0]
@@ -162,10 +162,10 @@ def test_a_disagreement_with_pandapower_withholds_the_result(monkeypatch):
     [("base_price", "equilibrium"), ("injection_kw", "equilibrium"), ("support_kvar", "reactive support")],
 )
 def test_verification_catches_a_false_clearing(field, message):
-    from voltshare.market.upper.clear import clear_on_curves
+    from voltshare.market.methods import clear_best_response
 
     def false(auction):
-        clearing = clear_on_curves(auction)
+        clearing = clear_best_response(auction)
         return replace(clearing, **{field: getattr(clearing, field) + (100 if field == "support_kvar" else 0.01)})
 
     vs.register_method("false", false)

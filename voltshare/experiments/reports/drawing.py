@@ -1,6 +1,7 @@
 """Shared parts of figures: one colour-blind safe style, and maps of a feeder."""
 
 import functools
+import io
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,16 +10,19 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
+from matplotlib import font_manager
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 from voltshare.arrays import Array
+from voltshare.experiments.reports.wording import COLOURS, design_name, design_style
 from voltshare.grid.feeder import Feeder
 
-# Okabe and Ito's palette.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 MARKERS = "os^Dv<>P"
-PRICE = "currency/kWh"
+LIMIT: dict[str, Any] = {"color": "0.3", "linestyle": "--", "linewidth": 0.9}
+NO_FONT = "Some names show as boxes, as no installed font has their letters. Install one, such as Noto Sans CJK."
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -36,28 +40,75 @@ _STYLE: Any = {
 P = ParamSpec("P")
 
 
+class StyledFigure(Figure):
+    """It keeps its style when saved, and shows in a notebook that has not loaded pyplot."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with mpl.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the figure itself says so
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
+
+
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     """Apply the style to one figure, leaving the user's own settings alone."""
 
     @functools.wraps(draw)
     def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with mpl.rc_context(_STYLE):
-            return draw(*args, **kwargs)
+            figure = draw(*args, **kwargs)
+            _find_fonts(figure)
+            return figure
 
     return in_style
 
 
+def _find_fonts(figure: Figure) -> None:
+    """Give each text that the default font cannot show an installed one that can."""
+    lacking = False
+    for text in (text for text in figure.findobj(Text) if not text.get_text().isascii()):
+        own = font_manager.get_font(font_manager.findfont(text.get_fontproperties())).get_charmap()
+        if missing := frozenset(code for code in map(ord, text.get_text()) if code > 127 and code not in own):
+            family = _font_with(missing)
+            text.set_fontfamily([*text.get_fontfamily(), *([family] if family else [])])
+            lacking |= not family
+    if lacking:
+        figure.text(0, 0, NO_FONT, fontsize=7, color="0.3", va="bottom")
+        warnings.warn(NO_FONT, stacklevel=4)
+
+
+def _font_with(letters: frozenset[int]) -> str | None:
+    return next((name for name, codes in _installed_fonts().items() if letters <= codes), None)
+
+
+@functools.cache
+def _installed_fonts() -> dict[str, frozenset[int]]:
+    """Matplotlib's own list is a cache, which lacks fonts that were installed later."""
+    fonts = {}
+    for path in sorted(
+        font_manager.findSystemFonts(), key=lambda path: ("Sans" not in path, "Regular" not in path, path)
+    ):
+        try:
+            if (font := font_manager.get_font(path)).family_name not in fonts and font.scalable:
+                font_manager.fontManager.addfont(path)
+                fonts[font.family_name] = frozenset(font.get_charmap())
+        except (OSError, RuntimeError, ValueError):
+            continue  # a font that FreeType cannot read
+    return fonts
+
+
 def panels(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
-    figure = Figure((width, height), layout="constrained")
+    figure = StyledFigure((width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared).ravel()
 
 
-def save_figure(figure: Figure, stem: Path, pdf: bool = True) -> Path:
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(stem.with_suffix(".png"), dpi=170)
-        if pdf:
-            figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
+def save_figure(figure: Figure, stem: Path) -> Path:
+    figure.savefig(stem.with_suffix(".png"), dpi=150)
+    figure.set_layout_engine("none")  # the layout stands, and working it out is half the time
+    figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
     return stem.with_suffix(".png")
 
 
@@ -75,12 +126,11 @@ def bus_positions(feeder: Feeder) -> Array:
     return np.column_stack([depth(feeder), -row])[tree.node_of_bus]
 
 
-def feeder_map(axes: Any, feeder: Feeder, buses: Array, values: Array, title: str, unit: str, **scale: Any) -> None:
-    """Colour the given buses by value. Squares mark the slack buses."""
-    xy = bus_positions(feeder)
-    closed = [(one.from_bus, one.to_bus) for one in feeder.network.branches if not (one.from_open or one.to_open)]
-    lines = xy[np.array(closed, dtype=int).reshape(-1, 2)]
-    axes.add_collection(LineCollection(list(lines), colors="0.65", linewidths=0.8, zorder=1))
+def bare_map(axes: Any, feeder: Feeder, title: str, **lines: Any) -> tuple[Array, float, Any]:
+    """The branches, with squares at the slack buses. Returns the buses' positions, a size for dots, and the lines."""
+    xy, closed = bus_positions(feeder), closed_branches(feeder)
+    style = lines or {"colors": "0.65", "linewidths": 0.8}
+    drawn = axes.add_collection(LineCollection(list(xy[feeder.network.ends.T[closed]]), zorder=1, **style))
     axes.scatter(
         *xy[list(feeder.network.slack_pu)].T,
         s=110,
@@ -90,37 +140,78 @@ def feeder_map(axes: Any, feeder: Feeder, buses: Array, values: Array, title: st
         zorder=3,
         clip_on=False,
     )
-    size = float(np.clip(3000 / len(xy), 2, 70))
-    if np.isfinite(values).any():
+    axes.set_title(title)
+    axes.autoscale()
+    axes.set_axis_off()
+    if len(xy) <= 20:
+        axes.margins(0.12)
+        for name, point in zip(short_bus_names(feeder), xy, strict=True):
+            axes.annotate(
+                name[:16], point, xytext=(5, 5), textcoords="offset points", fontsize=7, rotation=20 * (len(xy) > 12)
+            )
+    return xy, float(np.clip(3000 / len(xy), 2, 70)), drawn
+
+
+def closed_branches(feeder: Feeder) -> Array:
+    return np.array([not (one.from_open or one.to_open) for one in feeder.network.branches], dtype=bool)
+
+
+def short_bus_names(feeder: Feeder) -> list[str]:
+    """A long name, such as `LV1.101 Bus 12`, by its last word if that still tells them apart."""
+    last = [name.rpartition(" ")[2] if len(name) > 10 else name for name in feeder.buses]
+    return last if len(set(last)) >= len(last) - len(feeder.network.slack_pu) else list(feeder.buses)
+
+
+def feeder_map(axes: Any, feeder: Feeder, buses: Array, values: Array, title: str, unit: str, **scale: Any) -> None:
+    """Colour the given buses by value."""
+    known = np.isfinite(values).any()
+    xy, size, _ = bare_map(axes, feeder, title + ": none" * (not known))
+    if known:
         if "vmin" not in scale and np.nanmax(values) - np.nanmin(values) < 1e-4:  # do not colour rounding error
             scale.update(vmin=np.nanmin(values) - 5e-4, vmax=np.nanmax(values) + 5e-4)
         dots = axes.scatter(
             *xy[buses].T, c=values, s=size, edgecolors="0.25", linewidths=0.3 * (size > 5), zorder=2, **scale
         )
         axes.figure.colorbar(dots, ax=axes, label=unit, shrink=0.85)
+
+
+def along_feeder(axes: Any, feeder: Feeder, v_pu: Array, label: str | None = None, **style: Any) -> None:
+    """Voltage against distance from the source, joined along the branches."""
+    distance, ends = bus_distances(feeder)[0], feeder.network.ends.T[closed_branches(feeder)]
+    points, size = np.column_stack([distance, v_pu]), float(np.clip(25 / np.sqrt(len(v_pu)), 0.6, 5))
+    axes.add_collection(
+        LineCollection(list(points[ends]), colors=style["color"], linewidths=min(size / 3, 1), alpha=0.7)
+    )
+    axes.plot(
+        distance, v_pu, linestyle="", markersize=size, fillstyle="none", markeredgewidth=0.8, label=label, **style
+    )
+
+
+def voltage_axes(axes: Any, feeder: Feeder) -> None:
+    distance, name = bus_distances(feeder)
+    for limit, label in ((feeder.v_min_pu, "Limits"), (feeder.v_max_pu, None)):
+        if np.ptp(limit) == 0:
+            axes.axhline(limit[0], label=label, **LIMIT)
+        else:
+            axes.plot(distance, limit, "_", color="0.3", label=label)
+    axes.set(xlabel=name, ylabel="Voltage (p.u.)")
+
+
+def bus_distances(feeder: Feeder) -> tuple[Array, str]:
+    """In km where the source gives the lines' lengths, and otherwise in impedance at the lowest voltage level."""
+    tree, network = feeder.tree, feeder.network
+    length, edge = np.array([branch.length_km for branch in network.branches]), tree.terminals.edge
+    if np.isfinite(length).any():
+        by_edge, name = np.zeros(tree.size), "Distance from the source (km)"
+        by_edge[edge[edge >= 0]] = np.nan_to_num(length[edge >= 0])
     else:
-        title += ": none"
-    axes.set_title(title)
-    axes.autoscale()
-    axes.set_axis_off()
-    if len(xy) <= 12:
-        axes.margins(0.15)
-        for name, point in zip(feeder.buses, xy, strict=True):
-            axes.annotate(name[:16], point, xytext=(6, 6), textcoords="offset points", fontsize=8)
+        by_edge, name = np.abs(tree.impedance) * 1000 * network.base_kv.min() ** 2, "Impedance from the source (ohm)"
+    return tree.path_sums(by_edge)[tree.node_of_bus], name
 
 
 def centred_scale(values: Array, centre: float) -> dict[str, Any]:
     reach = max(float(np.nanmax(np.abs(values - centre), initial=0)), 1e-3)
     return {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}
-
-
-def limit_lines(axes: Any, feeder: Feeder) -> None:
-    """Voltage limits, for axes whose x is the bus's position in the feeder."""
-    edges = np.arange(len(feeder.buses) + 1) - 0.5
-    for limit, label in ((feeder.v_min_pu, "Limits"), (feeder.v_max_pu, None)):
-        axes.stairs(
-            limit[bus_order(feeder)], edges, baseline=None, color="0.3", linestyle="--", linewidth=0.9, label=label
-        )
 
 
 def bus_order(feeder: Feeder) -> Array:
@@ -137,21 +228,35 @@ def bus_axis(axes: Any, feeder: Feeder) -> None:
 
 
 def by_bus(axes: Any, feeder: Feeder, series: dict[str, Array], quantity: str) -> None:
-    """One set of markers for each series. Neighbours in this order need not be joined, so no line is drawn."""
+    """One set of markers for each design. Neighbours in this order need not be joined, so no line is drawn."""
     size = float(np.clip(40 / np.sqrt(len(feeder.buses)), 1, 6))
-    for index, (label, values) in enumerate(series.items()):
+    for label, values in series.items():
         axes.plot(
             values[bus_order(feeder)],
-            MARKERS[index % 8],
+            linestyle="",
             markersize=size,
-            fillstyle="none" if index else "full",
+            fillstyle="none",
             markeredgewidth=0.8,
-            label=label,
+            label=design_name(label),
+            **design_style(label),
         )
     axes.set_ylabel(quantity)
     bus_axis(axes, feeder)
 
 
-def legend_below(figure: Figure, axes: Any) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=5 if max(map(len, labels), default=0) < 24 else 2)
+def legend_entries(*axes: Any) -> tuple[list[Any], list[str]]:
+    """Each label once."""
+    entries = {
+        label: handle for panel in axes[::-1] for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    labels = list(dict.fromkeys(label for panel in axes for label in panel.get_legend_handles_labels()[1]))
+    return [entries[label] for label in labels], labels
+
+
+def legend_below(figure: Figure, *axes: Any) -> None:
+    legend = figure.legend(
+        *legend_entries(*axes), loc="outside lower center", ncols=5 if figure.get_figwidth() > 8 else 2
+    )
+    for handle in legend.legend_handles:
+        if isinstance(handle, Line2D):
+            handle.set_markersize(5)

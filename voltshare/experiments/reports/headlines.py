@@ -1,22 +1,16 @@
 """The tables that people read, as text. The terminal and the HTML reports share them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    from voltshare.experiments.comparison import Comparison
-    from voltshare.experiments.runs import Result
-    from voltshare.experiments.sweeps import Study
+from voltshare.experiments.reports.wording import MISSING, design_name, measure_name, money, period, short_name, show
+from voltshare.experiments.results.comparison_record import ComparisonRecord, tolerance_of
+from voltshare.experiments.results.record import RunRecord
+from voltshare.experiments.studies.record import StudyRecord
+from voltshare.market.methods import DESIGNS
 
-MISSING = "-"
-
-
-def show(value: Any, form: str | None = None) -> str:
-    """Two decimals for large numbers, and four or five significant digits for small ones."""
-    if value is None or pd.isna(value):
-        return MISSING
-    return format(value + 0, form or (",.2f" if abs(value) >= 100 else ".5g"))
+_RELIEF = ("curtailed_kwh", "shed_kwh", "waste_kw")
 
 
 def _span(low: Any, high: Any, form: str | None = None) -> str:
@@ -28,16 +22,16 @@ def _with_interval(row: Any, name: str, form: str | None = None) -> str:
     return show(row[name], form) + ("" if interval == MISSING else f" ({interval})")
 
 
-def run_headline(result: "Result") -> pd.DataFrame:
+def run_headline(result: RunRecord) -> pd.DataFrame:
     summary, scenario = result.summary, result.scenario
     series, solver = summary["steps"] > 1, summary["solver"]
     rows = {
         "Status": summary["status"],
-        "Design": f"{summary['design']}, by {summary['method']}",
+        "Design": f"{design_name(summary['design'])}, by {summary['method']}",
         "Size": scenario.size,
     }
     if summary["design"] in ("ns", "ls"):
-        rows["Design"] = summary["design"]
+        rows["Design"] = design_name(summary["design"])
     if summary["draw"] is not None:
         rows["Draw"] = str(summary["draw"])
     if series:
@@ -46,26 +40,37 @@ def run_headline(result: "Result") -> pd.DataFrame:
         )
     for label, key, text in (
         ("Mean loss" if series else "Loss", "loss_kw", "{loss_kw} kW"),
+        ("Curtailed", "curtailed_kwh", "{curtailed_kwh} kWh of {solar_kwh}"),
+        ("Shed", "shed_kwh", "{shed_kwh} kWh of {consumed_kwh}"),
+        ("Mean waste" if series else "Waste", "waste_kw", "{waste_kw} kW"),
         ("Lower bound", "lower_bound_kw", "{lower_bound_kw} kW, gap {gap}"),
         ("Voltage", "v_min_pu", "{v_min_pu} to {v_max_pu} p.u."),
         ("Highest loading", "max_loading_percent", "{max_loading_percent}%"),
-        ("Prosumers' cost", "prosumer_cost", "{prosumer_cost}"),
-        ("Resource cost", "resource_cost", "{resource_cost}"),
-        ("Operator balance", "operator_balance", "{operator_balance}"),
-        ("Social cost", "lower_bound_cost", "{social_cost}, lower bound {lower_bound_cost}, gap {gap}"),
+        ("Prosumers' cost", "prosumer_cost", "{prosumer_cost} {money}"),
+        ("Resource cost", "resource_cost", "{resource_cost} {money}"),
+        ("Operator balance", "operator_balance", "{operator_balance} {money}"),
+        ("Social cost", "social_cost", "{social_cost} {money}"),
+        ("Lower bound on it", "lower_bound_cost", "{lower_bound_cost}, gap {gap}"),
+        ("Self-sufficiency", "self_sufficiency", "{self_sufficiency}"),
         ("pandapower check", "voltage_mismatch_pu", "differs by {voltage_mismatch_pu} p.u. and {loss_mismatch_kw} kW"),
         ("Cone gap", "cone_gap", "{cone_gap}"),
         ("Equilibrium check", "equilibrium_error_kw", "differs by {equilibrium_error_kw} kW"),
     ):
-        if summary[key] is not None:
-            forms = {"v_min_pu": ".4f", "v_max_pu": ".4f", "max_loading_percent": ".1f"}
+        if summary.get(key) is not None and (scenario.options.has_relief or key not in _RELIEF):
+            forms = {
+                "v_min_pu": ".4f",
+                "v_max_pu": ".4f",
+                "max_loading_percent": ".1f",
+                "self_sufficiency": ".1%",
+                "operator_balance": ",.2f",
+            }
             small = ("gap", "_mismatch_pu", "_mismatch_kw", "_error_kw")
             shown = {
                 name: show(value, ".1e" if name.endswith(small) else forms.get(name))
                 for name, value in summary.items()
                 if f"{{{name}}}" in text
             }
-            rows[label] = text.format(**shown)
+            rows[label] = text.format(**shown, money=money(scenario, summary["steps_cleared"]))
     if scenario.clears_on_forecast and summary["imbalance_kw"] is not None:
         rows["Sharing imbalance"] = f"{show(summary['imbalance_kw'])} kW"
     if "rounds" in solver:
@@ -98,41 +103,107 @@ def grid_headline(base: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def comparison_headline(comparison: "Comparison") -> pd.DataFrame:
-    table = comparison.table
-    rows = {"Status": table.status}
-    for label, column, form in (
-        ("Prosumers' cost", "prosumer_cost", None),
-        ("Cost per kWh", "cost_per_kwh", ".5f"),
-        ("Resource cost", "resource_cost", None),
-        ("Operator balance", "operator_balance", ",.2f"),
-        ("Social cost", "social_cost", None),
-        ("Share of gain", "share_of_gain", ".1%"),
-        ("Loss (kW)", "loss_kw", None),
-        ("Lowest p.u.", "v_min_pu", ".4f"),
-        ("Highest p.u.", "v_max_pu", ".4f"),
-        ("Voltage violations", "voltage_violations", ".0f"),
-        ("Overloads", "overloads", ".0f"),
+def comparison_headline(comparison: ComparisonRecord) -> pd.DataFrame:
+    scenario, table = comparison.scenario, comparison.table
+    rows, unit = {"Status": table.status}, money(scenario, len(comparison.compared_steps))
+    relief = scenario.options.has_relief
+    for label, column, form, shown in (
+        ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < scenario.steps).any() and scenario.steps > 1),
+        (f"Prosumers' cost ({unit})", "prosumer_cost", None, True),
+        ("Cost per kWh", "cost_per_kwh", ".5f", True),
+        ("Resource cost", "resource_cost", None, True),
+        ("Operator balance", "operator_balance", ",.2f", True),
+        ("Social cost", "social_cost", None, True),
+        ("Share of the planner's gain", "share_of_gain", ".1%", True),
+        ("Self-sufficiency", "self_sufficiency", ".1%", True),
+        ("Curtailed (kWh)", "curtailed_kwh", ",.2f", relief),
+        ("Unevenness of curtailment (Gini)", "curtailment_gini", ".2f", table.curtailment_gini.notna().any()),
+        ("Shed (kWh)", "shed_kwh", ",.2f", relief),
+        ("Missed deadlines (kWh)", "shortfall_kwh", ",.2f", scenario.needs is not None),
+        ("Left in batteries (kWh)", "stored_kwh", ",.1f", scenario.community.batteries is not None),
+        ("Mean loss (kW)" if scenario.steps > 1 else "Loss (kW)", "loss_kw", None, True),
+        ("Lowest voltage (p.u.)", "v_min_pu", ".4f", True),
+        ("Highest voltage (p.u.)", "v_max_pu", ".4f", True),
+        ("Highest loading (%)", "max_loading_percent", ".1f", table.max_loading_percent.notna().any()),
+        ("Voltage violations", "voltage_violations", ".0f", True),
+        ("Overloads", "overloads", ".0f", True),
     ):
-        rows[label] = pd.Series([show(value, form) for value in table[column].round(9)], table.index)
-    return pd.DataFrame(rows).T.rename_axis(index="Figure", columns=None).reset_index()
+        if shown:
+            values = _levelled(table[column], tolerance_of(scenario)) if form is None else table[column]
+            rows[label] = pd.Series([show(value, form) for value in values.round(9)], table.index)
+    return pd.DataFrame(rows).T.rename(columns=short_name).rename_axis(index="Figure", columns=None).reset_index()
 
 
-def region_headline(comparison: "Comparison") -> pd.DataFrame:
+def _levelled(values: pd.Series, tolerance: float) -> pd.Series:
+    """A value within the solver's tolerance of an earlier one is shown as that one."""
+    return values.map(
+        lambda value: next((other for other in values if abs(other - value) <= tolerance * abs(value)), value)
+    )
+
+
+def gains_headline(comparison: ComparisonRecord) -> pd.DataFrame:
+    counts = comparison.regions.groupby("label", sort=False).sum(numeric_only=True)
+    own = comparison.prosumers.groupby("label", sort=False)
+    rows = []
+    for label in counts.index.drop("ns", errors="ignore"):
+        row = {"Design": short_name(label)}
+        for other, column, suffix in (("NS", "gain", ""), ("LS", "gain_vs_ls", "_than_ls")):
+            gains, (better, worse) = (
+                own.get_group(label)[column],
+                counts.loc[label, [f"better_off{suffix}", f"worse_off{suffix}"]],
+            )
+            known = gains.notna().all() and label != other.lower()
+            row[f"Pay less than under {other}"] = f"{better:,.0f} of {len(gains):,}" if known else MISSING
+            row[f"Pay more than under {other}"] = (
+                f"{worse:,.0f}" + f", by up to {-gains.min():.3g}" * bool(worse) if known else MISSING
+            )
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def region_headline(comparison: ComparisonRecord) -> pd.DataFrame:
     regions = comparison.regions[comparison.regions.label != "ns"]
+    regions = regions.assign(gain_per_prosumer=regions.gain_per_prosumer * (regions.better_off + regions.worse_off > 0))
     gains = regions.pivot(index="region", columns="label", values="gain_per_prosumer")[regions.label.unique()]
-    return gains.round(9).map(lambda gain: show(gain, ".4g")).rename_axis(index="Region", columns=None).reset_index()
+    shown = gains.round(9).map(lambda gain: show(gain, ".4g")).rename(columns=short_name)
+    return shown.rename_axis(index="Region", columns=None).reset_index()
+
+
+def binding_headline(result: RunRecord) -> pd.DataFrame:
+    """Each limit that binds, and in how many steps."""
+    counts = result.steps.get("binding", pd.Series([""])).value_counts().drop("", errors="ignore")
+    return pd.DataFrame({"Limits that bind": counts.index, "Steps": counts.to_numpy()})
+
+
+def latex(table: pd.DataFrame) -> str:
+    """A booktabs table."""
+    style = table.style.hide().format(escape="latex").format_index(escape="latex", axis="columns")
+    return style.to_latex(hrules=True, column_format="l" + "r" * (table.shape[1] - 1))
+
+
+def is_sampled(study: StudyRecord) -> bool:
+    return study.runs.draw.nunique() > 1
+
+
+def study_money(study: StudyRecord) -> str:
+    hours = study.runs.steps.dropna().unique() * study.inputs["time"]["interval_minutes"] / 60
+    span = period(hours[0]) if len(hours) == 1 and "time.interval_minutes" not in study.swept else "run"
+    return f"{study.inputs['market'].get('currency', 'currency')} per {span}"
 
 
 def _keys(row: Any, keys: list[str]) -> dict[str, str]:
-    return {key: str(row[key]) for key in keys if key in row and not pd.isna(row[key])}
+    return {
+        key: str(row[key]).upper() if key == "design" else str(row[key])
+        for key in keys
+        if key in row and not pd.isna(row[key])
+    }
 
 
-def outcome_headline(study: "Study") -> pd.DataFrame:
+def outcome_headline(study: StudyRecord) -> pd.DataFrame:
     rare = [name for name in ("not_converged", "failed") if study.outcomes[name].any()]
     counts = ("runs", "solved", "violated", "infeasible", *rare)
     chances = {"p_violation": "voltage violation, if cleared", "p_not_solved": "not solved"}
-    sampled = study.runs.draw.nunique() > 1
+    sampled = is_sampled(study)
     return pd.DataFrame(
         _keys(row, study.swept)
         | {name.replace("_", " "): str(row[name]) for name in counts}
@@ -141,25 +212,31 @@ def outcome_headline(study: "Study") -> pd.DataFrame:
     )
 
 
-def mean_headline(study: "Study") -> pd.DataFrame:
-    labels = {"prosumer_cost": "prosumers' cost", "loss_kw": "loss (kW)"}
+def mean_headline(study: StudyRecord) -> pd.DataFrame:
+    cut = [name for name in ("curtailed_kwh", "shed_kwh") if study.runs[name].sum() > 0]
+    labels = {name: measure_name(name, study_money(study)) for name in ("prosumer_cost", "loss_kw", *cut)}
     rows: dict[int, dict[str, str]] = {}
     for row in study.statistics[study.statistics.metric.isin(labels)].to_dict("records"):
-        own = rows.setdefault(row["case"], _keys(row, study.swept) | {"runs used": str(row["used"])})
+        own = rows.setdefault(
+            row["case"], _keys(row, study.swept) | ({"runs used": str(row["used"])} if is_sampled(study) else {})
+        )
         own[labels[row["metric"]]] = _with_interval(row, "mean")
     return pd.DataFrame(rows.values())
 
 
-def difference_headline(study: "Study") -> pd.DataFrame:
+def difference_headline(study: StudyRecord) -> pd.DataFrame:
     records = study.differences.to_dict("records")
+    noise = min(study.inputs["solver"]["gap"], 1e-3) * study.runs.prosumer_cost.abs().median()
     return pd.DataFrame(
         _keys(row, study.swept)
         | {
-            "difference": f"{row['second']} minus {row['first']}",
+            "difference": " minus ".join(
+                name.upper() if name in DESIGNS else name for name in (row["second"], row["first"])
+            ),
             "pairs": str(row["pairs"]),
             "left out": str(row["left_out"]),
         }
-        | {"prosumers' cost": _with_interval(row, "mean")}
+        | {"prosumers' cost": "none, within tolerance" if abs(row["mean"]) <= noise else _with_interval(row, "mean")}
         for row in records
         if row["metric"] == "prosumer_cost"
     ).fillna(MISSING)

@@ -1,38 +1,30 @@
-"""Self-contained HTML reports, and the figures that go with them."""
+"""Self-contained HTML reports, and the figures and LaTeX tables that go with them."""
 
 import base64
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltshare.devices.batteries import USER_POLICIES
-from voltshare.experiments.reports import headlines
+from voltshare.experiments import plugins
+from voltshare.experiments.reports import findings, headlines
+from voltshare.experiments.reports.comparison_figures import comparison_figure
 from voltshare.experiments.reports.drawing import save_figure
-from voltshare.experiments.reports.run_figures import comparison_figure, feeder_figure, series_figure
+from voltshare.experiments.reports.plots import plot_run
+from voltshare.experiments.reports.run_figures import feeder_figure
+from voltshare.experiments.reports.series_figures import series_figure
 from voltshare.experiments.reports.study_figures import risk_map, study_figure
+from voltshare.experiments.reports.views import Section, render
+from voltshare.experiments.reports.wording import design_name, money, show
+from voltshare.experiments.results.comparison_record import ComparisonRecord
 from voltshare.experiments.results.folders import replacing
+from voltshare.experiments.results.record import RunRecord
+from voltshare.experiments.studies.record import StudyRecord
 from voltshare.market.methods import USER_METHODS
 from voltshare.scenarios.resolved import versions
 from voltshare.scenarios.scenario import Scenario
-
-if TYPE_CHECKING:
-    from voltshare.experiments.comparison import Comparison
-    from voltshare.experiments.runs import Result
-    from voltshare.experiments.sweeps import Study
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    table: pd.DataFrame | None = None
-    aside: str = ""
-    image: str = ""
 
 
 def pictured(title: str, figure: Figure, stem: Path, aside: str = "") -> Section:
@@ -40,19 +32,12 @@ def pictured(title: str, figure: Figure, stem: Path, aside: str = "") -> Section
     return Section(title, aside=aside, image=base64.b64encode(save_figure(figure, stem).read_bytes()).decode())
 
 
-def write_report(folder: Path, title: str, notes: Sequence[str], sections: list[Section], command: str) -> None:
-    template = jinja2.Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8"), autoescape=True)
+def write_report(
+    folder: Path, title: str, finding: str, notes: Sequence[str], sections: list[Section], command: str
+) -> None:
     resolved = folder / "scenario.toml"
     scenario = resolved.read_text(encoding="utf-8") if resolved.exists() else ""
-    page = template.render(
-        title=title,
-        notes=notes,
-        sections=sections,
-        command=command,
-        scenario=scenario,
-        versions=versions(),
-        most_rows=200,
-    )
+    page = render(finding, notes, sections, title=title, command=command, scenario=scenario, versions=versions())
     with replacing(folder / "report.html") as path:
         path.write_text(page, encoding="utf-8")
 
@@ -62,10 +47,6 @@ def _title(kind: str, scenario: Scenario) -> str:
 
 
 def _again(verb: str, scenario: Scenario, methods: Sequence[str] = ()) -> str:
-    config = scenario.config
-    named = [config.method, config.battery.policy, *methods]
-    if verb == "sweep":
-        named += [*config.sweep.get("method", []), *config.sweep.get("battery.policy", [])]
     words = [
         "voltshare",
         verb,
@@ -74,97 +55,96 @@ def _again(verb: str, scenario: Scenario, methods: Sequence[str] = ()) -> str:
         "../again",
         *(word for name in methods for word in ("--method", name)),
     ]
-    return shlex.join(words) + " --plugin YOUR_FILE.py" * any(name in USER_METHODS | USER_POLICIES for name in named)
+    return shlex.join(words) + " --plugin YOUR_FILE.py" * bool(
+        plugins.in_use(scenario) or USER_METHODS.keys() & set(methods)
+    )
 
 
-def write_run_report(result: "Result", folder: Path) -> None:
-    sections = [Section("Result", headlines.run_headline(result))]
-    if violations := (result.summary["diagnosis"] or {}).get("violations"):
-        table = pd.DataFrame(violations).round(5)
+def _with_latex(title: str, table: pd.DataFrame, path: Path, aside: str = "") -> Section:
+    path.write_text(headlines.latex(table), encoding="utf-8")
+    return Section(title, table, aside)
+
+
+def write_run_report(result: RunRecord, folder: Path) -> None:
+    scenario, summary = result.scenario, result.summary
+    sections = [_with_latex("Result", headlines.run_headline(result), folder / "summary.tex")]
+    if violations := (summary["diagnosis"] or {}).get("violations"):
+        sections.append(pictured("What breaks", plot_run(result, "violations", None, None), folder / "violations"))
+        table = pd.DataFrame(violations).round(5).rename(columns=str.title)
         sections.append(Section("Limits broken at best", table, "Voltages are in p.u., and loading in percent."))
-    if not result.buses.empty:
-        sections.append(
-            pictured("Voltages and prices", feeder_figure(result), folder / "feeder", "A square marks a slack bus.")
-        )
-        if len(result.steps) > 1:
+    if summary["steps_cleared"]:
+        if summary["steps"] > 1:
             sections.append(pictured("Over time", series_figure(result), folder / "series"))
-        costs = result.prosumers.groupby(["market", "prosumer"], as_index=False).cost.sum()
-        regions = costs.market.map(result.markets.groupby("market").region.first()).rename("Region")
-        spread = costs.groupby(regions).cost.describe(percentiles=[0.05, 0.95]).drop(columns="std").map(headlines.show)
+        where = "The step nearest to a limit. " * (summary["steps"] > 1) + "A square marks a slack bus."
+        sections.append(pictured("On the feeder", feeder_figure(result), folder / "feeder", where))
+        why = "Only limits that bind can move prices or cause relief. buses.csv has each bus's marginal values."
+        sections.append(Section("Why prices are what they are", headlines.binding_headline(result).head(20), why))
+        community = scenario.community
+        regions = pd.Series(community.markets.region[community.prosumers.market], name="Region")
+        costs = result.per_prosumer().cost.reset_index(drop=True)
+        spread = costs.groupby(regions).describe(percentiles=[0.05, 0.5, 0.95]).drop(columns="std").map(show)
+        aside = f"In {money(scenario, summary['steps_cleared'])}. Negative costs are earnings."
         sections.append(
-            Section(
-                "A prosumer's cost, by region",
-                spread.assign(count=regions.value_counts()).reset_index(),
-                "Negative costs are earnings.",
-            )
+            Section("A prosumer's cost, by region", spread.assign(count=regions.value_counts()).reset_index(), aside)
         )
     write_report(
         folder,
-        _title("run", result.scenario),
-        result.summary["notes"],
+        _title("run", scenario),
+        findings.run_finding(result),
+        summary["notes"],
         sections,
-        _again("run", result.scenario),
+        _again("run", scenario),
     )
 
 
-def comparison_notes(comparison: "Comparison") -> list[str]:
-    shared = comparison.scenario.notes
-    own = [
-        f"{label}: {note}"
-        for label, result in comparison.results.items()
-        for note in result.summary["notes"][len(shared) :][:3]
-    ]
-    return [*shared, *own]
-
-
-def write_comparison_report(comparison: "Comparison", folder: Path) -> None:
+def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
+    scenario, unit = comparison.scenario, money(comparison.scenario, len(comparison.compared_steps))
     meaning = (
-        "Social cost is resource cost plus priced loss. Share of gain is the part of the planner's saving over ns "
-        "that a design achieves; one that breaks a limit can pass 100%."
+        f"{'; '.join(map(design_name, [*comparison.results][:4]))}. The planner dispatches everything, with no prices. "
+        f"Money is in {unit}. Social cost is resource cost plus priced loss and relief. A design that breaks a "
+        "limit can "
+        "pass 100% of the planner's gain over NS. Costs within the solver's tolerance of each other are shown as equal."
     )
     sections = [
-        Section("Designs", headlines.comparison_headline(comparison), meaning),
-        pictured("Voltages, costs and gains", comparison_figure(comparison), folder / "comparison"),
-        Section("Mean saving per prosumer against ns", headlines.region_headline(comparison)),
+        _with_latex("Designs", headlines.comparison_headline(comparison), folder / "comparison.tex", meaning),
+        pictured("Limits, costs and gains", comparison_figure(comparison), folder / "comparison"),
+        Section("Who gains and who pays", headlines.gains_headline(comparison), f"Prosumers, and amounts in {unit}."),
+        Section("Mean saving per prosumer against NS", headlines.region_headline(comparison), f"In {unit}."),
     ]
-    command = _again(
-        "compare", comparison.scenario, [label[3:] for label in comparison.results if label.startswith("gs:")]
-    )
-    write_report(folder, _title("comparison", comparison.scenario), comparison_notes(comparison), sections, command)
-
-
-def study_notes(study: "Study", scenario: Scenario) -> list[str]:
-    failed, notes = study.runs[study.runs.status == "failed"], list(scenario.notes)
-    if (held := study.runs.draw.nunique()) > max(len(scenario.draws), 1):
-        notes.append(f"The folder holds {held} draws, more than were asked for. The figures cover them all.")
-    if left_out := int((~study.runs.status.isin(["solved", "violated"])).sum()):
-        notes.append(
-            f"{left_out} of {len(study.runs)} runs have no clearing. Means and chances describe only the other runs, "
-            "which are likely the easier ones."
-        )
-    if len(failed):
-        first = failed.iloc[0]
-        notes.append(f"{len(failed)} runs failed, and the same command retries them. Run {first.run}: {first.notes}")
-    return notes
-
-
-def write_study_report(study: "Study", scenario: Scenario, notes: Sequence[str], folder: Path) -> None:
-    intervals = "Brackets hold 95% confidence intervals."
-    sections = [
-        Section("Outcomes", headlines.outcome_headline(study), intervals),
-        Section("Means", headlines.mean_headline(study)),
-        pictured("Costs, losses and voltages", study_figure(study), folder / "study"),
-    ]
-    if not study.bus_statistics.empty:
-        sections.append(pictured("On the feeder", risk_map(study, scenario.feeder), folder / "feeder"))
-    if not study.differences.empty:
+    if scenario.steps > 1 and comparison.results["gs"].summary["steps_cleared"]:
         sections.append(
-            Section(
-                "Paired differences",
-                headlines.difference_headline(study),
-                "Taken draw by draw, on the same randomness.",
-            )
+            pictured("Global sharing over time", series_figure(comparison.results["gs"]), folder / "series")
         )
+    if scenario.community.prosumers.bus is not None:
+        sections.append(
+            pictured("The markets", plot_run(comparison.results["ns"], "markets", None, None), folder / "markets")
+        )
+    command = _again("compare", scenario, [label[3:] for label in comparison.results if label.startswith("gs:")])
+    notes = findings.comparison_notes(comparison)
     write_report(
-        folder, _title("study", scenario), [*notes, *study_notes(study, scenario)], sections, _again("sweep", scenario)
+        folder, _title("comparison", scenario), findings.comparison_finding(comparison), notes, sections, command
+    )
+
+
+def write_study_report(study: StudyRecord, scenario: Scenario, notes: Sequence[str], folder: Path) -> None:
+    sampled = headlines.is_sampled(study)
+    intervals = "Brackets hold 95% confidence intervals." * sampled
+    sections = [
+        pictured("Costs, losses and limits", study_figure(study), folder / "study"),
+        _with_latex("Means" if sampled else "Figures", headlines.mean_headline(study), folder / "study.tex", intervals),
+        Section("Outcomes", headlines.outcome_headline(study), intervals),
+    ]
+    if sampled and not study.bus_statistics.empty:
+        sections.append(pictured("On the feeder", risk_map(study, scenario.grid), folder / "feeder"))
+    if not study.differences.empty:
+        paired = "Taken draw by draw, on the same randomness. " * sampled + f"In {headlines.study_money(study)}."
+        sections.append(Section("Differences", headlines.difference_headline(study), paired))
+    every_note = [*notes, *findings.study_notes(study, scenario)]
+    write_report(
+        folder,
+        _title("study", scenario),
+        findings.study_finding(study),
+        every_note,
+        sections,
+        _again("sweep", scenario),
     )

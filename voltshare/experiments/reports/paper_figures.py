@@ -3,14 +3,15 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltshare.experiments.comparison import Comparison
 from voltshare.experiments.reports import drawing
-from voltshare.experiments.reports.drawing import MARKERS, PRICE, feeder_map, panels, styled
-from voltshare.experiments.reports.run_figures import market_positions
-from voltshare.experiments.runs import Result
+from voltshare.experiments.reports.drawing import MARKERS, panels, styled
+from voltshare.experiments.reports.run_figures import market_map
+from voltshare.experiments.reports.wording import design_name, design_style
+from voltshare.experiments.results.comparison_record import ComparisonRecord
+from voltshare.experiments.results.record import RunRecord
 
-_WIDTH = 6.5
-_NAMES = {"gs": "GS (best response)", "gs:linearized": "Linearized", "gs-nvc": "GS-NVC"}
+_WIDTH, PRICE = 6.5, "currency/kWh"
+_LABELS = ("gs", "gs:linearized", "gs-nvc")
 
 
 @styled
@@ -32,38 +33,47 @@ def curve_validation(curves: pd.DataFrame) -> Figure:
 
 
 @styled
-def clearing_maps(result: Result) -> Figure:
-    feeder, markets = result.scenario.feeder, result.markets
+def clearing_maps(result: RunRecord) -> Figure:
     figure, axes = panels(3, 1, 5.2, 8.4)
-    place, shared = market_positions(feeder, markets), markets.shared_kw.to_numpy()
+    markets = result.markets
     scale = {"cmap": "viridis", "vmin": markets.base_price.min(), "vmax": markets.base_price.max()}
-    feeder_map(axes[0], feeder, place, markets.base_price.to_numpy(), "(a) Base price", PRICE, **scale)
-    feeder_map(
-        axes[1], feeder, place, markets.sharing_price.to_numpy(), "(b) Sharing price, on the same scale", PRICE, **scale
-    )
-    feeder_map(
-        axes[2], feeder, place, shared, "(c) Shared energy, export positive", "kW", **drawing.centred_scale(shared, 0)
+    market_map(axes[0], result, 0, "base_price", "(a) Base price", PRICE, **scale)
+    market_map(axes[1], result, 0, "sharing_price", "(b) Sharing price, on the same scale", PRICE, **scale)
+    market_map(
+        axes[2],
+        result,
+        0,
+        "shared_kw",
+        "(c) Shared energy, export positive",
+        "kW",
+        **drawing.centred_scale(markets.shared_kw.to_numpy(), 0),
     )
     return figure
 
 
 @styled
-def voltage_profiles(comparison: Comparison) -> Figure:
-    figure, (axes,) = panels(1, 1, _WIDTH, 3.4)
-    series = {name: comparison.results[label].buses.v_pu.to_numpy() for label, name in _NAMES.items()}
-    drawing.by_bus(axes, comparison.scenario.feeder, series, "Voltage (p.u.)")
-    drawing.limit_lines(axes, comparison.scenario.feeder)
+def voltage_profiles(comparison: ComparisonRecord) -> Figure:
+    figure, (axes,) = panels(1, 1, _WIDTH, 3.6)
+    for label in _LABELS:
+        drawing.along_feeder(
+            axes,
+            comparison.scenario.grid,
+            comparison.results[label].buses.v_pu.to_numpy(),
+            design_name(label),
+            **design_style(label),
+        )
+    drawing.voltage_axes(axes, comparison.scenario.grid)
     drawing.legend_below(figure, axes)
     return figure
 
 
 @styled
-def injections(comparison: Comparison) -> Figure:
+def injections(comparison: ComparisonRecord) -> Figure:
     figure, axes = panels(2, 1, _WIDTH, 5, sharex=True)
     for panel, column, quantity in zip(
         axes, ("p_kw", "q_kvar"), ("Active injection (kW)", "Reactive support (kvar)"), strict=True
     ):
-        series = {name: comparison.results[label].buses[column].to_numpy() for label, name in list(_NAMES.items())[:2]}
+        series = {label: comparison.results[label].buses[column].to_numpy() for label in _LABELS[:2]}
         drawing.by_bus(panel, comparison.scenario.feeder, series, quantity)
         panel.label_outer()
     drawing.legend_below(figure, axes[0])

@@ -1,112 +1,213 @@
-"""Figures of a run and of a comparison."""
+"""Figures of one step of a run. Each panel takes axes, a result and a step."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from voltshare.arrays import Array
+from voltshare.errors import InputError
 from voltshare.experiments.reports import drawing
-from voltshare.experiments.reports.drawing import COLOURS, PRICE, feeder_map, panels, styled
-from voltshare.grid.feeder import Feeder
+from voltshare.experiments.reports.drawing import LIMIT, bare_map, feeder_map, panels, styled
+from voltshare.experiments.reports.wording import COLOURS, design_name, design_style, price_unit
+from voltshare.experiments.results.record import RunRecord
 
-if TYPE_CHECKING:
-    from voltshare.experiments.comparison import Comparison
-    from voltshare.experiments.runs import Result
-
-
-def tightest_step(result: "Result", feeder: Feeder) -> int:
-    v_pu = result.buses.v_pu.to_numpy().reshape(-1, len(feeder.buses))
-    excess = np.nan_to_num(np.maximum(v_pu - feeder.v_max_pu, feeder.v_min_pu - v_pu), nan=-np.inf)
-    return int(result.buses.step.unique()[excess.max(axis=1).argmax()])
+_MOST_BARS = 12
 
 
-def market_positions(feeder: Feeder, markets: pd.DataFrame) -> Array:
-    return pd.Index(feeder.buses).get_indexer(markets.bus)
+def market_of_bus(result: RunRecord) -> tuple[Array, Array]:
+    """The buses with prosumers, and the market at each."""
+    scenario = result.scenario
+    own = pd.Series(scenario.community.prosumers.market, scenario.community.buses).groupby(level=0).first()
+    return pd.Index(scenario.grid.buses).get_indexer(own.index), own.to_numpy()
 
 
-@styled
-def feeder_figure(result: "Result") -> Figure:
-    feeder = result.scenario.feeder
-    step = tightest_step(result, feeder)
-    v_pu, markets = result.buses.v_pu[result.buses.step == step].to_numpy(), result.markets[result.markets.step == step]
-    figure, axes = panels(2, 2, 10, 7)
-    feeder_map(axes[0], feeder, np.arange(len(v_pu)), v_pu, "Voltage", "p.u.", **drawing.centred_scale(v_pu, 1))
-    drawing.by_bus(axes[1], feeder, {"pandapower": v_pu}, "Voltage (p.u.)")
-    drawing.limit_lines(axes[1], feeder)
-    axes[1].set_title("Voltage against its limits (dashed)")
-    for panel, column, title in ((axes[2], "base_price", "Base price"), (axes[3], "sharing_price", "Sharing price")):
-        feeder_map(
-            panel, feeder, market_positions(feeder, markets), markets[column].to_numpy(), title, PRICE, cmap="viridis"
-        )
-    when = f", step {step}" if len(result.steps) > 1 else ""
-    figure.suptitle(f"{result.summary['design'].upper()}, {result.summary['method']}{when}: {result.status}")
-    return figure
+def when(result: RunRecord, step: int | None) -> str:
+    step = result.tightest_step if step is None else step
+    if len(result.steps) == 1:
+        return ""
+    return f"step {step}" + (f", {result.steps.time[step]}" if "time" in result.steps else "")
 
 
-@styled
-def series_figure(result: "Result") -> Figure:
-    scenario, steps = result.scenario, result.steps.set_index("step")
-    hours = steps.index * scenario.hours
-    totals = result.prosumers.filter(regex="^step$|_kw$").groupby("step").sum().reindex(steps.index)
-    prices = result.markets.groupby("step").sharing_price.agg(["min", "median", "max"]).reindex(steps.index)
-    figure, axes = panels(3, 1, 9, 7, sharex=True)
-    names = {
-        "load_kw": "Load",
-        "solar_kw": "Solar",
-        "generation_kw": "Generators",
-        "battery_kw": "Batteries (discharge)",
-    }
-    for (column, label), style in zip(names.items(), ("-", "--", "-.", ":"), strict=True):
-        if column in totals:
-            axes[0].plot(hours, totals[column], style, label=label)
-    axes[0].set_ylabel("Total power (kW)")
-    axes[1].fill_between(hours, steps.v_min_pu, steps.v_max_pu, alpha=0.5, label="All buses")
-    axes[1].axhline(scenario.feeder.v_min_pu.min(), color="0.3", linestyle="--", linewidth=0.9, label="Limits")
-    axes[1].axhline(scenario.feeder.v_max_pu.max(), color="0.3", linestyle="--", linewidth=0.9)
-    for count, hour in enumerate(hours[steps.resource_cost.isna()]):
-        span = (hour - scenario.hours / 2, hour + scenario.hours / 2)
-        axes[1].axvspan(*span, color=COLOURS[5], alpha=0.25, linewidth=0, label=None if count else "No clearing")
-    axes[1].set_ylabel("Voltage (p.u.)")
-    axes[2].fill_between(hours, prices["min"], prices["max"], alpha=0.3, label="All markets")
-    axes[2].plot(hours, prices["median"], label="Median")
-    axes[2].set(ylabel=f"Sharing price ({PRICE})", xlabel="Time from the start (h)")
-    for panel in axes:
-        panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
-
-
-@styled
-def comparison_figure(comparison: "Comparison") -> Figure:
-    feeder, table = comparison.scenario.feeder, comparison.table
-    figure, axes = panels(2, 2, 10, 7)
-    voltages = {}
-    for label, result in comparison.results.items():
-        v_pu = np.full(len(feeder.buses), np.nan)
-        if not result.buses.empty:
-            v_pu = result.buses.v_pu[result.buses.step == tightest_step(result, feeder)].to_numpy()
-        voltages[label] = v_pu
-    drawing.by_bus(axes[0], feeder, voltages, "Voltage (p.u.)")
-    drawing.limit_lines(axes[0], feeder)
-    axes[0].set_title("Voltage" + (", in each design's tightest step" if comparison.scenario.steps > 1 else ""))
-    v_pu = voltages["gs"]
+def voltage_map(axes: Any, result: RunRecord, step: int | None) -> None:
+    v_pu = result.at_step("buses", step).v_pu.to_numpy()
     feeder_map(
-        axes[1], feeder, np.arange(len(v_pu)), v_pu, "Voltage under gs", "p.u.", **drawing.centred_scale(v_pu, 1)
+        axes, result.scenario.grid, np.arange(len(v_pu)), v_pu, "Voltage", "p.u.", **drawing.centred_scale(v_pu, 1)
     )
 
-    colours = [COLOURS[index % 8] for index in range(len(table) - 1)] + ["0.5"]
-    names = [label if status == "solved" else f"{label}\n({status})" for label, status in table.status.items()]
-    bars = axes[2].bar(names, table.social_cost.fillna(0), color=colours)
-    axes[2].bar_label(bars, ["" if np.isnan(cost) else f"{cost:,.5g}" for cost in table.social_cost], fontsize=8)
-    axes[2].set(title="Resource cost plus priced loss", ylabel="Social cost (currency)")
-    axes[2].margins(y=0.1)
-    gains = {label: group.gain.to_numpy() for label, group in comparison.prosumers.groupby("label", sort=False)}
-    for index, label in enumerate(comparison.results):
-        if index and label in gains and np.isfinite(gains[label]).all():
-            axes[3].ecdf(gains[label], color=colours[index], linestyle=("-", "--", "-", ":")[index % 4], label=label)
-    axes[3].set(
-        title="Who gains", xlabel="A prosumer's saving against ns (currency)", ylabel="Share of prosumers, cumulative"
+
+def voltage_profile(axes: Any, result: RunRecord, step: int | None) -> None:
+    design = result.summary["design"]
+    drawing.along_feeder(
+        axes,
+        result.scenario.grid,
+        result.at_step("buses", step).v_pu.to_numpy(),
+        design_name(design),
+        **design_style(design),
     )
-    drawing.legend_below(figure, axes[0])
+    drawing.voltage_axes(axes, result.scenario.grid)
+    axes.set_title("Voltage along the feeder, and its limits")
+
+
+def loading_map(axes: Any, result: RunRecord, step: int | None) -> None:
+    feeder, loading = result.scenario.grid, result.at_step("branches", step).loading_percent.to_numpy()
+    if np.isnan(loading).all():
+        bare_map(axes, feeder, "Loading: no branch has a rating")
+        return
+    closed, scale = drawing.closed_branches(feeder), Normalize(0, max(np.nanmax(loading), 100))
+    width = float(np.clip(30 / np.sqrt(len(loading)), 0.8, 3.5))
+    xy, size, lines = bare_map(
+        axes, feeder, "Loading", array=np.nan_to_num(loading[closed]), cmap="plasma_r", norm=scale, linewidths=width
+    )
+    # A transformer has no length, so the most loaded branches also get a dot.
+    heavy = np.argsort(np.nan_to_num(loading))[-max(len(loading) // 50, 1) :]
+    axes.scatter(
+        *xy[feeder.network.ends[:, heavy]].mean(axis=0).T,
+        c=loading[heavy],
+        cmap="plasma_r",
+        norm=scale,
+        s=max(size, 14),
+        zorder=4,
+    )
+    axes.figure.colorbar(lines, ax=axes, label="% of the rating", shrink=0.85)
+
+
+def loading_bars(axes: Any, result: RunRecord, step: int | None) -> None:
+    rows = (
+        result.at_step("branches", step).dropna(subset="loading_percent").nlargest(_MOST_BARS, "loading_percent")[::-1]
+    )
+    names = [name if len(name) <= 26 else f"{name[:25]}…" for name in rows.branch]
+    axes.barh(np.arange(len(rows)), rows.loading_percent, color=design_style(result.summary["design"])["color"])
+    axes.set_yticks(np.arange(len(rows)), names, fontsize=7)
+    if np.isfinite(limit := result.scenario.grid.max_loading_percent):
+        axes.axvline(limit, **LIMIT)
+    axes.set(
+        xlabel="Loading (% of the rating)", title="The most loaded branches" if len(rows) else "No branch has a rating"
+    )
+
+
+def market_map(
+    axes: Any, result: RunRecord, step: int | None, column: str, title: str, unit: str, **scale: Any
+) -> None:
+    buses, market = market_of_bus(result)
+    feeder_map(
+        axes,
+        result.scenario.grid,
+        buses,
+        result.at_step("markets", step)[column].to_numpy()[market],
+        title,
+        unit,
+        **scale,
+    )
+
+
+def base_prices(axes: Any, result: RunRecord, step: int | None) -> None:
+    market_map(axes, result, step, "base_price", "Base price", price_unit(result.scenario), cmap="viridis")
+
+
+def sharing_prices(axes: Any, result: RunRecord, step: int | None) -> None:
+    market_map(axes, result, step, "sharing_price", "Sharing price", price_unit(result.scenario), cmap="viridis")
+
+
+def membership(axes: Any, result: RunRecord, step: int | None) -> None:
+    ids, (buses, market) = result.scenario.market_ids, market_of_bus(result)
+    xy, size, _ = bare_map(axes, result.scenario.grid, f"Each bus's market, of {len(ids):,}")
+    if len(ids) > len(COLOURS):
+        axes.scatter(*xy[buses].T, c=market % 20, cmap="tab20", s=size, linewidths=0, zorder=2)
+        return
+    for index, name in enumerate(ids):
+        axes.scatter(
+            *xy[buses[market == index]].T,
+            color=COLOURS[index],
+            marker=drawing.MARKERS[index],
+            s=size,
+            zorder=2,
+            label=f" {name[:30]}",
+        )
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, fontsize=7)
+
+
+def curtailment_map(axes: Any, result: RunRecord, step: int | None) -> None:
+    rows = result.at_step("buses", step)
+    cut = np.zeros(len(rows)) if "shed_kw" not in rows else (rows.curtailed_kw - rows.shed_kw).to_numpy()
+    own = np.flatnonzero(cut)
+    scale = drawing.centred_scale(cut, 0) if (cut < 0).any() else {"cmap": "Oranges", "vmin": 0, "vmax": cut.max()}
+    title = "Curtailed, or shed if negative" if (cut < 0).any() else "Curtailed"
+    feeder_map(axes, result.scenario.grid, own, cut[own], title, "kW", **scale)
+
+
+def marginal_values(axes: Any, result: RunRecord, step: int | None) -> None:
+    scenario, rows = result.scenario, result.at_step("buses", step)
+    if "marginal_loss" not in rows:
+        raise InputError("This result is from a release without marginal values. Run its scenario again.")
+    distance, name = drawing.bus_distances(scenario.grid)
+    size = float(np.clip(25 / np.sqrt(len(rows)), 0.8, 5))
+    for part, colour, marker in zip(
+        ("loss", "voltage", "congestion"), ("0.35", COLOURS[5], COLOURS[4]), "o^s", strict=True
+    ):
+        axes.plot(
+            distance,
+            rows[f"marginal_{part}"].round(7),
+            marker,
+            color=colour,
+            markersize=size,
+            fillstyle="none",
+            label=part.title(),
+        )
+    unit = price_unit(scenario) if result.summary["objective"] == "cost" else "kW per kW"
+    axes.set(xlabel=name, ylabel=f"Change in the objective ({unit})", title="One more kW injected at a bus")
+    axes.legend(markerscale=5 / size)
+
+
+def violation_map(axes: Any, result: RunRecord, step: int | None) -> None:
+    feeder, diagnosis = result.scenario.grid, result.summary["diagnosis"] or {}
+    if not diagnosis.get("violations"):
+        raise InputError("This result has no diagnosis of broken limits to draw.")
+    xy, size, _ = bare_map(
+        axes,
+        feeder,
+        "What breaks, at best" + f", in step {diagnosis.get('step')}" * (len(result.steps) > 1 and "step" in diagnosis),
+    )
+    ends = dict(zip(feeder.network.branch_names, feeder.network.ends.T, strict=True))
+    for kind, colour, marker in (
+        ("overvoltage", COLOURS[5], "^"),
+        ("undervoltage", COLOURS[0], "v"),
+        ("overload", COLOURS[3], "X"),
+    ):
+        if rows := [row for row in diagnosis["violations"] if row["kind"] == kind]:
+            lines = [
+                xy[ends[row["element"]]] if kind == "overload" else xy[[feeder.bus_names.find(row["element"])] * 2]
+                for row in rows
+            ]
+            worst = f"{rows[0]['value']:.1f}%" if kind == "overload" else f"{rows[0]['value']:.4f} p.u."
+            label = f"{kind.title()} at {len(rows):,}; worst {worst} at {rows[0]['element'][:30]}"
+            axes.scatter(
+                *np.mean(lines, axis=1).T, color=colour, marker=marker, s=max(1.5 * size, 20), zorder=4, label=label
+            )
+            for line in lines if kind == "overload" else ():
+                axes.plot(*line.T, color=colour, linewidth=3)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0))
+
+
+@styled
+def feeder_figure(result: RunRecord, step: int | None = None) -> Figure:
+    scenario, summary = result.scenario, result.summary
+    rated, buses = summary["max_loading_percent"] is not None, result.at_step("buses", step)
+    shown = [
+        *(voltage_map, voltage_profile),
+        *(loading_map, loading_bars) * rated,
+        *(base_prices, sharing_prices) * (summary["design"] != "ns"),
+        *[membership] * (scenario.community.prosumers.bus is not None),
+        *[curtailment_map] * bool("shed_kw" in buses and (buses.curtailed_kw + buses.shed_kw).any()),
+        *[marginal_values] * ("marginal_loss" in buses),
+    ]
+    rows = -(-len(shown) // 2)
+    figure, axes = panels(rows, 2, 10, 3.1 * rows + 0.3)
+    for panel, draw in zip(axes, shown, strict=False):
+        draw(panel, result, step)
+    for panel in axes[len(shown) :]:
+        panel.remove()
+    figure.suptitle(", ".join(filter(None, (design_name(summary["design"]), when(result, step)))))
     return figure

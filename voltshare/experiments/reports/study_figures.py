@@ -1,99 +1,191 @@
-"""Figures of a study."""
+"""Figures of a study: a measure against the swept value, or its spread over draws where only designs differ."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltshare.errors import InputError
-from voltshare.experiments.reports.drawing import COLOURS, feeder_map, panels, styled
-from voltshare.experiments.studies.statistics import cases, whole_runs
+from voltshare.experiments.reports.drawing import LIMIT, feeder_map, legend_below, panels, styled
+from voltshare.experiments.reports.headlines import is_sampled, study_money
+from voltshare.experiments.reports.wording import design_name, design_style, measure_name, short_name
+from voltshare.experiments.studies.record import StudyRecord
+from voltshare.experiments.studies.statistics import whole_runs
 from voltshare.grid.feeder import Feeder
 
-if TYPE_CHECKING:
-    from voltshare.experiments.sweeps import Study
-
-SHOWN_CASES, SHOWN_BANDS = 24, 8
+_MOST_PANELS = 6  # side by side; further values of the other keys become further lines
+_DASHES = {"ls": (0, (5, 2)), "gs-nvc": (0, (1, 1.5))}
 
 
-def case_name(label: dict[str, Any]) -> str:
-    parts = [
-        str(value) if key in ("design", "method") else f"{key.rpartition('.')[2]} = {value}"
-        for key, value in label.items()
-        if key != "case"
+def case_name(label: Any, keys: list[str]) -> str:
+    return ", ".join(f"{key.rpartition('.')[2]} = {label[key]}" for key in keys)[:60]
+
+
+def _axis_keys(study: StudyRecord) -> list[str]:
+    """The swept keys besides design and method. The first, for the x axis, is the numeric one with the most values."""
+    keys = [key for key in study.swept if key not in ("design", "method")]
+    return sorted(keys, key=lambda key: (study.runs[key].dtype.kind not in "if", -study.runs[key].nunique()))
+
+
+def _labelled(study: StudyRecord) -> pd.DataFrame:
+    runs = study.runs
+    by_method = (
+        (runs.method != "best-response") & runs.design.str.startswith("gs") if "method" in study.swept else False
+    )
+    return runs.assign(label=runs.design.where(~(by_method & runs.design.notna()), runs.design + ":" + runs.method))
+
+
+def against_value(axes: Any, study: StudyRecord, measure: str, runs: pd.DataFrame, others: list[str]) -> None:
+    """A line for each design and each value of the `others`. A cross on the axis marks a case with runs left out."""
+    key = _axis_keys(study)[0]
+    values = study.runs[key].drop_duplicates()
+    numeric = values.dtype.kind in "if" and np.isfinite(values).all()
+    runs = runs.assign(x=runs[key] if numeric else pd.Index(values).get_indexer(runs[key]))
+    runs = runs.assign(y=runs[measure].where(runs.index.isin(whole_runs(runs).index)).astype(float))
+    for (label, *_), own in runs.groupby(["label", *others], sort=False):
+        style, by_x = design_style(label), own.groupby("x").y
+        mean = by_x.mean()
+        axes.plot(
+            mean.index,
+            mean,
+            linestyle=_DASHES.get(label, "-") if numeric else "",
+            markersize=4.5 if len(mean) < 30 else 0,
+            fillstyle="none",
+            linewidth=0.6 if others else 1.4,
+            label=design_name(label),
+            **style,
+        )
+        if is_sampled(study):
+            band = (mean.index, by_x.quantile(0.05), by_x.quantile(0.95))
+            draw = axes.fill_between if numeric else axes.vlines
+            draw(*band, color=style["color"], alpha=0.15 if numeric else 0.6, linewidth=0 if numeric else 1.5)
+        if (lacking := mean.index[by_x.count() < by_x.size()]).size:
+            height = 0.03 + 0.035 * list(study.runs.design.unique()).index(own.design.iloc[0])
+            axes.plot(
+                lacking,
+                np.full(len(lacking), height),
+                "x",
+                color=style["color"],
+                transform=axes.get_xaxis_transform(),
+                label="Some runs have no clearing",
+            )
+    if not numeric:
+        axes.set_xticks(range(len(values)), [str(value)[:20] for value in values], rotation=20 * (len(values) > 4))
+        axes.margins(x=0.2)
+    axes.set(xlabel=key, ylabel=measure_name(measure, study_money(study)).replace(" (", "\n("))
+
+
+def over_draws(axes: Any, study: StudyRecord, measure: str) -> None:
+    groups = _labelled(study).groupby("case")
+    for row, (_, own) in enumerate(groups):
+        colour, values = design_style(own.label.iloc[0])["color"], whole_runs(own)[measure].dropna().to_numpy(float)
+        if len(values):
+            axes.plot(np.quantile(values, [0.05, 0.95]), [row, row], color=colour, linewidth=1.2)
+            axes.plot(np.quantile(values, [0.25, 0.75]), [row, row], color=colour, linewidth=6, solid_capstyle="butt")
+            axes.plot(
+                np.median(values),
+                row,
+                "o",
+                color="white" if len(values) > 1 else colour,
+                markeredgecolor="black",
+                markersize=5,
+            )
+    lost = {case: len(own) - len(whole_runs(own)) for case, own in groups}
+    names = [
+        short_name(own.label.iloc[0]) + f"\n({lost[case]} of {len(own)} not cleared)" * bool(lost[case])
+        for case, own in groups
     ]
-    return ", ".join(parts)[:60] or "all draws"
+    axes.set_yticks(range(len(names)), names)
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=measure_name(measure, study_money(study)).replace(" (", "\n("))
+
+
+def _limit(axes: Any, study: StudyRecord, measure: str, draw: str) -> None:
+    if f"grid.{measure}" not in study.swept and isinstance(limit := study.inputs["grid"].get(measure), int | float):
+        getattr(axes, draw)(limit, label="Limit", **LIMIT)
+
+
+def one_measure(axes: Any, study: StudyRecord, measure: str) -> None:
+    if keys := _axis_keys(study):
+        against_value(axes, study, measure, _labelled(study), keys[1:])
+    else:
+        over_draws(axes, study, measure)
+    _limit(axes, study, measure, "axhline" if keys else "axvline")
+
+
+def voltage_bands(axes: Any, study: StudyRecord) -> None:
+    buses, keys = study.bus_statistics, _axis_keys(study)
+    for case, own in _labelled(study).groupby("case") if not buses.empty else ():
+        band, label = buses[buses.case == case].sort_values("v_median_pu"), own.label.iloc[0]
+        rank, colour = np.arange(1, len(band) + 1), design_style(label)["color"]
+        axes.fill_between(rank, band.v_q05_pu, band.v_q95_pu, color=colour, alpha=0.2 * (not keys), linewidth=0)
+        axes.plot(rank, band.v_median_pu, color=colour, linestyle=_DASHES.get(label, "-"), label=design_name(label))
+    for measure in ("v_min_pu", "v_max_pu"):
+        _limit(axes, study, measure, "axhline")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(
+        ylabel="Voltage (p.u.)",
+        xlabel="Buses, ranked by median voltage",
+        title="Voltage" + ": median, and 5 to 95%" * is_sampled(study),
+    )
+
+
+def _measures(study: StudyRecord) -> list[str]:
+    runs = study.runs
+    cut = [name for name in ("curtailed_kwh", "shed_kwh") if runs[name].sum() > 0]
+    voltage = "v_max_pu" if not runs.v_max_pu.max() - 1 < 1 - runs.v_min_pu.min() else "v_min_pu"
+    return [
+        "prosumer_cost",
+        *cut,
+        "loss_kw",
+        voltage,
+        *["max_loading_percent"] * bool(runs.max_loading_percent.notna().any()),
+    ]
 
 
 @styled
-def study_figure(study: "Study") -> Figure:
-    shown = list(cases(study.runs, study.swept))[:SHOWN_CASES]
-    if not shown:
-        raise InputError(f"{study.folder} holds no runs yet. Run the study first.")
-    names, rows = [case_name(label) for label, _ in shown], np.arange(len(shown))
-    height = 1.4 + 0.28 * len(shown)
-    figure = Figure((10, height + 3.6), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.6]).ravel()
-    axes = top.subplots(1, 3, sharey=True)
-    for panel, metric, label in (
-        (axes[0], "prosumer_cost", "Prosumers' cost (currency)"),
-        (axes[1], "loss_kw", "Loss (kW)"),
-    ):
-        for row, (_, group) in enumerate(shown):
-            if len(values := whole_runs(group)[metric].dropna().to_numpy(float)):
-                colour = COLOURS[row % 8]
-                panel.plot(np.quantile(values, [0.05, 0.95]), [row, row], color=colour, linewidth=1.2)
-                panel.plot(
-                    np.quantile(values, [0.25, 0.75]), [row, row], color=colour, linewidth=6, solid_capstyle="butt"
-                )
-                panel.plot(np.median(values), row, "o", color="white", markeredgecolor="black", markersize=5)
-        panel.set_xlabel(label)
-    axes[0].set_title("Median, quartiles, 5 to 95%")
-    outcomes = study.outcomes[: len(shown)]
-    chance = 100 * outcomes.p_violation
-    errors = [chance - 100 * outcomes.p_violation_low, 100 * outcomes.p_violation_high - chance]
-    axes[2].errorbar(chance.to_numpy(), rows, xerr=np.array(errors), fmt="o", color="black", markersize=4, capsize=2)
-    axes[2].set(xlabel="Chance of a voltage violation (%)", title="With 95% interval", xlim=(-3, 103))
-    missing = outcomes.runs - outcomes.solved - outcomes.violated
-    labels = [
-        f"{name}\n({lost} of {runs} not cleared)" if lost else name
-        for name, lost, runs in zip(names, missing, outcomes.runs, strict=True)
-    ]
-    axes[0].set_yticks(rows, labels)
-    axes[0].set_ylim(len(shown) - 0.5, -0.5)
-    if len(shown) < len(study.outcomes):
-        top.suptitle(f"The first {len(shown)} of {len(study.outcomes)} cases")
-    _voltage_bands(bottom.subplots(), study, shown[:SHOWN_BANDS])
+def study_figure(study: StudyRecord) -> Figure:
+    keys, measures = _axis_keys(study), _measures(study)
+    if not keys:
+        figure, _ = panels(1, 1, 10, 5.2 + 0.3 * len(study.outcomes))
+        figure.clear()
+        top, bottom = figure.subfigures(
+            2, 1, squeeze=False, height_ratios=[1.7 + 0.3 * len(study.outcomes), 3.5]
+        ).ravel()
+        for panel, measure in zip(top.subplots(1, len(measures), sharey=True), measures, strict=True):
+            one_measure(panel, study, measure)
+        if is_sampled(study):
+            top.suptitle("Median, quartiles, and 5 to 95% of draws", fontsize=10)
+        voltage_bands(last := bottom.subplots(), study)
+        legend_below(figure, last)
+        return figure
+    runs = _labelled(study)
+    by_panel = keys[1:2] if len(keys) > 1 and runs[keys[1]].nunique() <= _MOST_PANELS else []
+    others = [key for key in keys[1:] if key not in by_panel]
+    if by_panel:
+        groups = [own for _, own in runs.groupby(by_panel[0], sort=False)]
+        figure, axes = panels(len(measures), len(groups), 10, 2.1 * len(measures) + 0.8, sharex=True, sharey="row")
+        cells = [(measure, own) for measure in measures for own in groups]
+    else:
+        figure, axes = panels(-(-len(measures) // 2), 2, 10, 2.9 * -(-len(measures) // 2) + 0.6)
+        cells = [(measure, runs) for measure in measures]
+    for index, (panel, (measure, own)) in enumerate(zip(axes, cells, strict=False)):
+        against_value(panel, study, measure, own, others)
+        _limit(panel, study, measure, "axhline")
+        if by_panel:
+            panel.set_title(case_name(own.iloc[0], by_panel) * (index < len(groups)))
+            panel.label_outer()
+    for panel in axes[len(cells) :]:
+        panel.remove()
+    remarks = ["Means, with bands for 5 to 95% of draws"] * is_sampled(study) + [
+        f"A line for each {' and '.join(others)}"
+    ] * bool(others)
+    figure.suptitle(". ".join(remarks), fontsize=10)
+    legend_below(figure, *axes[: len(cells)])
     return figure
 
 
-def _voltage_bands(axes: Any, study: "Study", shown: list[tuple[dict[str, Any], pd.DataFrame]]) -> None:
-    buses = study.bus_statistics
-    axes.set(
-        ylabel="Voltage (p.u.)", xlabel="Buses, ranked by median voltage", title="Voltage: median and 5 to 95% of draws"
-    )
-    for row, (label, _) in enumerate(shown if not buses.empty else []):
-        band = buses[buses.case == label["case"]].sort_values("v_median_pu")
-        rank = np.arange(1, len(band) + 1)
-        axes.fill_between(rank, band.v_q05_pu, band.v_q95_pu, color=COLOURS[row], alpha=0.2, linewidth=0)
-        axes.plot(
-            rank,
-            band.v_median_pu,
-            color=COLOURS[row],
-            linestyle=("-", "--", "-.", ":")[row % 4],
-            label=case_name(label),
-        )
-    for key, label_text in (("v_min_pu", "Limits"), ("v_max_pu", None)):
-        if f"grid.{key}" not in study.swept:
-            axes.axhline(study._grid[key], color="0.3", linestyle="--", linewidth=0.9, label=label_text)
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-
-
 @styled
-def risk_map(study: "Study", feeder: Feeder) -> Figure:
+def risk_map(study: StudyRecord, feeder: Feeder) -> Figure:
     """The case most often in violation, on the feeder."""
     worst = study.outcomes.loc[study.outcomes.p_violation.idxmax()]
     buses = study.bus_statistics[study.bus_statistics.case == worst["case"]]
@@ -105,5 +197,5 @@ def risk_map(study: "Study", feeder: Feeder) -> Figure:
     feeder_map(
         axes[1], feeder, place, chance, "Chance of a violation", "%", cmap="Oranges", vmin=0, vmax=chance.max(initial=1)
     )
-    figure.suptitle(f"The case most often in violation: {case_name({key: worst[key] for key in study.swept})}")
+    figure.suptitle(f"The case most often in violation: {case_name(worst, study.swept) or 'all draws'}")
     return figure

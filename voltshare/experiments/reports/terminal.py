@@ -15,6 +15,8 @@ _LOG_EVERY_S = 10
 
 
 def print_table(table: pd.DataFrame, title: str = "") -> None:
+    if table.empty:
+        return
     pairs = list(table.columns) == ["Figure", "Value"]
     shown = Table(box=None if pairs else box.SIMPLE_HEAD, show_header=not pairs, show_edge=False, pad_edge=False)
     for index, name in enumerate(table.columns):
@@ -37,12 +39,16 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 @contextmanager
-def progress_bar(things: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(things: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
     """Yields `report(done, total)`. In a log file it prints a line now and then instead of a bar."""
-    console = Console(stderr=True, highlight=False)
+    console = Console(stderr=True, highlight=False, force_jupyter=False)
     columns = (TextColumn(things), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), TextColumn("left"))
     with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, speed_estimate_period=120
+        *columns,
+        console=console,
+        transient=True,
+        disable=not (shown and console.is_terminal),
+        speed_estimate_period=120,
     ) as bar:
         task, first, logged = bar.add_task(things, total=None), None, time.monotonic()
 
@@ -53,7 +59,7 @@ def progress_bar(things: str) -> Iterator[Callable[[int, int], None]]:
                 first = (now, done)
                 bar.reset(task, total=total, completed=done)  # runs done earlier say nothing of the speed
             bar.update(task, completed=done, total=total)
-            if not console.is_terminal and now - logged > _LOG_EVERY_S and done > first[1]:
+            if shown and not console.is_terminal and now - logged > _LOG_EVERY_S and done > first[1]:
                 logged, left_s = now, (now - first[0]) / (done - first[1]) * (total - done)
                 console.print(f"{things}: {done:,} of {total:,}, about {left_s:,.0f} s left")
 

@@ -1,12 +1,13 @@
 """Write result folders whole or not at all, and never over anything unasked."""
 
+import errno
 import json
 import os
 import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,6 @@ from voltshare.tables.table import FORMULA_STARTS
 
 FORMAT_VERSION = 1
 _MANIFEST = ".voltshare-files"
-_TEXT_COLUMNS = ("market", "bus", "prosumer", "from_bus", "to_bus", "region", "branch", "time", "notes", "label")
-_PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
 @contextmanager
@@ -27,9 +26,9 @@ def writing_to(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"{folder} cannot be written ({error.strerror}). Free some space, or choose another folder."
-        ) from None
+        full = error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC))
+        fix = "Free some space" if full else "Check its path and permissions"
+        raise InputError(f"{folder} cannot be written ({error.strerror or error}). {fix}, or choose another folder.") from None
 
 
 def check_target(folder: Path, overwrite: bool) -> None:
@@ -40,6 +39,13 @@ def check_target(folder: Path, overwrite: bool) -> None:
             raise InputError(f"{nearest} is not a folder that can be written to. Choose another place for the results.")
         if Path.cwd().is_relative_to(folder.resolve()):
             raise InputError(f"{folder} holds the current folder. Give the results a folder of their own.")
+        # Results are made beside their folder and then moved into its place. Only trying shows whether that works.
+        target = folder.resolve()
+        probe = beside(target, f"{uuid.uuid4().hex[:8]}.partial").name
+        if os.path.ismount(target) or not os.access(parent := nearest.parent if nearest == target else nearest, os.W_OK):
+            raise InputError(f"{folder} cannot be replaced as a whole. Put the results in a new folder inside it.")
+        (parent / probe).mkdir()
+        (parent / probe).rmdir()
         if folder.exists() and any(folder.iterdir()):
             if not (folder / _MANIFEST).exists():
                 raise InputError(f"{folder} already holds other files. Choose a new or empty folder for the results.")
@@ -47,19 +53,37 @@ def check_target(folder: Path, overwrite: bool) -> None:
                 raise InputError(f"{folder} already holds results. Choose another folder, or pass --overwrite.")
 
 
+def beside(folder: Path, ending: str) -> Path:
+    return folder.resolve().with_name(f".{folder.resolve().name}.{ending}")
+
+
+def make_staging(staging: Path, folder: Path) -> None:
+    """With the target's permissions and group, if it exists, so that new files inherit what they would there."""
+    staging.mkdir(parents=True, exist_ok=True)
+    if folder.exists():
+        with suppress(OSError, AttributeError):  # only a member may set a group, and Windows has none
+            os.chown(staging, -1, folder.stat().st_gid)
+            os.chown(staging, folder.stat().st_uid, -1)
+        shutil.copystat(folder, staging)
+
+
+def publish(staging: Path, folder: Path, overwrite: bool) -> None:
+    """Put a finished staging folder in the target's place. Files that a user added there are kept."""
+    (staging / _MANIFEST).write_text("\n".join(sorted(_files(staging) - {_MANIFEST})), encoding="utf-8")
+    check_target(folder, overwrite)
+    _swap(staging, folder.resolve())
+
+
 @contextmanager
 def new_results(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a staging folder that takes the target's place on success. Files that a user added there are kept."""
+    """Yield a staging folder that takes the target's place on success."""
     check_target(folder, overwrite)
-    target = folder.resolve()
-    staging = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    staging = beside(folder, f"{uuid.uuid4().hex[:8]}.partial")
     with writing_to(folder):
-        staging.mkdir(parents=True)
         try:
+            make_staging(staging, folder)
             yield staging
-            (staging / _MANIFEST).write_text("\n".join(sorted(_files(staging))), encoding="utf-8")
-            check_target(folder, overwrite)
-            _swap(staging, target)
+            publish(staging, folder, overwrite)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
@@ -80,7 +104,7 @@ def _swap(staging: Path, target: Path) -> None:
             raise InputError(f"{target / name} is not from voltshare and would be replaced. Move it away.")
         (staging / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy2(target / name, staging / name, follow_symlinks=False)
-    old = target.rename(staging.with_suffix(".old"))
+    old = target.rename(beside(target, f"{uuid.uuid4().hex[:8]}.old"))
     try:
         staging.rename(target)
     except BaseException:
@@ -97,30 +121,6 @@ def replacing(path: Path) -> Iterator[Path]:
     with temporary.open("rb+") as file:
         os.fsync(file.fileno())
     temporary.replace(path)
-
-
-def _guarded(value: Any) -> Any:
-    risky = isinstance(value, str) and value.lstrip("'").startswith((*FORMULA_STARTS, "\t", "\r"))
-    return f"'{value}" if risky and not _PLAIN_NUMBER.fullmatch(value) else value
-
-
-def _unguarded(value: str) -> str:
-    return value[1:] if value.startswith("'") and _guarded(value[1:]) == value else value
-
-
-def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
-    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    safe = table.assign(**{name: table[name].map(_guarded) for name in table if table[name].dtype.kind == "O"})
-    safe.rename(columns=_guarded).to_csv(
-        path, index=False, mode="a" if append else "w", header=not append, lineterminator="\n"
-    )
-
-
-def read_csv(path: Path) -> pd.DataFrame:
-    texts = dict.fromkeys(_TEXT_COLUMNS, _unguarded)
-    return pd.read_csv(
-        path, converters=texts, float_precision="round_trip", keep_default_na=False, na_values=[""]
-    ).pipe(lambda table: table.fillna({name: "" for name in texts if name in table}))
 
 
 def plain(value: Any) -> Any:

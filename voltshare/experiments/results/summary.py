@@ -1,126 +1,136 @@
-"""The headline figures of a step and of a whole run."""
+"""The headline figures and the notes of a whole run."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from voltshare.agents.model import StepRecord
+from voltshare.agents.records import StepRecord
+from voltshare.arrays import Array
+from voltshare.errors import listing
 from voltshare.experiments.results.folders import FORMAT_VERSION, plain
+from voltshare.experiments.results.steps import FIGURES
+from voltshare.grid.violations import VOLTAGE_TOLERANCE_PU
+from voltshare.market.marginals import binding_limits
 from voltshare.scenarios.resolved import versions
 from voltshare.scenarios.scenario import Scenario
 
 _WORST_FIRST = ("infeasible", "not_converged", "violated", "solved")
-_SHOWN_NOTES = 12
-Combine = Callable[[Sequence[float]], Any]
-# How each figure of a step combines over the steps that cleared.
-FIGURES: dict[str, Combine] = {
-    "loss_kw": np.mean,
-    "loss_kwh": np.sum,
-    "lower_bound_kw": np.mean,
-    "gap": np.max,
-    "v_min_pu": np.min,
-    "v_max_pu": np.max,
-    "max_loading_percent": np.max,
-    "voltage_violations": np.sum,
-    "overloads": np.sum,
-    "prosumer_cost": np.sum,
-    "resource_cost": np.sum,
-    "operator_balance": np.sum,
-    "social_cost": np.sum,
-    "lower_bound_cost": np.sum,
-    "net_load_kwh": np.sum,
-    "imbalance_kw": np.mean,
-    "imbalance_cost": np.sum,
-    "cone_gap": np.max,
-    "voltage_mismatch_pu": np.max,
-    "loss_mismatch_kw": np.max,
-    "equilibrium_error_kw": np.max,
-}
+Steps = Mapping[str, Any]  # the steps table, as a DataFrame or as columns
 
 
-def step_figures(scenario: Scenario, interval: StepRecord) -> dict[str, Any]:
-    outcome, markets, hours = interval.outcome, interval.markets, scenario.hours
-    clearing, bills, equilibrium = outcome.clearing, outcome.bills, outcome.equilibrium
-    figures: dict[str, Any] = dict.fromkeys(FIGURES) | outcome.checks
-    if bills is None or equilibrium is None:
-        return figures
-    imbalance = float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
-    # The slack bus makes up an imbalance, at the utility's tariffs.
-    imbalance_cost = 0.0 - imbalance * float((markets.sell_price if imbalance > 0 else markets.buy_price).mean())
-    overloads = sum(row["kind"] == "overload" for row in outcome.violations)
-    figures.update(
-        prosumer_cost=hours * bills.cost.sum(),
-        resource_cost=hours * bills.resource_cost.sum(),
-        operator_balance=hours * bills.operator_balance,
-        net_load_kwh=hours * np.abs(interval.prosumers.net_load_kw).sum(),
-        imbalance_kw=imbalance,
-        imbalance_cost=hours * imbalance_cost,
-        voltage_violations=len(scenario.feeder.buses),  # unless the power flow has a solution
-        cone_gap=None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0),
-        gap=clearing.gap,
-    )
-    if outcome.loss_kw is not None and outcome.v_pu is not None:
-        lost = scenario.config.options().price_of_loss(markets) * outcome.loss_kw
-        figures.update(
-            loss_kw=outcome.loss_kw,
-            loss_kwh=hours * outcome.loss_kw,
-            v_min_pu=outcome.v_pu.min(),
-            v_max_pu=outcome.v_pu.max(),
-            voltage_violations=len(outcome.violations) - overloads,
-            overloads=overloads,
-            social_cost=hours * (bills.resource_cost.sum() + imbalance_cost + lost),
-        )
-        if clearing.bound is not None and not scenario.clears_on_forecast:  # a forecast's bound is not reality's
-            # pandapower's loss may lie a rounding error below ours.
-            if scenario.config.market.objective == "cost":
-                figures["lower_bound_cost"] = min(hours * clearing.bound, figures["social_cost"])
-            else:
-                figures["lower_bound_kw"] = min(clearing.bound, outcome.loss_kw)
+@dataclass
+class Tally:
+    """What a summary needs that the steps table lacks. JSON can hold it, and tallies of parts add up."""
+
+    first: dict[str, Any] = field(default_factory=dict)  # of the first step
+    diagnosis: dict[str, Any] | None = None
+    local_s: float = 0.0
+    kinds: dict[str, list[Any]] = field(default_factory=dict)  # of note: its count, its first step and its first text
+
+    @classmethod
+    def of(cls, records: Iterable[StepRecord]) -> "Tally":
+        tally = cls()
+        for record in records:
+            outcome, clearing = record.outcome, record.outcome.clearing
+            first = tally.first or {
+                "promises_security": outcome.promises_security,
+                "solver": clearing.statistics,
+                "binding_limits": binding_limits(outcome),
+                "notes": outcome.notes,
+            }
+            kinds = {_kind(note): [1, record.step, note] for note in outcome.notes}
+            tally.add(cls(first, clearing.diagnosis and clearing.diagnosis | {"step": record.step}, clearing.local_s, kinds))
+        return tally
+
+    def add(self, later: "Tally") -> None:
+        self.first, self.diagnosis = self.first or later.first, self.diagnosis or later.diagnosis
+        self.local_s += later.local_s
+        for kind, (count, step, text) in later.kinds.items():
+            self.kinds.setdefault(kind, [0, step, text])[0] += count
+
+
+def _kind(note: str) -> str:
+    """Notes of one kind start with the same words, but for numbers and names."""
+    words = re.sub(r"[\d.,]*\d(e[+-]\d+)?", "#", note).split()
+    return " ".join(words[: 3 if note.startswith("At best") else 4])
+
+
+def cleared(steps: Steps) -> Array:
+    return ~np.isnan(np.asarray(steps["resource_cost"], dtype=float))
+
+
+def totals(steps: Steps, among: Array) -> dict[str, Any]:
+    """The figures over some steps. One that any of them lacks is None."""
+    figures: dict[str, Any] = {}
+    for name, combine in FIGURES.items():
+        values = np.asarray(steps[name], dtype=float)[among] if name in steps else np.zeros(0)
+        figures[name] = float(combine(values)) if len(values) and not np.isnan(values).any() else None
+    for name in ("voltage_violations", "overloads"):
+        figures[name] = figures[name] if figures[name] is None else int(figures[name])
+    figures["cost_per_kwh"] = figures["prosumer_cost"] / figures["net_load_kwh"] if figures["net_load_kwh"] else None
+    figures["self_sufficiency"] = 1 - figures["bought_kwh"] / figures["consumed_kwh"] if figures["consumed_kwh"] else None
     return figures
 
 
-def summarise(scenario: Scenario, history: Sequence[StepRecord]) -> dict[str, Any]:
-    config, outcomes = scenario.config, [interval.outcome for interval in history]
-    cleared = [interval for interval in history if interval.outcome.dispatch is not None]
-    steps = [step_figures(scenario, interval) for interval in cleared or history]
-    summary: dict[str, Any] = {
+def summarise(scenario: Scenario, steps: Steps, tally: Tally) -> dict[str, Any]:
+    config, done, statuses = scenario.config, cleared(steps), list(steps["status"])
+    single, clear_s = len(statuses) == 1, float(np.sum(steps["clear_s"]))
+    agents = len(scenario.community.prosumers if config.method == "linearized" else scenario.community.markets.ids)
+    figures = totals(steps, done if done.any() else ~done)
+    notes = list(tally.first["notes"]) if single else _grouped_notes(scenario, steps, tally)
+    if figures["shortfall_kwh"]:
+        notes.append(f"Loads that can wait missed their deadlines by {figures['shortfall_kwh']:,.4g} kWh in all.")
+    summary = {
         "format_version": FORMAT_VERSION,
         "kind": "run",
-        "status": min((outcome.status for outcome in outcomes), key=_WORST_FIRST.index),
+        "status": min(set(statuses), key=_WORST_FIRST.index),
         "design": config.design,
         "method": config.method,
         "objective": config.market.objective,
-        "promises_security": outcomes[0].promises_security,
+        "promises_security": tally.first["promises_security"],
         "draw": config.draw,
-        "steps": len(history),
-        "steps_cleared": len(cleared),
+        "steps": len(statuses),
+        "steps_cleared": int(done.sum()),
+        **figures,
+        "timings": {"clear_s": clear_s, "ideal_parallel_s": clear_s - tally.local_s * (1 - 1 / agents)},
+        "solver": tally.first["solver"] if single else {},
+        "binding_limits": tally.first["binding_limits"] if single else None,
+        "diagnosis": tally.diagnosis,
+        "notes": [*scenario.notes, *notes],
+        "versions": versions(),
     }
-    for name, combine in FIGURES.items():
-        values = [step[name] for step in steps]
-        summary[name] = None if None in values else combine(values)
-    summary["cost_per_kwh"] = summary["prosumer_cost"] / summary["net_load_kwh"] if summary["net_load_kwh"] else None
-
-    clear_s, local_s = (
-        sum(outcome.clear_s for outcome in outcomes),
-        sum(outcome.clearing.local_s for outcome in outcomes),
-    )
-    agents = len(scenario.community.prosumers if config.method == "linearized" else scenario.community.markets.ids)
-    summary["timings"] = {"clear_s": clear_s, "ideal_parallel_s": clear_s - local_s * (1 - 1 / agents)}
-    summary["solver"] = outcomes[0].clearing.statistics if len(outcomes) == 1 else {}
-    summary["diagnosis"] = next(
-        (outcome.clearing.diagnosis for outcome in outcomes if outcome.clearing.diagnosis), None
-    )
-    summary["notes"] = [*scenario.notes, *_notes(history, len(cleared))]
-    summary["versions"] = versions()
     return plain(summary)
 
 
-def _notes(history: Sequence[StepRecord], cleared: int) -> list[str]:
-    if len(history) == 1:
-        return history[0].outcome.notes
-    notes = [f"Step {interval.step}: {note}" for interval in history for note in interval.outcome.notes]
-    if len(notes) > _SHOWN_NOTES:
-        notes[_SHOWN_NOTES:] = [f"{len(notes) - _SHOWN_NOTES} more notes are in the steps table."]
-    partial = f"Only {cleared} of {len(history)} steps cleared. The totals cover those steps alone."
-    return [partial] * (0 < cleared < len(history)) + notes
+def _grouped_notes(scenario: Scenario, steps: Steps, tally: Tally) -> list[str]:
+    """One sentence for each kind. The steps table has every step's own."""
+    count, done = len(steps["status"]), int(cleared(steps).sum())
+    notes = [f"Only {done:,} of {count:,} steps cleared. The totals cover those steps alone."] * (0 < done < count)
+
+    def note(broken: Array, what: str, names: str, figure: str, worst: str) -> None:
+        if broken.any():
+            values = np.where(broken, np.asarray(steps[figure], dtype=float), -np.inf)
+            order = np.argsort(-values, kind="stable")[: broken.sum()]
+            elements = listing(dict.fromkeys(np.asarray(steps[names])[order]), 3) if names else ""
+            excess = values.max() - (scenario.grid.max_loading_percent if figure == "max_loading_percent" else 0)
+            notes.append(f"{broken.sum():,} of {count:,} steps {what.format(elements)}, at worst {worst.format(excess)}.")
+
+    note(np.asarray(steps["overloads"]) > 0, "overload {}", "worst_branch", "max_loading_percent", "by {:.3g}%")
+    for side, name in (("upper", "overvoltage_pu"), ("lower", "undervoltage_pu")):
+        broken = np.asarray(steps[name]) > VOLTAGE_TOLERANCE_PU
+        note(broken, f"break the {side} voltage limit at bus {{}}", "worst_bus", name, "by {:.4f} p.u.")
+    wanted = scenario.options.gap
+    note(np.asarray(steps["gap"]) > wanted, f"have a gap to their lower bound above {wanted:g}", "", "gap", "{:.2e}")
+    return notes + [
+        f"Step {step}: {text}" if times == 1 else f"In {times:,} of {count:,} steps, as in step {step}: {text}"
+        for times, step, text in tally.kinds.values()
+        if not text.startswith(("Limit broken", "The gap to"))
+    ]
+
+
+def is_refused(summary: Mapping[str, Any]) -> bool:
+    """Whether a run lacks the kind of result that its design and method promise."""
+    return summary["status"] != "solved" and (summary["status"] != "violated" or summary["promises_security"])

@@ -1,22 +1,26 @@
 """The result tables of a run. Power is in kW; energy and money are for the whole interval."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from voltshare.agents.model import StepRecord
-from voltshare.experiments.results.summary import step_figures
-from voltshare.market.upper.diagnosis import voltage_violations
+from voltshare.agents.records import StepRecord
+from voltshare.arrays import sum_by
+from voltshare.experiments.results.steps import step_row
+from voltshare.experiments.results.summary import Tally
+from voltshare.grid.violations import voltage_violations
+from voltshare.market.marginals import marginal_values
 from voltshare.scenarios.community import texts
 from voltshare.scenarios.scenario import Scenario
 
 Columns = dict[str, Any]
 
 
-def _markets(scenario: Scenario, interval: StepRecord) -> Columns:
-    outcome, listed = interval.outcome, scenario.community.markets
+def market_columns(scenario: Scenario, record: StepRecord) -> Columns:
+    outcome, listed = record.outcome, scenario.community.markets
     assert outcome.equilibrium and outcome.bills
     return {
         "market": listed.ids,
@@ -25,90 +29,99 @@ def _markets(scenario: Scenario, interval: StepRecord) -> Columns:
         "sharing_price": outcome.equilibrium.sharing_price,
         "shared_kw": outcome.equilibrium.shared_kw,
         "injection_kw": outcome.equilibrium.injection_kw,
-        "cost": scenario.hours * outcome.equilibrium.response.by_market(outcome.bills.cost),
+        "cost": record.hours * outcome.equilibrium.response.by_market(outcome.bills.cost),
         "region": listed.region,
     }
 
 
-def _prosumers(scenario: Scenario, interval: StepRecord) -> Columns:
-    dispatch, bills, community = interval.outcome.dispatch, interval.outcome.bills, scenario.community
-    assert dispatch and bills
-    columns = {
-        "prosumer": community.prosumer_ids,
-        "market": community.markets.ids[interval.prosumers.market],
-        **vars(dispatch),
-        "cost": scenario.hours * bills.cost,
-        "resource_cost": scenario.hours * bills.resource_cost,
-        "load_kw": interval.prosumers.load_kw,
-        "solar_kw": interval.prosumers.solar_kw,
-    }
-    if interval.batteries:
-        columns.update(battery_kw=interval.battery_kw + 0.0, stored_kwh=interval.batteries.stored_kwh)
-    return columns
+def prosumer_columns(scenario: Scenario, record: StepRecord) -> Columns:
+    community, bills = scenario.community, record.outcome.bills
+    columns = {"prosumer": community.prosumer_ids, "market": community.markets.ids[record.prosumers.market], **record.by_prosumer}
+    if bills and scenario.options.rebate != "none":
+        columns["rebate"] = record.hours * bills.rebate
+    return columns if community.prosumers.bus is None else columns | {"bus": community.prosumers.bus}
 
 
-def _buses(scenario: Scenario, interval: StepRecord) -> Columns:
-    feeder, outcome = scenario.feeder, interval.outcome
-    assert outcome.injection_kva is not None
-    background = feeder.network.generation_kva - feeder.network.load_kva
+def bus_columns(scenario: Scenario, record: StepRecord) -> Columns:
+    """The four powers add up to all that is injected. So the background includes the prosumers' reactive load."""
+    outcome, delivery = record.outcome, record.outcome.delivery
+    assert delivery
+    feeder, support = delivery.feeder, outcome.clearing.support_kvar
+    size, background = len(feeder.buses), feeder.network.generation_kva - feeder.network.load_kva + feeder.added_kva
     return {
-        "bus": texts(feeder.buses),
-        "p_kw": outcome.injection_kva.real,
-        "q_kvar": outcome.injection_kva.imag,
-        "v_pu": np.full(len(background), np.nan) if outcome.v_pu is None else outcome.v_pu,
-        "violated": np.ones(len(background), bool)
-        if outcome.v_pu is None
-        else voltage_violations(feeder, outcome.v_pu),
+        "bus": feeder.network.bus_array,
+        "p_kw": delivery.injection_kva.real,
+        "q_kvar": support,
+        "v_pu": np.full(size, np.nan) if outcome.v_pu is None else outcome.v_pu,
+        "violated": np.ones(size, bool) if outcome.v_pu is None else voltage_violations(feeder, outcome.v_pu),
         "background_p_kw": background.real,
-        "background_q_kvar": background.imag,
+        "background_q_kvar": background.imag + (delivery.injection_kva.imag - support),
+        "curtailed_kw": sum_by(delivery.exposure.bus, delivery.curtailed_kw, size),
+        "shed_kw": sum_by(delivery.exposure.bus, delivery.shed_kw, size),
     }
 
 
-def _branches(scenario: Scenario, interval: StepRecord) -> Columns:
-    feeder, outcome = scenario.feeder, interval.outcome
-    assert outcome.injection_kva is not None
-    branches, flow, edge = feeder.network.branches, outcome.flow, feeder.tree.terminals.edge
-    unknown, gap = np.full(len(branches), np.nan), outcome.clearing.cone_gap
-    power = flow.branch_power_kva(outcome.injection_kva) if flow else np.array([unknown, unknown]) * (1 + 1j)
+def _buses_with_values(scenario: Scenario, record: StepRecord) -> Columns:
+    values = marginal_values(record.outcome, scenario.options.weights(record.markets)[0])
+    names = ("marginal_loss", "marginal_voltage", "marginal_congestion")
+    return bus_columns(scenario, record) | dict(zip(names, values, strict=True))
+
+
+def _branches(scenario: Scenario, record: StepRecord) -> Columns:
+    outcome, delivery = record.outcome, record.outcome.delivery
+    assert delivery
+    network, flow, edge = delivery.feeder.network, outcome.flow, delivery.feeder.tree.terminals.edge
+    unknown, gap = np.full(len(edge), np.nan), outcome.clearing.cone_gap
+    power = flow.branch_power_kva(delivery.injection_kva + delivery.feeder.added_kva) if flow else np.array([unknown, unknown]) * (1 + 1j)
     return {
-        "from_bus": texts([feeder.buses[branch.from_bus] for branch in branches]),
-        "to_bus": texts([feeder.buses[branch.to_bus] for branch in branches]),
+        "from_bus": network.bus_array[network.ends[0]],
+        "to_bus": network.bus_array[network.ends[1]],
         "p_kw": power[0].real,
         "q_kvar": power[0].imag,
         "loss_kw": power.real.sum(axis=0),
         "loading_percent": flow.loading_percent if flow else unknown,
-        "cone_gap": unknown if gap is None else np.where(edge >= 0, np.maximum(gap[edge], 0), 0),
-        "branch": texts([branch.name for branch in branches]),
+        "cone_gap": unknown if gap is None else np.where(edge >= 0, np.maximum(gap[edge], 0), 0.0),
+        "branch": network.branch_names,
     }
 
 
-BUILDERS: dict[str, Callable[[Scenario, StepRecord], Columns]] = {
-    "markets": _markets,
-    "prosumers": _prosumers,
-    "buses": _buses,
-    "branches": _branches,
-}
+Builder = Callable[[Scenario, StepRecord], Columns]
+BUILDERS: dict[str, Builder] = {"markets": market_columns, "prosumers": prosumer_columns, "buses": _buses_with_values, "branches": _branches}
 
 
-def build_table(name: str, scenario: Scenario, history: Sequence[StepRecord]) -> pd.DataFrame:
-    """Rows for each step that cleared; an empty table if none did."""
-    cleared = [interval for interval in history if interval.outcome.dispatch is not None]
-    parts = [BUILDERS[name](scenario, interval) for interval in cleared]
+def stacked(build: Builder, scenario: Scenario, records: Sequence[StepRecord]) -> Columns:
+    """Rows for each step that cleared; no columns if none did."""
+    done = [record for record in records if record.outcome.dispatch is not None]
+    parts = [build(scenario, record) for record in done]
     if not parts:
-        return pd.DataFrame()
-    table = pd.DataFrame({column: np.concatenate([part[column] for part in parts]) for column in parts[0]})
-    table.insert(0, "step", np.repeat([interval.step for interval in cleared], len(table) // len(cleared)))
-    return table.astype({"mode": int}) if "mode" in table else table
+        return {}
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    step = np.array([record.step for record in done])
+    rows = len(next(iter(parts[0].values())))
+    if labels := scenario.profiles.timeline.labels:
+        columns["time"] = np.repeat(texts([labels[at] for at in step % scenario.steps]), rows)
+    return {"step": np.repeat(step, rows), **columns} | ({"mode": columns["mode"].astype(int)} if "mode" in columns else {})
 
 
-def steps_table(scenario: Scenario, history: Sequence[StepRecord]) -> pd.DataFrame:
-    labels = scenario.profiles.labels
-    rows = [
-        {"step": interval.step}
-        | ({"time": labels[interval.step % scenario.steps]} if labels else {})
-        | {"status": interval.outcome.status}
-        | {name: np.nan if value is None else value for name, value in step_figures(scenario, interval).items()}
-        | {"clear_s": interval.outcome.clear_s, "notes": " ".join(interval.outcome.notes)}
-        for interval in history
-    ]
-    return pd.DataFrame(rows)
+@dataclass
+class Part:
+    """Consecutive steps of a run. `devices` is their state after the last."""
+
+    tables: dict[str, pd.DataFrame]
+    tally: Tally
+    devices: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, scenario: Scenario, records: Sequence[StepRecord], devices: dict[str, Any] | None = None) -> "Part":
+        tables = {name: pd.DataFrame(stacked(build, scenario, records)) for name, build in BUILDERS.items()}
+        return cls(tables | {"steps": pd.DataFrame([step_row(scenario, record) for record in records])}, Tally.of(records), devices)
+
+    @classmethod
+    def join(cls, parts: Sequence["Part"]) -> "Part":
+        tally, tables = Tally(), {}
+        for part in parts:
+            tally.add(part.tally)
+        for name in parts[0].tables:
+            filled = [part.tables[name] for part in parts if not part.tables[name].empty]
+            tables[name] = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
+        return cls(tables, tally, parts[-1].devices)

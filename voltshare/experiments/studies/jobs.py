@@ -5,23 +5,27 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from voltshare.agents.model import MarketModel, StepRecord
-from voltshare.agents.prosumer import ProsumerAgent
-from voltshare.devices.batteries import USER_POLICIES
+from voltshare.agents.model import MarketModel
+from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.agents.records import StepRecord
 from voltshare.errors import InputError, refuse
+from voltshare.experiments import plugins
 from voltshare.experiments.results.folders import FORMAT_VERSION
-from voltshare.experiments.results.summary import FIGURES, summarise
-from voltshare.experiments.results.tables import build_table
-from voltshare.market.methods import USER_METHODS
+from voltshare.experiments.results.record import runpp_disagrees, tightest, withhold
+from voltshare.experiments.results.steps import FIGURES, step_row
+from voltshare.experiments.results.summary import Tally, summarise
+from voltshare.experiments.results.tables import Columns, bus_columns, market_columns, stacked
+from voltshare.experiments.studies.deadlines import watched
 from voltshare.scenarios.config import MAX_RUNS
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.files import check_count
 
-DETAIL_TABLES = ("markets", "buses")
+DETAIL_TABLES = {"markets": market_columns, "buses": bus_columns}
 SUMMARY_COLUMNS = (
     "format_version",
     "status",
@@ -32,6 +36,7 @@ SUMMARY_COLUMNS = (
     "steps_cleared",
     *FIGURES,
     "cost_per_kwh",
+    "self_sufficiency",
 )
 _MAX_CASES = 100_000
 _KEPT_CASES = 32
@@ -42,7 +47,7 @@ class Batch:
     """Finished runs."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
-    details: dict[str, list[pd.DataFrame]] = field(default_factory=lambda: {name: [] for name in DETAIL_TABLES})
+    details: dict[str, list[Columns]] = field(default_factory=lambda: {name: [] for name in DETAIL_TABLES})
 
     def extend(self, other: "Batch") -> None:
         self.rows += other.rows
@@ -53,9 +58,9 @@ class Batch:
 class Job:
     """A case is one combination of swept values. Run numbers go draw by draw, so more draws only add runs."""
 
-    def __init__(self, scenario: Scenario, prosumer_class: type[ProsumerAgent]) -> None:
+    def __init__(self, scenario: Scenario, prosumer_class: ProsumerClasses) -> None:
         self.scenario, self.prosumer_class = scenario, prosumer_class
-        self.methods, self.policies = dict(USER_METHODS), dict(USER_POLICIES)
+        self.plugins = plugins.registered()
         sweep, place = scenario.config.sweep, scenario.inputs.origin.place
         if not sweep and not scenario.draws:
             raise InputError(f"{scenario.name} has nothing to sweep. Add a [sweep] or a [monte_carlo] section.")
@@ -104,53 +109,65 @@ class Job:
         config = self.scenario.config
         return {"run": run, "draw": draw, "case": case, "design": config.design, "method": config.method} | swept
 
-    def failed(self, run: int, error: BaseException) -> dict[str, Any]:
+    def name(self, run: int) -> str:
+        draw, case = divmod(run, len(self.cases))
+        values = [f"{key} = {_cell(value)}" for key, value in self.cases[case].items()]
+        return f"Run {run} ({', '.join(values + [f'draw {draw}'] * bool(self.scenario.draws))})"
+
+    def failed(self, run: int, cause: str) -> dict[str, Any]:
         return self._row(run) | {
             "format_version": FORMAT_VERSION,
             "status": "failed",
-            "notes": f"{type(error).__name__}: {error}",
+            "notes": cause,
         }
 
     def do(self, runs: Sequence[int]) -> Batch:
-        USER_METHODS.update(self.methods)
-        USER_POLICIES.update(self.policies)
+        plugins.install(self.plugins)
         batch = Batch()
         for run in runs:
             try:
-                batch.extend(self._one(run))
-            except Exception as error:  # one run's failure must not end the night's work
-                batch.rows.append(self.failed(run, error))
+                batch.extend(watched(run, partial(self._one, run), self.scenario.config.solver.run_limit_s))
+            except (Exception, SystemExit) as error:  # one run's failure must not end the night's work
+                cause = f"your code called sys.exit({error.code!r})" if isinstance(error, SystemExit) else error
+                batch.rows.append(self.failed(run, f"{type(error).__name__}: {cause}"))
                 self._model = None  # in Mesa 3.5, a model whose step has raised never steps again
         return batch
 
-    def _simulate(self, scenario: Scenario) -> list[StepRecord]:
+    def _simulate(self, scenario: Scenario, is_sampled: bool) -> list[StepRecord]:
         """Making and collecting agents costs more than clearing, so plain ones serve again. A user's may have state."""
-        model, community = self._model, scenario.community
+        model, community, plain = self._model, scenario.community, self.prosumer_class is ProsumerAgent
         sizes = (len(community.markets.ids), len(community.prosumers))
-        if model and self.prosumer_class is ProsumerAgent and (len(model.local_markets), len(model.prosumers)) == sizes:
-            model._begin(scenario)
+        if model and plain and (len(model.local_markets), len(model.prosumers)) == sizes:
+            model.restart(scenario)
         else:
             model = self._model = MarketModel(scenario, prosumer_class=self.prosumer_class)
         model.upper_market.options = replace(model.upper_market.options, diagnose=False)
+        model.calls_agents, model.runpp_every = not plain, model.runpp_every * is_sampled
         model.run_model()
-        return model._history
+        return model.history
 
     def _one(self, run: int) -> Batch:
         row = self._row(run)
         scenario = self._case(row["case"])
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
-        history = self._simulate(scenario)
-        summary = summarise(scenario, history)
+        is_sampled = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
+        history = self._simulate(scenario, is_sampled)
+        rows = [step_row(scenario, record) for record in history]
+        steps = {name: [step[name] for step in rows] for name in rows[0]}
+        summary = summarise(scenario, steps, Tally.of(history))
+        if is_sampled and summary["steps_cleared"] and not rows[step := tightest(steps, scenario.grid)]["runpp"]:
+            fault = runpp_disagrees(scenario.grid, bus_columns(scenario, history[step]), rows[step]["loss_kw"])
+            if fault:
+                withhold(summary, fault)
         notes = " ".join(summary["notes"][len(scenario.notes) :])
         row |= {name: summary[name] for name in SUMMARY_COLUMNS} | {
             "timings.clear_s": summary["timings"]["clear_s"],
             "notes": notes,
         }
         batch = Batch([row])
-        for name in DETAIL_TABLES:
-            if not (table := build_table(name, scenario, history)).empty:
-                table.insert(0, "run", run)
-                batch.details[name].append(table)
+        for name, build in DETAIL_TABLES.items():
+            if columns := stacked(build, scenario, history):
+                batch.details[name].append({"run": np.full(len(columns["step"]), run), **columns})
         return batch
 
 

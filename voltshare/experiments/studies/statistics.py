@@ -1,12 +1,13 @@
 """Statistics over a study's draws, with 95% confidence intervals."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from voltshare.arrays import Array
 
@@ -19,6 +20,8 @@ METRICS = (
     "v_min_pu",
     "v_max_pu",
     "imbalance_kw",
+    "curtailed_kwh",
+    "shed_kwh",
 )
 STATUSES = ("solved", "violated", "infeasible", "not_converged", "failed")
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
@@ -29,8 +32,13 @@ def mean_interval(values: Array) -> dict[str, float]:
     """Student's t interval."""
     count = len(values)
     mean = values.mean() if count else np.nan
-    half = stats.t.ppf(1 - _TAIL, count - 1) * values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    half = special.stdtrit(count - 1, 1 - _TAIL) * values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
     return {"mean": mean, "mean_low": mean - half, "mean_high": mean + half}
+
+
+@cache
+def _ranks(count: int, level: float) -> Array:
+    return stats.binom.ppf([_TAIL, 1 - _TAIL], count, level).astype(int)
 
 
 def quantile_interval(values: Array, level: float) -> tuple[float, float, float]:
@@ -38,21 +46,31 @@ def quantile_interval(values: Array, level: float) -> tuple[float, float, float]
     if not len(values):
         return np.nan, np.nan, np.nan
     ranked = np.concatenate(([np.nan], np.sort(values), [np.nan]))
-    low, high = stats.binom.ppf([_TAIL, 1 - _TAIL], len(values), level).astype(int)
-    return float(np.quantile(values, level)), ranked[low], ranked[high + 1]
+    low, high = _ranks(len(values), level)
+    return (
+        float(np.interp(level * (len(values) - 1), np.arange(len(values)), ranked[1:-1])),
+        ranked[low],
+        ranked[high + 1],
+    )
 
 
 def proportion_interval(name: str, hits: Any, trials: Any) -> dict[str, Any]:
     """The Clopper-Pearson interval."""
     hits, trials = np.asarray(hits), np.where(np.asarray(trials) > 0, trials, np.nan)
-    low = np.where(hits == 0, 0 * trials, stats.beta.ppf(_TAIL, hits, trials - hits + 1))
-    high = np.where(hits == trials, 1.0, stats.beta.ppf(1 - _TAIL, hits + 1, trials - hits))
+    low = np.where(hits == 0, 0 * trials, special.betaincinv(hits, trials - hits + 1, _TAIL))
+    high = np.where(hits == trials, 1.0, special.betaincinv(hits + 1, trials - hits, 1 - _TAIL))
     return {name: hits / trials, f"{name}_low": low[()], f"{name}_high": high[()]}
 
 
 def whole_runs(runs: pd.DataFrame) -> pd.DataFrame:
     """Runs in which every step cleared. Only these have figures that can be averaged."""
     return runs[runs.status.isin(STATUSES[:2])]
+
+
+def _figures(runs: pd.DataFrame) -> tuple[Array, Array]:
+    """The draws of the whole runs, and their metrics."""
+    whole = np.isin(runs.status.to_numpy(), STATUSES[:2])
+    return runs.draw.to_numpy()[whole], np.array([runs[metric].to_numpy(float) for metric in METRICS]).T[whole]
 
 
 def cases(runs: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
@@ -73,8 +91,8 @@ def outcomes(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
 def distributions(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     rows = []
     for label, group in cases(runs, keys):
-        for metric in METRICS:
-            values = whole_runs(group)[metric].dropna().to_numpy(float)
+        for metric, column in zip(METRICS, _figures(group)[1].T, strict=True):
+            values = column[~np.isnan(column)]
             row = (
                 label
                 | {"metric": metric, "used": len(values), "left_out": len(group) - len(values)}
@@ -91,11 +109,10 @@ def paired_differences(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     rows = []
     for (first, before), (second, after) in _neighbours(runs, keys):
         key = next(key for key in keys if first[key] != second[key])
-        changes = (
-            whole_runs(after).set_index("draw")[list(METRICS)] - whole_runs(before).set_index("draw")[list(METRICS)]
-        )
-        for metric in METRICS:
-            values = changes[metric].dropna().to_numpy(float)
+        (draws, earlier), (other_draws, later) = _figures(before), _figures(after)
+        _, in_first, in_second = np.intersect1d(draws, other_draws, return_indices=True)
+        for metric, column in zip(METRICS, (later[in_second] - earlier[in_first]).T, strict=True):
+            values = column[~np.isnan(column)]
             pair = {"first": first[key], "second": second[key], "metric": metric}
             counts = {"pairs": len(values), "left_out": max(len(before), len(after)) - len(values)}
             rows.append({other: first[other] for other in keys if other != key} | pair | counts | mean_interval(values))
@@ -112,9 +129,10 @@ def _neighbours(runs: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[Any, 
 
 
 def bus_statistics(buses: pd.DataFrame) -> pd.DataFrame:
-    """For one case's whole runs: each bus's chance of a violation in any step, and its band of voltages."""
-    violated = buses.groupby(["bus", "run"], sort=False).violated.any().groupby("bus", sort=False).agg(["sum", "size"])
-    voltage = buses.groupby("bus", sort=False).v_pu
-    band = {f"v_{name}_pu": voltage.quantile(level) for name, level in QUANTILES.items()}
+    """For each case's whole runs: each bus's chance of a violation in any step, and its band of voltages."""
+    keys = ["case", "bus"]
+    violated = buses.groupby([*keys, "run"], sort=False).violated.any().groupby(keys, sort=False).agg(["sum", "size"])
+    voltage = buses.groupby(keys, sort=False).v_pu
+    band = {f"v_{name}_pu": voltage.quantile(level).reindex(violated.index) for name, level in QUANTILES.items()}
     chance = proportion_interval("p_violation", violated["sum"], violated["size"])
     return pd.DataFrame({"used": violated["size"], **chance, **band}).reset_index()

@@ -6,29 +6,29 @@ counts exactly when its JSON file exists. `runs.csv` is a view of the parts, reb
 
 import json
 import shutil
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
 from voltshare.errors import InputError, listing
-from voltshare.experiments.results.folders import (
-    FORMAT_VERSION,
-    read_versioned,
-    replacing,
-    write_csv,
-    write_json,
-    writing_to,
-)
+from voltshare.experiments.plugins import class_name, source_digests
+from voltshare.experiments.results.folders import FORMAT_VERSION, read_versioned, replacing, write_json, writing_to
+from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.studies.jobs import DETAIL_TABLES, Batch, Job
+from voltshare.scenarios.config import Config
 from voltshare.scenarios.parsing import flattened
 from voltshare.scenarios.resolved import identity, write_resolved
 
-_FLUSH_S, _FLUSH_ROWS = 2.0, 500_000
+FLUSH_S, _FLUSH_ROWS = 2.0, 500_000
+_ADDED_FIGURES = {"curtailed_kwh": 0.0, "shed_kwh": 0.0}  # the first release had no relief
+_RECHECKED_CASES = 8
 
 
 def part_names(folder: Path) -> list[str]:
@@ -46,13 +46,25 @@ def stored_rows(folder: Path) -> Iterator[dict[str, Any]]:
 
 def runs_table(folder: Path, columns: list[str]) -> pd.DataFrame:
     """A run that failed and was later redone counts once, with its latest result."""
-    latest = {row["run"]: row for row in stored_rows(folder)}
+    latest = {row["run"]: (_ADDED_FIGURES if row.get("steps_cleared") else {}) | row for row in stored_rows(folder)}
+    columns = [*columns, *(name for name in _ADDED_FIGURES if name not in columns)]
     return _table([latest[run] for run in sorted(latest)], columns)
 
 
 def _table(rows: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         [{key: value for key, value in row.items() if value is not None} for row in rows], columns=columns
+    )
+
+
+def _joined(parts: list[dict[str, Any]]) -> pd.DataFrame:
+    """Cases may differ in whether they have a time column."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return pd.DataFrame(
+        {
+            name: np.concatenate([part[name] if name in part else np.full(len(part["run"]), "") for part in parts])
+            for name in names
+        }
     )
 
 
@@ -66,31 +78,33 @@ class Store:
                     path.unlink()
         self.done = {row["run"] for row in stored_rows(folder) if row["status"] != "failed"}
         self._next_part = int(names[-1]) + 1 if names else 0
-        self._pending, self._flushed_at = Batch(), -_FLUSH_S
+        self._pending, self._flushed_at = Batch(), -FLUSH_S
+        self._writing = threading.RLock()  # a timer also flushes, in case a run hangs
         self.rebuild_view()
 
     def add(self, batch: Batch) -> None:
-        self._pending.extend(batch)
-        if (
-            time.monotonic() - self._flushed_at > _FLUSH_S
-            or sum(map(len, self._pending.details["buses"])) > _FLUSH_ROWS
-        ):
-            self.flush()
+        with self._writing:
+            self._pending.extend(batch)
+            if (
+                time.monotonic() - self._flushed_at > FLUSH_S
+                or sum(len(part["run"]) for part in self._pending.details["buses"]) > _FLUSH_ROWS
+            ):
+                self.flush()
 
     def flush(self) -> None:
-        batch, self._pending, self._flushed_at = self._pending, Batch(), time.monotonic()
-        if not batch.rows:
-            return
-        name, self._next_part = f"{self._next_part:07d}", self._next_part + 1
-        with writing_to(self.folder):
-            for table, frames in batch.details.items():
-                if frames:
+        with self._writing, writing_to(self.folder):
+            batch, name = self._pending, f"{self._next_part:07d}"
+            if not batch.rows:
+                return
+            for table, parts in batch.details.items():
+                if parts:
                     with replacing(self.folder / table / f"{name}.parquet") as path:
-                        whole = pd.concat(frames, ignore_index=True)
+                        whole = _joined(parts)
                         whole.attrs["format_version"] = FORMAT_VERSION
                         whole.to_parquet(path, index=False)
             with replacing(self.folder / "parts" / f"{name}.json") as path:
                 path.write_text(json.dumps(batch.rows), encoding="utf-8")
+            self._pending, self._next_part, self._flushed_at = Batch(), self._next_part + 1, time.monotonic()
             write_csv(_table(batch.rows, self.job.columns), self.folder / "runs.csv", append=True)
 
     def rebuild_view(self) -> None:
@@ -100,9 +114,10 @@ class Store:
 
 @contextmanager
 def open_store(folder: Path, job: Job) -> Iterator[Store]:
-    inputs = identity(job.scenario) | {"prosumer_class": job.prosumer_class.__qualname__}
+    inputs = identity(job.scenario) | {"prosumer_class": class_name(job.prosumer_class)}
+    code = source_digests(job.scenario, job.prosumer_class)
     with writing_to(folder):
-        _check_ours(folder, inputs)
+        _check_ours(folder, inputs, code)
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".lock")  # the system frees it when its process dies
         try:
@@ -113,11 +128,13 @@ def open_store(folder: Path, job: Job) -> Iterator[Store]:
             ) from None
     try:
         with writing_to(folder):
-            stored = _check_ours(folder, inputs)
+            stored = _check_ours(folder, inputs, code)
+            if stored and "code" not in stored:
+                _check_same_numbers(folder, job)
             planned = max(len(job.runs), stored.get("planned_runs", 0))
             head = {"format_version": FORMAT_VERSION, "kind": "study", "planned_runs": planned, "columns": job.columns}
             with replacing(folder / "study.json") as path:
-                write_json(head | {"swept": list(job.scenario.config.sweep), "inputs": inputs}, path)
+                write_json(head | {"swept": list(job.scenario.config.sweep), "inputs": inputs, "code": code}, path)
             for name in ("parts", *DETAIL_TABLES):
                 (folder / name).mkdir(exist_ok=True)
             if planned == len(job.runs):
@@ -143,16 +160,50 @@ def _write_scenario(job: Job, folder: Path) -> None:
     shutil.rmtree(staging)
 
 
-def _check_ours(folder: Path, inputs: dict[str, Any]) -> dict[str, Any]:
+def _check_ours(folder: Path, inputs: dict[str, Any], code: dict[str, str]) -> dict[str, Any]:
     if not (folder / "study.json").exists():
         if folder.exists() and any(path.name not in (".lock", ".study.json.partial") for path in folder.iterdir()):
             raise InputError(f"{folder} already holds other files. Choose a new or empty folder for the study.")
         return {}
     stored = read_versioned(folder / "study.json", "study")
     before, now = flattened(stored["inputs"]), flattened(inputs)
+    defaults = flattened(Config.model_validate({"grid": {"source": ""}}).model_dump())
+    before |= {key: defaults[key] for key in now.keys() & defaults.keys() - before.keys()}  # keys added since
+    if (
+        "code" not in stored
+        and before.get("time.interval_minutes") != now["time.interval_minutes"]
+        and before["time.interval_minutes"] == 60
+    ):
+        raise InputError(
+            f"{folder} was begun by an earlier release, which took each row of a profile as an hour. The time stamps "
+            f"show {now['time.interval_minutes']:g} minutes, so its runs cannot be mixed with new ones. Choose "
+            "another folder."
+        )
     if changed := sorted(key for key in before | now if before.get(key) != now.get(key)):
         raise InputError(
             f"{folder} holds a study made from other inputs; these differ: {listing(changed)}. "
             "Choose another folder, or change them back."
         )
+    if changed := sorted(name for name, digest in stored.get("code", {}).items() if code.get(name) != digest):
+        raise InputError(
+            f"{folder} holds a study made with other code: the source of {listing(changed)} has changed, or Python's "
+            "version has. Choose another folder, or change it back."
+        )
     return stored
+
+
+def _check_same_numbers(folder: Path, job: Job) -> None:
+    """A study from the first release may rest on a result that was since corrected. Redoing a few runs shows it."""
+    first_of_case = {row["case"]: row for row in stored_rows(folder) if row["status"] != "failed"}
+    rows = [first_of_case[case] for case in sorted(first_of_case)]
+    for row in rows[:: max(len(rows) // _RECHECKED_CASES, 1)]:
+        (again,) = job.do([row["run"]]).rows
+        for name in ("status", "steps", "net_load_kwh", "loss_kw", "resource_cost"):
+            before, now = row.get(name), again.get(name)
+            if before != now and not (
+                isinstance(before, float) and isinstance(now, float) and np.isclose(before, now, rtol=1e-3)
+            ):
+                raise InputError(
+                    f"{folder} was begun by an earlier release, and cannot be resumed: its run {row['run']} has {name} "
+                    f"{before}, where this release gives {now}. Its results still load. Choose another folder."
+                )

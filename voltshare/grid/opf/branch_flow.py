@@ -1,50 +1,41 @@
-"""The branch-flow equations as sparse matrices, ready for a conic or a nonlinear solver.
+"""The branch-flow model of a feeder, as a program for a conic or a nonlinear solver.
+
+For the edge from node i to node j, with impedance r + jx, P and Q enter at i, l is the squared current and v the
+squared voltage. The paper's equations are
+
+    P - r l - sum of P below j = -(power injected at j)               (1b), and (1c) likewise for Q
+    v_j = v_i - 2 (r P + x Q) + (r^2 + x^2) l                         (1d)
+    P^2 + Q^2 = l v_i                                                 (1e)
+    limits on v, on the current and on reactive support               (1f) to (1h)
+
+`conic.py` relaxes (1e) to <=, as in (4). That only adds points, so its optimum is a lower bound. `exact.py` keeps the
+equality. Shunts add terms in v, and relief adds a variable for each share that may be cut.
 
 Each edge has its own power base, the size of what lies below it. That keeps every variable near 1, whether the case
 is in kilowatts or gigawatts, and whether one feeder holds both a substation and a single house.
 """
 
-from dataclasses import dataclass, field
-from enum import Enum
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.sparse import csc_matrix
 
 from voltshare.arrays import Array, sum_by
+from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
+from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, Terms, terms
+from voltshare.grid.opf.scales import most_current, power_bases
+from voltshare.grid.opf.tightening import Cuts
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 
 VIOLATION_UNIT = 1e-2
 _OUT_OF_REACH = 1e3  # a limit this many times the flows only harms the solver; the power flow still checks it
-
-
-class Terms(NamedTuple):
-    """Entries of a sparse matrix."""
-
-    row: Array
-    column: Array
-    value: Array
-
-    def shifted(self, rows: int, columns: int) -> "Terms":
-        return Terms(self.row + rows, self.column + columns, self.value)
-
-    def matrix(self, rows: int, columns: int) -> csc_matrix:
-        return csc_matrix((self.value, (self.row, self.column)), shape=(rows, columns))
-
-
-def terms(*parts: tuple[ArrayLike, ArrayLike, ArrayLike]) -> Terms:
-    """Join (rows, columns, values) triples, each broadcast, and leave out the zeros."""
-    spread = [np.broadcast_arrays(*part) for part in parts] or [(np.zeros(0),) * 3]
-    row, column, value = (np.concatenate([part[index] for part in spread]) for index in range(3))
-    kept = value != 0
-    return Terms(row[kept].astype(int), column[kept].astype(int), value[kept].astype(float))
+_NO_SHARE = 1e-8  # an interior-point solver stops this short of zero
 
 
 @dataclass(frozen=True)
 class MarketVariables:
-    """The market's side of a problem: bounded variables near 1 that inject power, cost money and obey equalities."""
+    """The markets' part of a program: bounded variables near 1 that inject power, cost money and obey equalities."""
 
     lower: Array
     upper: Array
@@ -53,194 +44,184 @@ class MarketVariables:
     targets: Array = field(default_factory=lambda: np.zeros(0))
     cost: Array | float = 0.0
     curvature: Array | float = 0.0
+    fixed_kw: Array | None = None  # by node, injected whatever the variables
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Weights in the objective. A weight on violation or on extra support makes those limits elastic."""
+    """Weights. One on violation or on extra support makes those limits elastic. Relief counts as loss."""
 
     per_loss_kw: float = 1.0
     per_violation: float = 0.0
     per_extra_kvar: float = 0.0
 
 
-@dataclass(frozen=True)
-class ConeProgram:
-    """Minimise `cost x + curvature x^2 / 2` under linear rows, bounds, and `p^2 + q^2 <= l v` for each cone."""
+class LimitValues(NamedTuple):
+    """The multipliers of (1f) and (1g): the Lagrangian's slopes."""
 
-    equalities: Terms
-    targets: Array
-    inequalities: Terms
-    ceilings: Array
-    lower: Array
-    upper: Array
-    cost: Array
-    curvature: Array
-    cones: Array  # columns of p, q, l and v; shape (4, cones)
-
-
-class SolverStatus(Enum):
-    SOLVED = "solved"
-    INFEASIBLE = "infeasible"
-    FAILED = "failed"
-
-
-class SolverReply(NamedTuple):
-    """A solver's raw reply. For an infeasible problem, `bound` and `multipliers` are its certificate."""
-
-    status: SolverStatus
-    x: Array
-    bound: float
-    multipliers: Array  # of the equalities
+    per_squared_pu: Array  # by node
+    per_squared_loading: Array  # by end and branch, with the limit as 1
 
 
 @dataclass(frozen=True)
 class OpfSolution:
     status: SolverStatus
-    values: Array  # of the block
+    values: Array  # of the market variables
     bound: float
     injection_value: Array  # the Lagrangian's slope per kW, by node
     equality_value: Array
-    support_kvar: Array = field(default_factory=lambda: np.zeros(0))  # by node
+    controls: Controls
     violation: float = 0.0
     extra_kvar: float = 0.0
     cone_gap: Array | None = None  # by node: l v - p^2 - q^2, on the whole feeder's base
     state: Array | None = None  # the network's variables, to start another solve from
+    limit_values: LimitValues | None = None
+    breaks_limit: bool = False  # a local solver calls it optimal, but only at the price of a violation
+
+    def repriced(self, per_loss_kw: float) -> "OpfSolution":
+        """With the limits' values for an objective that weighs loss so, where this one weighed it as 1."""
+        values = self.limit_values and LimitValues(*(per_loss_kw * part for part in self.limit_values))
+        return replace(self, limit_values=values)
 
     @classmethod
-    def of_support(cls, support_kvar: Array, cone_gap: Array | None) -> "OpfSolution":
-        """A dispatch of support that came from elsewhere."""
-        return cls(SolverStatus.SOLVED, np.zeros(0), -np.inf, np.zeros(0), np.zeros(0), support_kvar, cone_gap=cone_gap)
-
-
-def power_bases(feeder: Feeder, reach_kw: Array) -> Array:
-    """For each edge, the power that could plausibly cross it, given the most that markets inject at each node."""
-    tree = feeder.tree
-    own = (reach_kw + np.abs(feeder.background_kva) + np.abs(tree.shunt)) * (tree.parent >= 0)
-    support = np.abs(feeder.node_support_limits).max(axis=0)
-    typical = own.mean() or min(support.max(), 1e3) or 1.0
-    return tree.subtree_sums(own + np.clip(support, 1e-3 * typical, typical))
-
-
-def loss_scale_kw(feeder: Feeder, base: Array) -> float:
-    """The loss if every edge carried its base: a yardstick for tolerances."""
-    tree = feeder.tree
-    return float(tree.impedance.real @ base**2 + abs(tree.loss_conductance.sum())) or 1e-3 * float(base.max())
-
-
-def _most_current(feeder: Feeder, reach_kw: Array) -> Array:
-    """No true operating point puts more current on an edge than all below it can draw at their lowest voltage.
-
-    The relaxation can, by inventing losses. Forbidding that tightens its bound and often proves infeasibility.
-    """
-    tree, background = feeder.tree, feeder.background_kva
-    low, high = (limit / tree.turns for limit in feeder.node_voltage_limits)
-    reactive = np.abs(np.array(feeder.node_support_limits) + background.imag).max(axis=0)
-    apparent = np.hypot(reach_kw + np.abs(background.real), reactive)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        own = np.where(apparent > 0, apparent / low, 0) + np.where(tree.shunt != 0, np.abs(tree.shunt) * high, 0)
-    unknown = ~np.isfinite(own) | (own > 1e6 * (reach_kw.sum() + np.abs(background).sum()))
-    return np.where(tree.subtree_sums(unknown) > 0, np.inf, tree.subtree_sums(np.where(unknown, 0, own)))
+    def of_controls(cls, controls: Controls, cone_gap: Array | None) -> "OpfSolution":
+        """Controls that came from elsewhere."""
+        return cls(SolverStatus.SOLVED, np.zeros(0), -np.inf, np.zeros(0), np.zeros(0), controls, cone_gap=cone_gap)
 
 
 class BranchFlow:
-    """The paper's constraints (1b) to (1h) for one feeder. `unit` is the objective value that the solver sees as 1."""
+    """`reach_kw` is the most that markets inject at each node, and `unit` the objective that the solver sees as 1."""
 
-    def __init__(self, feeder: Feeder, reach_kw: Array, objective: Objective, unit: float) -> None:
+    def __init__(
+        self, feeder: Feeder, reach_kw: Array, objective: Objective, unit: float, cuts: Cuts | None = None
+    ) -> None:
         self.feeder, self.objective, self.unit = feeder, objective, unit
-        self.base = base = power_bases(feeder, reach_kw)
-        tree = feeder.tree
-        edges, count = tree.edges, len(tree.edges)
-        low, high = feeder.node_support_limits
-        has_bus = tree.at_nodes(np.ones(len(feeder.buses))) > 0
-        self._supported = edges[((high > low) | (has_bus & (objective.per_extra_kvar > 0)))[edges]]
+        self.base = power_bases(feeder, reach_kw)
+        tree, (low, high) = feeder.tree, feeder.node_support_limits
+        self._buses = np.bincount(tree.node_of_bus, minlength=tree.size)
+        self._supported = tree.edges[((high > low) | ((self._buses > 0) & (objective.per_extra_kvar > 0)))[tree.edges]]
         self._fixed_support = np.clip(0, low, high)
         self._fixed_support[self._supported] = 0
         self._row = np.cumsum(tree.parent >= 0) - 1  # of each edge
-        self._p, self._q, self._l = np.arange(3 * count).reshape(3, count)
-        self._v = 3 * count + np.arange(tree.size)
-        self._support = 3 * count + tree.size + np.arange(len(self._supported))
-        self._violation = 3 * count + tree.size + len(self._supported)
-        self._extra = self._violation + (objective.per_violation > 0)
-        self.size = self._extra + (objective.per_extra_kvar > 0)
-        self._extra_unit = float(base.max()) / tree.size
-
+        self._extra_unit = float(self.base.max()) / tree.size
+        self._number_variables()
         self._equalities, self._targets = self._physics()
-        self._inequalities, self._ceilings = self._limits()
-        self._cones = np.array([self._p, self._q, self._l, self._v[tree.parent[edges]]])
-        self._cost = np.zeros(self.size)
-        self._cost[self._l] = objective.per_loss_kw * (tree.impedance.real * base**2)[edges]
-        self._cost[self._v] = objective.per_loss_kw * tree.loss_conductance
-        self._lower = np.full(self.size, -np.inf)
-        self._lower[self._violation :] = 0
-        self._upper = np.full(self.size, np.inf)
-        if not objective.per_violation:
-            most = (_most_current(feeder, reach_kw) / base)[edges]
-            self._upper[self._l] = np.where(most < _OUT_OF_REACH**0.5, 1.0001 * most**2 + 1e-3, np.inf)
+        self._inequalities, self._ceilings = self._limits(cuts)
+        self._cones = np.array([self._p, self._q, self._l, self._v[tree.parent[tree.edges]]])
+        self._cost = self._costs()
+        self._lower, self._upper = self._bounds(reach_kw)
+
+    def _number_variables(self) -> None:
+        tree, relief, self.size = self.feeder.tree, self.feeder.relief, 0
+
+        def new(count: int) -> Array:
+            self.size += count
+            return np.arange(self.size - count, self.size)
+
+        self._p, self._q, self._l = new(3 * len(tree.edges)).reshape(3, -1)
+        self._v, self._support = new(tree.size), new(len(self._supported))
+        # Cutting at a slack bus relieves nothing, but pro rata it shares the fate of the rest.
+        fed, pro_rata = tree.parent >= 0, relief is not None and relief.pro_rata
+        self._solar_kw = relief.solar_kw * (fed | pro_rata) if relief else np.zeros(tree.size)
+        self._load_kva = relief.load_kva * fed if relief else np.zeros(tree.size, complex)
+        self._sunny, self._loaded = np.flatnonzero(self._solar_kw > 0), np.flatnonzero(self._load_kva.real > 0)
+        groups, group = np.unique(tree.root[self._sunny] if pro_rata else self._sunny, return_inverse=True)
+        self._curtailed, self._shed = new(len(groups))[group], new(len(self._loaded))
+        self._violation = self.size
+        self._extra = self._violation + (self.objective.per_violation > 0)
+        self.size = self._extra + (self.objective.per_extra_kvar > 0)
+
+    def _costs(self) -> Array:
+        tree, relief, objective = self.feeder.tree, self.feeder.relief, self.objective
+        cost = sum_by(self._curtailed, self._solar_kw[self._sunny], self.size)
+        cost[self._shed] = (relief.shed_weight if relief else 0) * self._load_kva.real[self._loaded]
+        cost[self._l] = (tree.impedance.real * self.base**2)[tree.edges]
+        cost[self._v] = tree.loss_conductance
+        cost *= objective.per_loss_kw
         if objective.per_violation:
-            self._cost[self._violation] = objective.per_violation * VIOLATION_UNIT
+            cost[self._violation] = objective.per_violation * VIOLATION_UNIT
         if objective.per_extra_kvar:
-            self._cost[self._extra] = objective.per_extra_kvar * self._extra_unit
-            self._upper[self._extra] = tree.size  # more at one bus than the whole feeder carries is no cure
+            cost[self._extra] = objective.per_extra_kvar * self._extra_unit
+        return cost
+
+    def _bounds(self, reach_kw: Array) -> tuple[Array, Array]:
+        feeder, tree = self.feeder, self.feeder.tree
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        shares, roots = np.concatenate([self._curtailed, self._shed]), tree.parent < 0
+        lower[shares], upper[shares] = 0, 1
+        lower[self._v[roots]], upper[self._v[roots]] = feeder.node_slack_limits[:, roots] ** 2
+        lower[self._violation :] = 0
+        if not self.objective.per_violation:
+            most = (most_current(feeder, reach_kw) / self.base)[tree.edges]
+            upper[self._l] = np.where(most < _OUT_OF_REACH**0.5, 1.0001 * most**2 + 1e-3, np.inf)
+        if self.objective.per_extra_kvar:
+            upper[self._extra] = tree.size  # more at one bus than the whole feeder carries is no cure
+        return lower, upper
 
     def _physics(self) -> tuple[Terms, Array]:
-        tree, count = self.feeder.tree, len(self._p)
-        edges, roots = tree.edges, np.flatnonzero(tree.parent < 0)
+        tree, count, edges = self.feeder.tree, len(self._p), self.feeder.tree.edges
         parent, base = tree.parent[edges], self.base[edges]
         z, y = tree.impedance[edges] * base, tree.shunt[edges] / base
         active, reactive, drop = np.arange(3 * count).reshape(3, count)
         inner = tree.parent[parent] >= 0
         above, share = self._row[parent[inner]], (base / self.base[parent])[inner]
+        solar, load = self._solar_kw * (tree.parent >= 0) / self.base, (self._load_kva / self.base)[self._loaded]
         matrix = terms(
             (active, self._p, 1),
             (active, self._l, -z.real),
             (active, self._v[edges], -y.real),
             (above, self._p[inner], -share),
+            (self._row[self._sunny], self._curtailed, -solar[self._sunny]),
+            (self._row[self._loaded], self._shed, load.real),
             (reactive, self._q, 1),
             (reactive, self._l, -z.imag),
             (reactive, self._v[edges], y.imag),
             (count + above, self._q[inner], -share),
             (count + self._row[self._supported], self._support, 1),
+            (count + self._row[self._loaded], self._shed, load.imag),
             (drop, self._v[edges], 1),
             (drop, self._v[parent], -1),
             (drop, self._p, 2 * z.real),
             (drop, self._q, 2 * z.imag),
             (drop, self._l, -(np.abs(z) ** 2)),
-            (3 * count + np.arange(len(roots)), self._v[roots], 1),
         )
         drawn = -(self.feeder.background_kva + 1j * self._fixed_support)[edges] / base
-        return matrix, np.concatenate([drawn.real, drawn.imag, np.zeros(count), tree.slack_pu[roots] ** 2])
+        return matrix, np.concatenate([drawn.real, drawn.imag, np.zeros(count)])
 
-    def _limits(self) -> tuple[Terms, Array]:
+    def _limits(self, cuts: Cuts | None) -> tuple[Terms, Array]:
         feeder, tree, objective = self.feeder, self.feeder.tree, self.objective
-        parts: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []
+        parts: list[tuple[Any, Any, Any]] = []
         ceilings: list[Array] = []
 
-        def add(ceiling: Array, *entries: tuple[ArrayLike, ArrayLike]) -> None:
+        def add(ceiling: Array, *entries: tuple[Any, Any]) -> Array:
             rows = sum(map(len, ceilings)) + np.arange(len(ceiling))
             parts.extend((rows, column, value) for column, value in entries)
             ceilings.append(ceiling)
+            return rows
 
         give = -2 * VIOLATION_UNIT * (objective.per_violation > 0)
+        self._voltage_rows = []
         for sign, limit in zip((-1, 1), feeder.node_voltage_limits, strict=True):
             nodes = tree.edges[(limit[tree.edges] > 0) & np.isfinite(limit[tree.edges])]
-            add(sign * limit[nodes] ** 2, (self._v[nodes], sign * tree.turns[nodes] ** 2), (self._violation, give))
+            squared = (self._v[nodes], sign * tree.turns[nodes] ** 2)
+            self._voltage_rows.append((sign, nodes, add(sign * limit[nodes] ** 2, squared, (self._violation, give))))
         more = -self._extra_unit * (objective.per_extra_kvar > 0)
         for sign, limit in zip((-1, 1), feeder.node_support_limits, strict=True):
             near = np.abs(limit[self._supported]) < _OUT_OF_REACH * self.base.max()
             nodes, base = self._supported[near], self.base[self._supported[near]]
-            buses = tree.at_nodes(np.ones(len(feeder.buses)))[nodes]
-            add(sign * limit[nodes] / base, (self._support[near], sign), (self._extra, more * buses / base))
+            add(
+                sign * limit[nodes] / base, (self._support[near], sign), (self._extra, more * self._buses[nodes] / base)
+            )
 
         ends = tree.terminals
         rating = ends.rating_kva * feeder.max_loading_percent / 100
-        rated = (rating < _OUT_OF_REACH * self.base[ends.edge]) & (ends.edge >= 0)
+        self._rated = rated = (rating < _OUT_OF_REACH * self.base[ends.edge]) & (ends.edge >= 0)
         rated[1] &= (ends.of_voltage != 0).any(axis=0) | (rating[0] != rating[1]) | (ends.of_current.sum(axis=0) != 0)
-        edge = np.broadcast_to(ends.edge, rated.shape)[rated]
+        edge = ends.edge[np.nonzero(rated)[1]]
         of_current = ends.of_current[rated] * self.base[edge] / rating[rated]
         of_voltage = ends.of_voltage[rated] / rating[rated]
         cross, row = 2 * of_voltage * of_current.conj(), self._row[edge]
-        add(
+        self._current_rows = add(
             np.ones(len(edge)),
             (self._l[row], np.abs(of_current) ** 2),
             (self._v[tree.parent[edge]], np.abs(of_voltage) ** 2),
@@ -248,16 +229,27 @@ class BranchFlow:
             (self._q[row], -cross.imag),
             (self._violation, give / OVERLOAD_WEIGHT),
         )
+        if cuts:
+            row, base = self._row[cuts.edge], self.base[cuts.edge]
+            add(
+                cuts.ceiling / base**2,
+                (self._l[row], cuts.of_l),
+                (self._v[tree.parent[cuts.edge]], cuts.of_v / base**2),
+                (self._p[row], cuts.of_p / base),
+                (self._q[row], cuts.of_q / base),
+            )
         return terms(*parts), np.concatenate(ceilings)
 
-    def problem(self, variables: MarketVariables) -> ConeProgram:
-        node, column, kw = variables.injection_kw
-        counted = self.feeder.tree.parent[node] >= 0  # the slack bus absorbs what is injected there
+    def program(self, variables: MarketVariables) -> ConeProgram:
+        tree, (node, column, kw) = self.feeder.tree, variables.injection_kw
+        counted = tree.parent[node] >= 0  # the slack bus absorbs what is injected there
         injection = (self._row[node], self.size + column, counted * kw / self.base[node])
-        ones = np.ones(len(variables.lower))
+        ones, targets = np.ones(len(variables.lower)), np.concatenate([self._targets, variables.targets])
+        if variables.fixed_kw is not None:
+            targets[: len(tree.edges)] -= (variables.fixed_kw / self.base)[tree.edges]
         return ConeProgram(
             terms(self._equalities, injection, variables.equalities.shifted(len(self._targets), self.size)),
-            np.concatenate([self._targets, variables.targets]),
+            targets,
             self._inequalities,
             self._ceilings,
             np.concatenate([self._lower, variables.lower]),
@@ -275,23 +267,48 @@ class BranchFlow:
             x[: len(state)] = state
         return x
 
-    def solution(self, answer: SolverReply) -> OpfSolution:
-        tree, x = self.feeder.tree, answer.x
-        multipliers = answer.multipliers * self.unit
-        support = self._fixed_support.copy()
-        support[self._supported] = x[self._support] * self.base[self._supported]
+    def solution(self, reply: SolverReply) -> OpfSolution:
+        tree, x = self.feeder.tree, reply.x
+        multipliers, equalities = reply.multipliers * self.unit, len(reply.multipliers) - len(self._ceilings)
         extra = float(x[self._extra]) * self._extra_unit if self.objective.per_extra_kvar else 0.0
         p, q, current, v = x[self._cones]
         weight = (self.base / self.base.max()) ** 2 * (tree.impedance != 0)
         return OpfSolution(
-            answer.status,
+            reply.status,
             x[self.size :],
-            answer.bound * self.unit,
+            reply.bound * self.unit,
             sum_by(tree.edges, multipliers[: len(tree.edges)], tree.size) / self.base,
-            multipliers[len(self._targets) :],
-            support if extra else np.clip(support, *self.feeder.node_support_limits),
+            multipliers[len(self._targets) : equalities],
+            self._controls(x, elastic_support=bool(extra)),
             float(x[self._violation]) * VIOLATION_UNIT if self.objective.per_violation else 0.0,
             extra,
             sum_by(tree.edges, current * v - p**2 - q**2, tree.size) * weight,
             x[: self._violation],
+            self._limit_values(multipliers[equalities:]),
         )
+
+    def _controls(self, x: Array, elastic_support: bool) -> Controls:
+        feeder, tree = self.feeder, self.feeder.tree
+        support = self._fixed_support.copy()
+        support[self._supported] = x[self._support] * self.base[self._supported]
+        shares = np.zeros((2, tree.size))
+        shares[0, self._sunny], shares[1, self._loaded] = x[self._curtailed], x[self._shed]
+        # A share counts as none if it is dust beside what flows, however small the solar or load that it is of.
+        cut_kw = shares * np.array([self._solar_kw, self._load_kva.real])
+        dust = cut_kw < 10 * _NO_SHARE * self.base
+        if feeder.relief and feeder.relief.pro_rata:
+            dust[0] = sum_by(tree.root, ~dust[0], tree.size)[tree.root] == 0
+        shares = np.where(dust, 0, np.where(shares > 1 - _NO_SHARE, 1, shares))
+        return Controls(
+            support if elastic_support else np.clip(support, *feeder.node_support_limits),
+            shares[0],
+            shares[1],
+            np.clip(np.sqrt(np.abs(x[self._v[tree.root]])), *feeder.node_slack_limits),
+        )
+
+    def _limit_values(self, multipliers: Array) -> LimitValues:
+        voltage, current = np.zeros(self.feeder.tree.size), np.zeros(self._rated.shape)
+        for sign, nodes, rows in self._voltage_rows:
+            voltage[nodes] += sign * multipliers[rows]
+        current[self._rated] = multipliers[self._current_rows]
+        return LimitValues(voltage, current)

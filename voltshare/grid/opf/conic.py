@@ -1,28 +1,28 @@
-"""Solve the cone relaxation of a problem with Clarabel."""
+"""Solve the cone relaxation of a program with Clarabel."""
 
 import clarabel
 import numpy as np
 
-from voltshare.grid.opf.branch_flow import ConeProgram, SolverReply, SolverStatus, terms
+from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, terms
 
 _TOLERANCE = 1e-9
 _USABLE_RESIDUAL = 1e-7
 
 
-def solve_conic(problem: ConeProgram) -> SolverReply:
-    size, equalities = len(problem.cost), len(problem.targets)
-    is_fixed = problem.lower == problem.upper
+def solve_conic(program: ConeProgram) -> SolverReply:
+    size = len(program.cost)
+    is_fixed = program.lower == program.upper
     fixed = np.flatnonzero(is_fixed)
-    floors, caps = (np.flatnonzero(np.isfinite(bound) & ~is_fixed) for bound in (problem.lower, problem.upper))
-    sides = [problem.targets, problem.lower[fixed], problem.ceilings, -problem.lower[floors], problem.upper[caps]]
+    floors, caps = (np.flatnonzero(np.isfinite(bound) & ~is_fixed) for bound in (program.lower, program.upper))
+    sides = [program.targets, program.lower[fixed], program.ceilings, -program.lower[floors], program.upper[caps]]
     first = np.cumsum([len(side) for side in sides])
-    p, q, current, v = problem.cones
+    p, q, current, v = program.cones
     cone = first[4] + 4 * np.arange(len(p))
     # p^2 + q^2 <= l v is the norm of (l - v, 2p, 2q) being at most l + v.
     matrix = terms(
-        problem.equalities,
+        program.equalities,
         (first[0] + np.arange(len(fixed)), fixed, 1),
-        problem.inequalities.shifted(first[1], 0),
+        program.inequalities.shifted(first[1], 0),
         (first[2] + np.arange(len(floors)), floors, -1),
         (first[3] + np.arange(len(caps)), caps, 1),
         (cone, current, -1),
@@ -35,23 +35,22 @@ def solve_conic(problem: ConeProgram) -> SolverReply:
     side = np.concatenate([*sides, np.zeros(4 * len(p))])
     cones = [clarabel.ZeroConeT(first[1]), clarabel.NonnegativeConeT(first[4] - first[1])]
     cones += [clarabel.SecondOrderConeT(4)] * len(p)
-    hessian = terms((np.arange(size), np.arange(size), problem.curvature)).matrix(size, size)
+    hessian = terms((np.arange(size), np.arange(size), program.curvature)).matrix(size, size)
 
-    # The problem arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
+    # The program arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
     for careful in (False, True):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
         settings.equilibrate_enable = settings.iterative_refinement_enable = careful
-        result = clarabel.DefaultSolver(hessian, problem.cost, matrix, side, cones, settings).solve()
+        result = clarabel.DefaultSolver(hessian, program.cost, matrix, side, cones, settings).solve()
         status, duals = str(result.status), np.array(result.z)
-        if status == "PrimalInfeasible":
-            return SolverReply(
-                SolverStatus.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), duals[:equalities]
-            )
+        multipliers = np.concatenate([duals[: first[0]], duals[first[1] : first[2]]])
+        if status == "PrimalInfeasible":  # "almost" infeasible is no certificate
+            return SolverReply(SolverStatus.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), multipliers)
         nearly = status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL
         closed = abs(result.obj_val - result.obj_val_dual) < _USABLE_RESIDUAL * abs(result.obj_val)
         if status == "Solved" or (nearly and (closed or careful)):
             bound = min(result.obj_val, result.obj_val_dual)
-            return SolverReply(SolverStatus.SOLVED, np.array(result.x), bound, duals[:equalities])
-    return SolverReply(SolverStatus.FAILED, np.zeros(size), -np.inf, np.zeros(equalities))
+            return SolverReply(SolverStatus.SOLVED, np.array(result.x), bound, multipliers)
+    return SolverReply.failure(program)

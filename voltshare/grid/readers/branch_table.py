@@ -1,23 +1,89 @@
-"""Read a branch table."""
+"""Read a branch table, which may also carry lengths, ratings, a status and the load at each row's far bus."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from voltshare.errors import refuse
+from voltshare.arrays import Array, sum_by
+from voltshare.errors import InputError, listing, refuse
 from voltshare.grid.network import Branch, Network, base_ohm, rating_kva
+from voltshare.grid.readers.common import rows_named
+from voltshare.grid.tree import build_tree
 from voltshare.tables.files import MAX_BUSES, File
-from voltshare.tables.table import Column, Names, read_table, whole_number
+from voltshare.tables.headings import Column, Layout, open_unit
+from voltshare.tables.names import Names, whole_number
+from voltshare.tables.table import TELLING, Table, read_table
+from voltshare.tables.units import OPEN
 
-COLUMNS = (
-    Column("from_bus", text=True),
-    Column("to_bus", text=True),
-    Column("r_ohm", at_least=0),
-    Column("x_ohm"),
-    Column("max_i_a", required=False, positive=True),
+LOAD_COLUMNS = (
+    Column(
+        "load_kw",
+        required=False,
+        quantity="power",
+        also="p pd pl pload loadp demand activepower realpower activeload realload",
+    ),
+    Column(
+        "load_kvar", required=False, quantity="reactive power", also="q qd ql qload loadq reactivepower reactiveload"
+    ),
 )
+_LENGTH = Column(
+    "length_km", required=False, at_least=0, quantity="length", also="len l lange distance linelength", may_be_open=True
+)
+COLUMNS = (
+    Column(
+        "from_bus",
+        text=True,
+        also="from fbus fromnode busfrom nodefrom sendingbus sendingend sendingnode sendingendbus sendbus startbus "
+        "startnode start bus1 node1 nodea busa busi von source",
+    ),
+    Column(
+        "to_bus",
+        text=True,
+        also="to tbus tonode busto nodeto receivingbus receivingend receivingnode receivingendbus recvbus endbus "
+        "endnode end bus2 node2 nodeb busb busj nach target",
+    ),
+    Column("r_ohm", at_least=0, quantity="impedance", also="resistance r1 brr rline widerstand"),
+    Column("x_ohm", quantity="impedance", also="reactance x1 brx xline reaktanz"),
+    Column(
+        "max_i_a",
+        required=False,
+        positive=True,
+        quantity="rating",
+        also="imax ampacity maxcurrent currentlimit ilimit ratedcurrent irated inom rating rate ratea smax snom "
+        "limit thermallimit capacity",
+    ),
+    Column(
+        "susceptance_s",
+        required=False,
+        at_least=0,
+        quantity="susceptance",
+        also="b b1 brb c c1 capacitance",
+        may_be_open=True,
+    ),
+    Column("status", text=True, required=False, also="inservice closed brstatus state active enabled"),
+    _LENGTH,
+    *LOAD_COLUMNS,
+)
+_CLOSED = dict.fromkeys(("", "1", "true", "yes", "y", "closed", "on", "in service", "nc", "wahr", "ja"), True)
+_CLOSED |= dict.fromkeys(("0", "false", "no", "n", "open", "off", "out of service", "falsch", "nein"), False)
+_TELLING = TELLING + r"|taps?|ratio|shift|parallel|rat(e|ing)|limit|ampacity|current|impedance|conductance|g|z|open|tie"
 
 
-def network_from_table(file: File, base_kv: float, slack_bus: str, slack_place: str = "slack_bus") -> Network:
-    table = read_table(file, COLUMNS, MAX_BUSES)
+@dataclass(frozen=True)
+class TableSettings:
+    """`place` prefixes the settings' names in messages."""
+
+    base_kv: float
+    slack_bus: str
+    base_mva: float | None = None
+    background: bool = True
+    opened: tuple[str, ...] = ()
+    layout: Layout = Layout("branches")
+    place: str = ""
+
+
+def network_from_table(file: File, settings: TableSettings) -> Network:
+    table, base_kv = read_table(file, COLUMNS, MAX_BUSES, settings.layout, _TELLING), settings.base_kv
     pairs = list(zip(table.texts["from_bus"], table.texts["to_bus"], strict=True))
     buses = tuple(dict.fromkeys(bus for pair in pairs for bus in pair))
     if len(buses) > len(pairs) + 1:
@@ -28,19 +94,116 @@ def network_from_table(file: File, base_kv: float, slack_bus: str, slack_place: 
     first, second = table.look_up("from_bus", names), table.look_up("to_bus", names)
     for index in np.flatnonzero((first == second) & (first >= 0)).tolist():
         table.fault(index, "to_bus", f"the branch loops from bus {pairs[index][0]!r} to itself. Correct or remove it.")
+    closed, (impedance, half_shunt, rating) = _closed(table), _electrical(table, settings)
     refuse(table.messages())
+    ends = [(buses[start], buses[stop], row) for start, stop, row in zip(first, second, table.rows, strict=True)]
+    closed[rows_named(settings.opened, ends, file.name)] = False
 
-    impedance = (table.numbers["r_ohm"] + 1j * table.numbers["x_ohm"]) / base_ohm(base_kv)
-    rating = rating_kva(table.filled("max_i_a", np.inf), base_kv)
+    length_km = table.numbers["length_km"] * (np.nan if _has(table, "length_km", "open") else 1)
     branches: list[Branch] = []
     first_row: dict[frozenset[int], int] = {}
-    for index, row in enumerate(table.rows):
-        start, stop, limit = int(first[index]), int(second[index]), float(rating[index])
-        name = f"{buses[start]}-{buses[stop]} (row {row})"
-        branches.append(Branch(name, start, stop, impedance[index], from_rating_kva=limit, to_rating_kva=limit))
+    for index in np.flatnonzero(closed).tolist():
+        start, stop, limit, row = int(first[index]), int(second[index]), float(rating[index]), table.rows[index]
+        name, shunt = f"{buses[start]}-{buses[stop]} (row {row})", half_shunt[index]
+        branches.append(
+            Branch(
+                name,
+                start,
+                stop,
+                impedance[index],
+                shunt,
+                shunt,
+                from_rating_kva=limit,
+                to_rating_kva=limit,
+                length_km=length_km[index],
+            )
+        )
         if (earlier := first_row.setdefault(frozenset((start, stop)), row)) != row:
             table.notes.append(f"{file.name}: rows {earlier} and {row} join the same buses, and run in parallel.")
-    nothing = np.zeros(len(buses), dtype=complex)
-    slack = {names.require(slack_bus, f"{slack_place} (for {file.name})"): 1.0}
-    base = np.full(len(buses), base_kv)
-    return Network(file.name, buses, base, slack, tuple(branches), nothing, nothing, nothing, notes=tuple(table.notes))
+    slack = {names.require(settings.slack_bus, f"{settings.place}slack_bus (for {file.name})"): 1.0}
+    load, nothing = (
+        load_kva(table, settings.base_mva, settings.place) * settings.background,
+        np.zeros(len(buses), complex),
+    )
+    grid = (file.name, buses, np.full(len(buses), base_kv), slack, tuple(branches))
+    if load.any():
+        tree = build_tree(Network(*grid, nothing, nothing, nothing))
+        far = np.where(closed & (tree.node_of_bus[first] > tree.node_of_bus[second]), first, second)
+        load = sum_by(far, load, len(buses))
+    return Network(*grid, load if load.any() else nothing, nothing, nothing, notes=tuple(table.notes))
+
+
+def load_kva(table: Table, base_mva: float | None, place: str) -> Array:
+    """By row, from `LOAD_COLUMNS`."""
+    active, reactive = (
+        table.filled(column.name, 0)
+        * (1000 * _base(table, column.name, base_mva, place) if _has(table, column.name, "per_unit") else 1)
+        for column in LOAD_COLUMNS
+    )
+    return active + 1j * reactive
+
+
+def _has(table: Table, column: str, basis: str) -> bool:
+    return column in table.units and basis in table.units[column].basis
+
+
+def _base(table: Table, column: str, base_mva: float | None, place: str) -> float:
+    if base_mva is None or not 0 < base_mva < np.inf:
+        raise InputError(
+            f"{table.file}: column {table.headings[column]!r} is per unit. Give its base, as {place}base_mva."
+        )
+    return base_mva
+
+
+def _closed(table: Table) -> Array:
+    words = [whole_number(text.lower()) for text in table.texts["status"]]
+    if words and not any(word and word in _CLOSED for word in words) and any(words):
+        table.notes.append(
+            f"{table.file}: column {table.headings['status']!r} is not used, as it says neither open nor closed."
+        )
+        return np.ones(len(words), bool)
+    for index, word in enumerate(words):
+        if word not in _CLOSED:
+            table.fault(index, "status", f"{word!r} is neither open nor closed. Write 1 for closed, or 0 for open.")
+    return np.array([_CLOSED.get(word, True) for word in words])
+
+
+def _electrical(table: Table, settings: TableSettings) -> tuple[Array, Array, Array]:
+    """Series impedance, the shunt at each end and the rating, on a base of 1 kVA."""
+    base_kv, layout = settings.base_kv, settings.layout
+    if _has(table, "susceptance_s", "open") and table.filled("susceptance_s", 0).any():
+        raise InputError(f"{table.file}: {open_unit(table.headings['susceptance_s'], COLUMNS[5], layout)}")
+    per_km = [name for name in ("r_ohm", "x_ohm", "susceptance_s") if _has(table, name, "per_km")]
+    if per_km and "length_km" not in table.present:
+        raise InputError(
+            f"{table.file}: column {table.headings[per_km[0]]!r} is per length, but no column gives the length. "
+            f"Add one, or {layout.advice('YOUR HEADING', 'length (UNIT)')}."
+        )
+    if per_km and table.units["length_km"] == OPEN:
+        raise InputError(f"{table.file}: {open_unit(table.headings['length_km'], _LENGTH, layout)}")
+    for index in np.flatnonzero(np.isnan(table.numbers["length_km"])) if per_km else ():
+        table.fault(index, table.headings["length_km"], "is blank. Write a number.")
+    if "length_km" in table.present and not per_km:
+        table.notes.append(
+            f"{table.file}: {table.headings['length_km']!r} scales nothing, as impedances are for whole branches."
+        )
+    per_unit = [name for name in table.units if _has(table, name, "per_unit")]
+    if settings.base_mva is not None and not per_unit:
+        table.notes.append(
+            f"{settings.place}base_mva is not used for {table.file}, which has only {listing(table.headings.values())}."
+        )
+
+    def whole(name: str) -> Array:
+        values = table.filled(name, 0) * (table.filled("length_km", 0) if name in per_km else 1)
+        if name not in per_unit:
+            return values
+        ohm = base_kv**2 / _base(table, name, settings.base_mva, settings.place)
+        return values / ohm if name == "susceptance_s" else values * ohm
+
+    siemens = whole("susceptance_s")
+    if _has(table, "susceptance_s", "farad"):
+        siemens = siemens * 2 * np.pi * 50
+        table.notes.append(f"{table.file}: capacitances are taken at 50 Hz. For another frequency, give B in uS.")
+    rating = table.filled("max_i_a", np.inf)
+    rating = rating if _has(table, "max_i_a", "apparent") else rating_kva(rating, base_kv)
+    return (whole("r_ohm") + 1j * whole("x_ohm")) / base_ohm(base_kv), 0.5j * siemens * base_ohm(base_kv), rating

@@ -19,6 +19,15 @@ _INDICES = {
     "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
     "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
 }
+# The names that its define_constants gives them.
+_CONSTANT_NAMES = {
+    "idx_bus": "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX "
+    "MU_VMIN",
+    "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS PF QF PT QT MU_SF MU_ST ANGMIN "
+    "ANGMAX MU_ANGMIN MU_ANGMAX",
+    "idx_gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN MU_PMAX MU_PMIN MU_QMAX MU_QMIN PC1 PC2 QC1MIN "
+    "QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+}
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
@@ -56,6 +65,9 @@ def read_case(text: str, source: str) -> dict[str, Array | None]:
         try:
             if word == "if" and not _evaluate(statement[2:], values).any():
                 skipping = 1
+            elif statement.removesuffix("()") == "define_constants":
+                for function, names in _CONSTANT_NAMES.items():
+                    _assign(f"[{names}] = {function}", values, case)
             elif statement == "return":
                 break
             elif statement not in ("end", "endfunction"):

@@ -1,6 +1,7 @@
 """Convert a MATPOWER case, from a .m or a .mat file."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.io import loadmat
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing, refuse
 from voltshare.grid.network import Branch, Network
+from voltshare.grid.readers.common import DROP_BACKGROUND, rows_named
 from voltshare.grid.readers.matlab import DATA_FIELDS, read_case
 from voltshare.grid.tree import build_tree
 from voltshare.tables.files import MAX_BUSES, File, check_count
@@ -17,7 +19,7 @@ _VOLTAGE_CONTROLLED, _SLACK, _ISOLATED = 2, 3, 4
 _DESCRIPTIVE_FIELDS = ("version", "gencost", "areas", "bus_name", "gentype", "genfuel")
 
 
-def network_from_matpower(file: File, background: bool) -> Network:
+def network_from_matpower(file: File, background: bool, opened: Sequence[str] = ()) -> Network:
     source = file.name
     case = _read_mat(file) if file.suffix == ".mat" else read_case(file.text(), source)
     base_kva = 1000 * float(_matrix(case, "baseMVA", [0], source)[0, 0])
@@ -48,12 +50,14 @@ def network_from_matpower(file: File, background: bool) -> Network:
         elif bus[at, 1] == _VOLTAGE_CONTROLLED and background:
             faults.append(
                 f"mpc.gen, row {row}: the generator at bus {number:.0f} controls its voltage, which cannot be "
-                "modelled. Make the bus type 1 to fix its output."
+                f"modelled. Make the bus type 1 to fix its output. {DROP_BACKGROUND}"
             )
         generation[at] += 1000 * complex(p_mw, q_mvar) * (bus[at, 1] != _SLACK)
     if not slack:
         raise InputError(f"{source} has no slack bus. Give one bus type 3 and a generator in service.")
 
+    joined = [(f"{start:.0f}", f"{stop:.0f}", row) for row, (start, stop) in enumerate(branch[:, :2], 1)]
+    branch[rows_named(opened, joined, source), 7] = 0  # the status
     branches = []
     for row, (start, stop, r, x, charging, tap, shift, status, rate_mva) in enumerate(branch.tolist(), 1):
         if status > 0 and start in position and stop in position:

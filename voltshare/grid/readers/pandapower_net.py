@@ -3,7 +3,8 @@
 import copy
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,89 +13,65 @@ import pandas as pd
 from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError, listing, refuse
 from voltshare.grid.network import Branch, Network, base_ohm, rating_kva
+from voltshare.grid.readers.common import DROP_BACKGROUND, branches_named
+from voltshare.grid.readers.pandapower_rules import BACKGROUND, HONOURED_OPTIONS, faults, label, live, number, remarks
+from voltshare.grid.readers.pandapower_units import power_mva, profiles_of, units_of
 from voltshare.grid.tree import components
 from voltshare.tables.files import MAX_BUSES, check_count
 
-_BACKGROUND = ("load", "sgen", "storage", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
-_MODELLED = ("bus", "ext_grid", "line", "trafo", "impedance", "shunt", "ward", "load", "sgen", "storage", "gen")
 _UNRATED_KA = 9999  # pandapower's converters write 99999 kA where the source has no rating
 
 
-def network_from_pandapower(net: Any, source: str, background: bool) -> Network:
+def network_from_pandapower(net: Any, source: str, background: bool, opened: Sequence[str] = ()) -> Network:
     check_count(source, len(net.bus), MAX_BUSES, "buses")
+    net = copy.copy(net)
+    profiles = net.pop("profiles", None)  # SimBench's year of data is not part of the grid
     net = copy.deepcopy(net)
-    net.pop("profiles", None)  # SimBench's year of data is not part of the grid
-    if not background:
-        for table in _BACKGROUND:
-            net[table]["in_service"] &= net[table].slack.astype(bool) if table == "gen" else False
-        net.ward[["ps_mw", "qs_mvar"]] = 0.0
-    refuse([f"{source}: {fault}" for fault in _faults(net)])
-    net.user_pf_options = {
-        key: value for key, value in net.user_pf_options.items() if key in ("trafo_model", "switch_rx_ratio")
-    }
-    return _Converter(net, source).network()
+    _open(net, opened, source)
+    bare = copy.deepcopy(net) if not background or next(faults(net), None) else None
+    if bare is not None:
+        for table in BACKGROUND:
+            bare[table]["in_service"] &= bare[table].slack.astype(bool) if table == "gen" else False
+        bare.ward[["ps_mw", "qs_mvar"]] = 0.0
+        remaining = set(faults(bare))
+        net = net if background else bare
+        refuse([f"{source}: {fault}" + f" {DROP_BACKGROUND}" * (fault not in remaining) for fault in faults(net)])
+    notes = tuple(f"{source}: {remark}" for remark in remarks(net))
+    net.user_pf_options = {key: value for key, value in net.user_pf_options.items() if key in HONOURED_OPTIONS}
+    network = _Converter(net, source).network()
+    units = units_of(net, np.asarray(network.pandapower_bus))
+    return replace(network, notes=notes + network.notes, listed_units=units, profiles=profiles_of(profiles, units))
 
 
-def _label(table: str, row: Any) -> str:
-    name = getattr(row, "name", None)
-    return f"{table} {row.Index}" + (f" {name!r}" if isinstance(name, str) and name else "")
-
-
-def _number(row: Any, column: str, default: float = 0.0) -> float:
-    value = getattr(row, column, None)
-    return default if value is None or pd.isna(value) else float(value)
-
-
-def _live(net: Any, table: str) -> Any:
-    frame = net[table][net[table].in_service.astype(bool)]
-    return frame[frame.bus.isin(net.bus.index[net.bus.in_service.astype(bool)])] if "bus" in frame else frame
-
-
-def _faults(net: Any) -> Iterator[str]:
-    """Everything in service that the branch-flow model would misrepresent."""
-    for table, frame in net.items():
-        if not isinstance(frame, pd.DataFrame) or table.startswith(("res_", "_")):
-            continue
-        if "in_service" in frame and table not in _MODELLED:
-            for row in _live(net, table).itertuples():
-                yield f"{_label(table, row)} cannot be modelled. Replace it, or set in_service to False."
-        elif table in (*_MODELLED, "switch"):
-            for column in frame.columns.intersection(["bus", "from_bus", "to_bus", "hv_bus", "lv_bus"]):
-                for row in frame[~frame[column].isin(net.bus.index)].itertuples():
-                    yield f"{_label(table, row)}, {column}: there is no bus {getattr(row, column)}. Correct it."
-    for row in _live(net, "gen").itertuples():
-        if not row.slack:
-            yield f"{_label('gen', row)} controls its voltage, which cannot be modelled. Replace it with an sgen."
-    loads = _live(net, "load")
-    for row in loads[(loads.filter(like="const_").fillna(0) != 0).any(axis=1)].itertuples():
-        yield f"{_label('load', row)} depends on voltage, which cannot be modelled. Set its const_* shares to 0."
-    for table, column in (("trafo", "tap_dependency_table"), ("shunt", "step_dependency_table")):
-        for row in _live(net, table).itertuples():
-            if _number(row, column):
-                yield f"{_label(table, row)} uses a characteristic table, which is not read. Enter its values directly."
-    for row in _live(net, "impedance").itertuples():
-        if (row.rft_pu, row.xft_pu) != (row.rtf_pu, row.xtf_pu):
-            yield f"{_label('impedance', row)} differs by direction, which cannot be modelled. Make it symmetric."
-    for option in ("consider_line_temperature", "tdpf", "distributed_slack"):
-        if net.user_pf_options.get(option):
-            yield f"the power-flow option {option!r} cannot be modelled. Remove it from user_pf_options."
+def _open(net: Any, names: Sequence[str], source: str) -> None:
+    """Take branches out of service, by the names that messages and results give them."""
+    if not names:
+        return
+    tables = ("line", "trafo", "impedance", "switch")
+    rows = [(table, row) for table in tables for row in net[table].itertuples()]
+    aliases = [(label(table, row), f"{table} {row.Index}", str(row.name)) for table, row in rows]
+    for table, row in (rows[index] for index in branches_named(names, aliases, source)):
+        net[table].loc[row.Index, "closed" if table == "switch" else "in_service"] = False
 
 
 class _Converter:
     def __init__(self, net: Any, source: str) -> None:
         self.net, self.source = net, source
         self.kv = net.bus.vn_kv.astype(float).to_dict()
-        self.in_service = set(_live(net, "bus").index)
+        self.in_service = set(live(net, "bus").index)
         opened = net.switch[~net.switch.closed.astype(bool)]
         self.open_ends = set(zip(opened.et, opened.element, opened.bus, strict=True))
 
     def network(self) -> Network:
         net = self.net
-        slack = {row.bus: float(row.vm_pu) for table in ("gen", "ext_grid") for row in _live(net, table).itertuples()}
+        slack = {row.bus: float(row.vm_pu) for table in ("gen", "ext_grid") for row in live(net, table).itertuples()}
         if not slack:
             raise InputError(f"{self.source} has no slack bus in service. Add an ext_grid.")
         refuse([f"{self.source}: bus {bus} needs a vn_kv above 0." for bus in self.in_service if not self.kv[bus] > 0])
         branches = [*self._lines(), *self._transformers(), *self._impedances(), *self._switches()]
+        if net.user_pf_options.get("neglect_open_switch_branches"):
+            switched = {(kind, element) for kind, element, _ in self.open_ends}
+            branches = [one for one in branches if one.element and (one.element[0][0], one.element[1]) not in switched]
         refuse(
             [
                 f"{self.source}: {branch.name} has a blank, zero or negative impedance value. Correct it."
@@ -115,14 +92,11 @@ class _Converter:
                 kept.append(branch._replace(from_bus=stop if start < 0 else start, to_bus=start if stop < 0 else stop))
 
         def by_bus(table: str, kva: Any) -> Array:
-            rows = _live(net, table)
+            rows = live(net, table)
             values = np.asarray(1000 * kva(rows), dtype=complex)
             blank = rows[~np.isfinite(values)].itertuples()
-            refuse([f"{self.source}: {_label(table, row)} has a blank value. Fill it in." for row in blank])
+            refuse([f"{self.source}: {label(table, row)} has a blank value. Fill it in." for row in blank])
             return sum_by(index.get_indexer(rows.bus), values, len(index))
-
-        def power(rows: Any) -> Any:
-            return (rows.p_mw + 1j * rows.q_mvar) * rows.scaling
 
         def shunt(rows: Any) -> Any:
             bus_kv = rows.bus.map(self.kv).astype(float)
@@ -134,10 +108,10 @@ class _Converter:
             np.array([self.kv[bus] for bus in index]),
             {position[bus]: voltage for bus, voltage in slack.items()},
             tuple(kept),
-            by_bus("load", power)
-            + by_bus("storage", power)
+            by_bus("load", power_mva)
+            + by_bus("storage", power_mva)
             + by_bus("ward", lambda rows: rows.ps_mw + 1j * rows.qs_mvar),
-            by_bus("sgen", power),
+            by_bus("sgen", lambda rows: power_mva(rows, net.user_pf_options)),
             by_bus("shunt", shunt) + by_bus("ward", lambda rows: rows.pz_mw - 1j * rows.qz_mvar),
             _coordinates(net.bus.loc[index]),
             notes,
@@ -149,7 +123,7 @@ class _Converter:
         self, branches: list[Branch], slack: list[int], names: dict[int, str]
     ) -> tuple[Any, tuple[str, ...]]:
         """The buses with a path to a slack. A dead bus is left out only if nothing is connected to it."""
-        index = _live(self.net, "bus").index
+        index = live(self.net, "bus").index
         pairs = [
             bus for part in branches if not (part.from_open or part.to_open) for bus in (part.from_bus, part.to_bus)
         ]
@@ -158,10 +132,12 @@ class _Converter:
         dead = set(index[~fed])
         refuse(
             [
-                f"{self.source}: {_label(table, row)} is at bus {names[row.bus]!r}, which is disconnected from every "
+                f"{self.source}: {label(table, row)} is at bus {names[row.bus]!r}, which is disconnected from every "
                 "slack bus. Connect the bus, or set in_service to False."
+                + f" {DROP_BACKGROUND}"
+                * (table in BACKGROUND)
                 for table in ("load", "sgen", "storage", "shunt", "ward")
-                for row in _live(self.net, table).itertuples()
+                for row in live(self.net, table).itertuples()
                 if row.bus in dead
             ]
         )
@@ -170,7 +146,7 @@ class _Converter:
 
     def _branch(self, table: str, row: Any, start: int, stop: int, impedance: complex, **more: Any) -> Branch:
         is_open = [bus not in self.in_service or (table[0], row.Index, bus) in self.open_ends for bus in (start, stop)]
-        name, element = _label(table, row), (table, row.Index)
+        name, element = label(table, row), (table, row.Index)
         return Branch(name, start, stop, impedance, from_open=is_open[0], to_open=is_open[1], element=element, **more)
 
     def _ratings(self, current_ka: float, start: int, stop: int) -> dict[str, float]:
@@ -181,16 +157,26 @@ class _Converter:
         }
 
     def _lines(self) -> Iterator[Branch]:
-        for row in _live(self.net, "line").itertuples():
+        for row in live(self.net, "line").itertuples():
             ohm = base_ohm(self.kv[row.from_bus])
             series = complex(row.r_ohm_per_km, row.x_ohm_per_km) * row.length_km / row.parallel / ohm
             per_km = complex(row.g_us_per_km * 1e-6, 2 * np.pi * self.net.f_hz * row.c_nf_per_km * 1e-9)
             half = per_km * row.length_km * row.parallel * ohm / 2
             ratings = self._ratings(row.max_i_ka * row.df * row.parallel, row.from_bus, row.to_bus)
-            yield self._branch("line", row, row.from_bus, row.to_bus, series, from_shunt=half, to_shunt=half, **ratings)
+            yield self._branch(
+                "line",
+                row,
+                row.from_bus,
+                row.to_bus,
+                series,
+                from_shunt=half,
+                to_shunt=half,
+                length_km=row.length_km,
+                **ratings,
+            )
 
     def _transformers(self) -> Iterator[Branch]:
-        for row in _live(self.net, "trafo").itertuples():
+        for row in live(self.net, "trafo").itertuples():
             if not {row.hv_bus, row.lv_bus} <= self.in_service:
                 continue
             hv_kv, lv_kv, shift = _tapped(row)
@@ -202,8 +188,8 @@ class _Converter:
             hv_shunt = lv_shunt = core / 2
             if self.net.user_pf_options.get("trafo_model", "t") == "t" and series:
                 hv_leg = complex(
-                    series.real * _number(row, "leakage_resistance_ratio_hv", 0.5),
-                    series.imag * _number(row, "leakage_reactance_ratio_hv", 0.5),
+                    series.real * number(row, "leakage_resistance_ratio_hv", 0.5),
+                    series.imag * number(row, "leakage_reactance_ratio_hv", 0.5),
                 )
                 lv_leg = series - hv_leg
                 series += hv_leg * lv_leg * core  # star to delta
@@ -223,10 +209,10 @@ class _Converter:
             )
 
     def _impedances(self) -> Iterator[Branch]:
-        for row in _live(self.net, "impedance").itertuples():
+        for row in live(self.net, "impedance").itertuples():
             if {row.from_bus, row.to_bus} <= self.in_service:
                 kva = 1000 * row.sn_mva
-                near, far = (complex(_number(row, f"g{end}_pu"), _number(row, f"b{end}_pu")) * kva for end in "ft")
+                near, far = (complex(number(row, f"g{end}_pu"), number(row, f"b{end}_pu")) * kva for end in "ft")
                 series = complex(row.rft_pu, row.xft_pu) / kva
                 yield self._branch("impedance", row, row.from_bus, row.to_bus, series, from_shunt=near, to_shunt=far)
 
@@ -235,18 +221,18 @@ class _Converter:
         direction = complex(self.net.user_pf_options.get("switch_rx_ratio", 2), 1)
         for row in switches[(switches.et == "b") & switches.closed.astype(bool)].itertuples():
             if {row.bus, row.element} <= self.in_service:
-                series = _number(row, "z_ohm") * direction / abs(direction) / base_ohm(self.kv[row.bus])
-                ratings = self._ratings(_number(row, "in_ka"), row.bus, row.element)
+                series = number(row, "z_ohm") * direction / abs(direction) / base_ohm(self.kv[row.bus])
+                ratings = self._ratings(number(row, "in_ka"), row.bus, row.element)
                 yield self._branch("switch", row, row.bus, row.element, series, **ratings)
 
 
 def _tapped(row: Any) -> tuple[float, float, float]:
     """A transformer's winding voltages and phase shift at its tap positions."""
-    kv, shift = {"hv": float(row.vn_hv_kv), "lv": float(row.vn_lv_kv)}, _number(row, "shift_degree")
+    kv, shift = {"hv": float(row.vn_hv_kv), "lv": float(row.vn_lv_kv)}, number(row, "shift_degree")
     for tap in ("tap", "tap2"):
         side, kind = str(getattr(row, f"{tap}_side", "")), str(getattr(row, f"{tap}_changer_type", ""))
-        steps = np.nan_to_num(_number(row, f"{tap}_pos", np.nan) - _number(row, f"{tap}_neutral", np.nan))
-        change, degree = steps * _number(row, f"{tap}_step_percent") / 100, _number(row, f"{tap}_step_degree")
+        steps = np.nan_to_num(number(row, f"{tap}_pos", np.nan) - number(row, f"{tap}_neutral", np.nan))
+        change, degree = steps * number(row, f"{tap}_step_percent") / 100, number(row, f"{tap}_step_degree")
         sign = 1 if side == "hv" else -1
         if side in kv and kind == "Ideal":
             shift += sign * (steps * degree if degree else 2 * np.degrees(np.arcsin(change / 2)))

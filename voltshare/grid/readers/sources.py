@@ -4,40 +4,81 @@ import inspect
 import logging
 import random
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from voltshare.errors import InputError, suggest
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
-from voltshare.grid.readers.branch_table import network_from_table
+from voltshare.grid.readers.branch_table import TableSettings, network_from_table
 from voltshare.grid.readers.matpower import network_from_matpower
 from voltshare.grid.readers.pandapower_net import network_from_pandapower
-from voltshare.tables.files import MAX_BUSES, File, read_file
-from voltshare.tables.sheets import sheet_names
-from voltshare.tables.table import Column, Names, read_table
+from voltshare.tables.files import MAX_BUSES, File, frame_file, read_file
+from voltshare.tables.headings import Column, Layout
+from voltshare.tables.names import Names
+from voltshare.tables.table import read_table
+from voltshare.tables.workbooks import sheet_names
 
 _DATA = Path(__file__).parent / "data"
 # The base voltage in kV and the slack bus of each bundled branch table.
 BUNDLED = {"ieee123": (4.16, "149"), "lv-street": (0.4, "station")}
+_UNSUPPORTED = {
+    **dict.fromkeys((".raw", ".sav"), "a PSS/E case"),
+    **dict.fromkeys((".p", ".pkl", ".pickle"), "a Python pickle"),
+    **dict.fromkeys((".xml", ".rdf"), "a CIM or other XML model"),
+    **dict.fromkeys((".dgs", ".pfd"), "a PowerFactory export"),
+    ".dss": "an OpenDSS script",
+    ".glm": "a GridLAB-D model",
+    ".nc": "a netCDF file",
+    ".py": "a Python program",
+}
+_HIGHEST_KV = 1200
+# Low-voltage standards. Radial feeders at 380 or 400 kV do not exist, but 110 to 230 may be either.
+_VOLTS = (208, 240, 380, 400, 410, 415, 416, 420, 433, 440, 460, 480, 600, 660, 690, 1000)
 
 
 def read_grid(
-    source: Any, *, base_kv: float | None = None, slack_bus: str | None = None, background: bool = True
+    source: Any,
+    *,
+    base_kv: float | None = None,
+    slack_bus: str | None = None,
+    background: bool = True,
+    base_mva: float | None = None,
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    open_branches: Sequence[str] = (),
 ) -> Feeder:
-    """Read a grid: a file, a pandapower network or its name, `simbench:CODE`, or a bundled name.
+    """Read a radial grid.
 
-    `base_kv` and `slack_bus` are for branch tables. `background=False` drops the grid's own loads and generators.
+    Args:
+        source: A file, a DataFrame of branches, a pandapower network or its name, `simbench:CODE`, or a bundled name.
+        base_kv: Line-to-line voltage in kV, for a branch table.
+        slack_bus: The name of the bus held at 1 p.u., for a branch table.
+        background: False drops the grid's own loads and generators.
+        base_mva: The power base in MVA, for a branch table in per unit.
+        columns: New headings by old, or all headings in order, for a branch table.
+        open_branches: Names of branches to leave out, so that a loop is opened.
+
+    Returns:
+        A feeder with limits of 0.93 to 1.07 p.u. and no reactive support; `with_limits` changes them.
+
+    Example:
+        >>> len(vs.read_grid("lv-street").with_limits(q_support_kvar=5).buses)
+        20
     """
     if isinstance(source, str | Path) and not is_named(str(source)):
         source = read_file(Path(source))
-    return Feeder.of(read_network(source, base_kv, slack_bus, background))
+    elif isinstance(source, pd.DataFrame):
+        source = frame_file("the branch table", source)
+    layout = Layout.of("branches", columns)
+    return Feeder.of(read_network(source, base_kv, slack_bus, background, "", open_branches, layout, base_mva))
 
 
 def is_named(source: str) -> bool:
@@ -46,26 +87,45 @@ def is_named(source: str) -> bool:
 
 
 def read_network(
-    source: Any, base_kv: float | None, slack_bus: str | None, background: bool, place: str = ""
+    source: Any,
+    base_kv: float | None,
+    slack_bus: str | None,
+    background: bool,
+    place: str = "",
+    opened: Sequence[str] = (),
+    layout: Layout = Layout("branches"),  # noqa: B008, as it is frozen
+    base_mva: float | None = None,
 ) -> Network:
-    """`place` prefixes the names of the two branch-table settings in messages."""
+    """`place` prefixes the names of the branch-table settings in messages. `opened` names branches to leave out."""
+    if isinstance(source, File) and source.suffix in _UNSUPPORTED:
+        raise InputError(
+            f"{source.name} is {_UNSUPPORTED[source.suffix]}, which is not read. Convert it to a pandapower .json or "
+            "a MATPOWER .m file, or export its branches as a table."
+        )
     if isinstance(source, File) and not _is_whole_grid(source):
         if base_kv is None or slack_bus is None or not 0 < base_kv < np.inf:
             raise InputError(
                 f"{place}base_kv and slack_bus are needed to read the branch table {source.name}. Give both."
             )
-        return network_from_table(source, base_kv, str(slack_bus), f"{place}slack_bus")
-    if base_kv is not None or slack_bus is not None:
-        raise InputError(f"{place}base_kv and slack_bus are for branch tables; this grid has its own. Remove them.")
+        if base_kv > _HIGHEST_KV or base_kv in _VOLTS:
+            raise InputError(f"{place}base_kv: {base_kv:g} can only be volts. Give it in kV: {base_kv / 1000:g}.")
+        settings = TableSettings(base_kv, str(slack_bus), base_mva, background, tuple(opened), layout, place)
+        return network_from_table(source, settings)
+    if base_kv is not None or slack_bus is not None or base_mva is not None:
+        raise InputError(
+            f"{place}base_kv, base_mva and slack_bus are for branch tables; this grid has its own. Remove them."
+        )
+    if layout.renamed or layout.in_order:
+        raise InputError("columns.branches is for branch tables, and this grid is none. Remove it.")
     if isinstance(source, File):
         if source.suffix in (".m", ".mat"):
-            return network_from_matpower(source, background)
-        return _converted(lambda: _load_pandapower(source), source.name, background)
+            return network_from_matpower(source, background, opened)
+        return _converted(lambda: _load_pandapower(source), source.name, background, opened)
     if not isinstance(source, str | Path):
-        return _converted(lambda: source, "the pandapower network", background)
+        return _converted(lambda: source, "the pandapower network", background, opened)
     if (name := str(source)) in BUNDLED:
-        return _bundled(name)
-    return _converted(lambda: _library_net(name), name, background)
+        return _bundled(name, opened)
+    return _converted(lambda: _library_net(name), name, background, opened)
 
 
 def import_simbench() -> Any:
@@ -96,10 +156,10 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _converted(load: Callable[[], Any], name: str, background: bool) -> Network:
+def _converted(load: Callable[[], Any], name: str, background: bool, opened: Sequence[str]) -> Network:
     try:
         with _quiet():
-            return network_from_pandapower(load(), name, background)
+            return network_from_pandapower(load(), name, background, opened)
     except InputError:
         raise
     except Exception as error:  # pandapower has no error type of its own for a malformed network
@@ -125,7 +185,7 @@ def _library_net(name: str) -> Any:
         simbench, code = import_simbench(), name.removeprefix("simbench:")
         if code not in (codes := simbench.collect_all_simbench_codes()):
             raise InputError(f"{name}: there is no such SimBench code. {suggest(code, codes)}")
-        return simbench.get_simbench_net(code)
+        return _simbench_net(code)
     import pandapower.networks as library
 
     makers = {
@@ -142,6 +202,14 @@ def _library_net(name: str) -> Any:
         return makers[key]()
 
 
+@lru_cache(maxsize=2)  # it takes seconds to extract even a small grid
+def _simbench_net(code: str) -> Any:
+    net = import_simbench().get_simbench_net(code)
+    # SimBench's converter leaves this empty, and pandapower would then ignore the tap positions.
+    net.trafo["tap_changer_type"] = net.trafo.tap_changer_type.fillna("Ratio")
+    return net
+
+
 @contextmanager
 def _same_each_time() -> Iterator[None]:
     """pandapower's Kerber networks draw their cable types from Python's global generator."""
@@ -153,8 +221,8 @@ def _same_each_time() -> Iterator[None]:
         random.setstate(state)
 
 
-def _bundled(name: str) -> Network:
-    network = network_from_table(read_file(_DATA / f"{name}.csv"), *BUNDLED[name])
+def _bundled(name: str, opened: Sequence[str]) -> Network:
+    network = network_from_table(read_file(_DATA / f"{name}.csv"), TableSettings(*BUNDLED[name], opened=tuple(opened)))
     columns = [Column("bus", text=True), Column("x"), Column("y")]
     table = read_table(read_file(_DATA / f"{name}-buses.csv"), columns, MAX_BUSES)
     order = np.argsort(table.look_up("bus", Names(network.buses, "bus")))

@@ -13,14 +13,17 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import BranchFlow, MarketVariables, Objective, SolverStatus, terms
-from voltshare.grid.opf.conic import solve_conic
-from voltshare.market.auction import Auction, Clearing, MarketGrid
+from voltshare.grid.opf.branch_flow import MarketVariables
+from voltshare.grid.opf.program import SolverStatus, terms
+from voltshare.market.auction import Auction
+from voltshare.market.clearing import Clearing
 from voltshare.market.local.curves import Curves, PriceRange
 from voltshare.market.options import Options
-from voltshare.market.participants import Markets
-from voltshare.market.upper.fixed_injections import best_support
+from voltshare.market.participants import Connections, Markets
+from voltshare.market.upper.fixed_injections import best_controls
+from voltshare.market.upper.networks import RelaxedNetwork
 from voltshare.market.upper.placement import Placement, price_band
+from voltshare.market.upper.problem import MarketGrid
 
 PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-4, 1e-3
 _FIRST_PENALTY, _SHARED_WEIGHT, _REVIEW_ROUNDS = 0.1, 1e-3, 10
@@ -62,15 +65,17 @@ class Peers:
         return np.array([*self.curves.at(price)[:2], price])
 
 
-def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[Message, Array, Clearing]:
+def coordinate(
+    feeder: Feeder, markets: Markets, connections: Connections, options: Options
+) -> Generator[Message, Array, Clearing]:
     """The U-ESM's side. It yields each message, is sent the answers, and returns the clearing."""
     deadline, count = time.monotonic() + (options.time_limit_s or np.inf), len(markets)
     lowest, highest, local = (yield Message("open", np.zeros((0, count)))).reshape(3, 2, count)
     reach = np.maximum(np.abs(lowest[1]), np.abs(highest[1]))
-    grid, unit = MarketGrid(feeder, markets, reach), reach.mean() or 1.0
+    grid, unit = MarketGrid(feeder, markets, connections, reach), reach.mean() or 1.0
     per_loss_kw, per_cost = options.weights(markets)
     scale = grid.objective_scale(per_loss_kw, per_cost)
-    program = BranchFlow(feeder, grid.reach_kw, Objective(per_loss_kw), scale / 100)
+    network = RelaxedNetwork(grid, per_loss_kw, per_cost)
     index = np.arange(count)
     # Loss has no curvature in X. A light penalty on it lets a market leave a flat part, where it would stick.
     penalty = _FIRST_PENALTY * scale / (count * unit**2) * np.array([[_SHARED_WEIGHT], [1.0]]) * np.ones(count)
@@ -84,7 +89,7 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
         variables = MarketVariables(
             *layout, ((multiplier - penalty * local) * unit).ravel(), (penalty * unit**2).ravel()
         )
-        solution = program.solution(solve_conic(program.problem(variables)))
+        solution = network.solve(variables)
         if solution.status is SolverStatus.INFEASIBLE and rounds == 1:
             note = (
                 "No secure clearing exists: the U-ESM's own problem is infeasible. Method best-response diagnoses it."
@@ -108,19 +113,11 @@ def coordinate(feeder: Feeder, markets: Markets, options: Options) -> Generator[
         if primal <= PRIMAL_TOLERANCE and dual <= DUAL_TOLERANCE:
             shared, injection, price = yield Message("allocate", _balanced(local[0], lowest[0], highest[0], unit)[None])
             exchanges += 1
-            if (found := best_support(grid, injection)) and found[1].is_secure:
-                support = feeder.support_by_bus(found[0].support_kvar)
-                statistics = _statistics(history, exchanges * count)
-                base_price = price + markets.elasticity * shared
-                return Clearing(
-                    "cleared",
-                    base_price,
-                    price,
-                    shared,
-                    injection,
-                    support,
-                    cone_gap=found[0].cone_gap,
-                    statistics=statistics,
+            if (found := best_controls(grid, injection)) and found.flow.is_secure:
+                # These multipliers are for fixed injections, not for the market.
+                solution = replace(found.solution, limit_values=None)
+                return grid.clearing(
+                    price, shared, injection, solution, statistics=_statistics(history, exchanges * count)
                 )
             if primal < 1e-8 and dual < 1e-6:
                 ending = "settled on a point that is not secure, as the cone relaxation is loose there"
@@ -164,7 +161,7 @@ def clear_admm(auction: Auction) -> Clearing:
     peers = Peers(
         auction.curves, markets.elasticity, price_band(markets, options.price_margin), options.weights(markets)[1]
     )
-    return converse(coordinate(auction.feeder, markets, options), peers.answer)
+    return converse(coordinate(auction.feeder, markets, auction.curves.connections, options), peers.answer)
 
 
 def converse(coordinator: Generator[Message, Array, Clearing], ask: Callable[[Message], Array]) -> Clearing:

@@ -10,15 +10,23 @@ import numpy as np
 import pyomo.environ as pyo
 
 from voltshare.arrays import Array
-from voltshare.market.auction import Auction, Clearing, MarketGrid
-from voltshare.market.baselines.pyomo_network import add_network, add_objective, add_resource_cost, new_model
-from voltshare.market.baselines.pyomo_solve import run_solver, solve_checked, values_kw
+from voltshare.market.auction import Auction
+from voltshare.market.baselines.pyomo_network import (
+    add_network,
+    add_objective,
+    add_resource_cost,
+    connection_variables,
+    new_model,
+    values_kw,
+)
+from voltshare.market.baselines.pyomo_solve import solve_checked
+from voltshare.market.baselines.pyomo_solvers import run_solver
+from voltshare.market.clearing import Clearing
 from voltshare.market.local.curves import PriceRange
-from voltshare.market.local.equilibrium import Response
+from voltshare.market.local.equilibrium import Equilibrium, Response
 from voltshare.market.participants import market_sizes
-from voltshare.market.settlement import resource_costs
 from voltshare.market.upper.placement import price_band
-from voltshare.market.upper.search import reported_bound
+from voltshare.market.upper.problem import MarketGrid, reported_bound
 
 _PINNED_WITHIN = 1e-6  # a little wider than the solver's tolerance
 
@@ -31,8 +39,10 @@ class _Bilevel:
         self.window = self._finite_band()
         # Every response is monotone in the price, so the band's ends bound every variable.
         self.lowest, self.highest = (self.response.at(end) for end in self.window)
-        reach = np.abs([self.response.by_market(end.injection_kw) for end in (self.lowest, self.highest)]).max(axis=0)
-        self.grid = MarketGrid(auction.feeder, self.markets, reach)
+        reach = np.abs([self.response.by_connection(end.injection_kw) for end in (self.lowest, self.highest)]).max(
+            axis=0
+        )
+        self.grid = MarketGrid(auction.feeder, self.markets, self.response.connections, reach)
         self.blur_kw = 1e-7 * (reach.mean() or 1.0)
         self.notes: list[str] = []
         self.timed_out = False
@@ -44,7 +54,9 @@ class _Bilevel:
         if markets.allow_arbitrage:
             return band
         sizes, largest = market_sizes(markets, prosumers), np.zeros(len(markets))
-        np.maximum.at(largest, prosumers.market, np.abs(prosumers.net_load_kw) + prosumers.capacity_kw)
+        np.maximum.at(
+            largest, prosumers.market, np.abs([self.response.supply.low, self.response.supply.high]).max(axis=0)
+        )
         room = markets.elasticity * (sizes @ largest) / np.maximum(sizes, 1)
         return PriceRange(
             np.maximum(band.low, markets.sell_price - room), np.minimum(band.high, markets.buy_price + room)
@@ -59,32 +71,28 @@ class _Bilevel:
 
     def _add_prosumers(self, model: Any) -> None:
         """Prices are measured from the sell price and divided by a times the base, which puts them on power's scale."""
-        markets, prosumers, base = self.markets, self.prosumers, model.base_kva
-        own = prosumers.market
+        markets, supply, base = self.markets, self.response.supply, model.base_kva
+        own, offers, count = self.prosumers.market, supply.offers, len(self.prosumers)
         unit, sell, buy = markets.elasticity * base, markets.sell_price, markets.buy_price
         low, high = (((end - sell) / unit).tolist() for end in self.window)
-        spread = ((buy - sell) / unit)[own].tolist()
-        slope = (prosumers.cost_quadratic * base / unit[own]).tolist()
-        offset = ((prosumers.cost_linear - sell[own]) / unit[own]).tolist()
-        capacity, net_load = (prosumers.capacity_kw / base).tolist(), (prosumers.net_load_kw / base).tolist()
-        least, most = (self.lowest.generation_kw / base).tolist(), (self.highest.generation_kw / base).tolist()
+        spread, net_load = ((buy - sell) / unit)[own].tolist(), (self.prosumers.net_load_kw / base).tolist()
         most_sold, most_bought = (self.lowest.sold_kw / base).tolist(), (self.highest.bought_kw / base).tolist()
-        market, members = own.tolist(), defaultdict(list)
-        for m, i in enumerate(market):
-            members[i].append(m)
+        slope = (offers.cost_quadratic * base / unit[own][offers.prosumer]).tolist()
+        offset = ((supply.bid_price - sell[own][offers.prosumer]) / unit[own][offers.prosumer]).tolist()
+        floor, ceiling, least, most = (
+            (kw / base).tolist()
+            for kw in (offers.min_kw, offers.max_kw, self.lowest.supplied_kw, self.highest.supplied_kw)
+        )
 
         k = model.kkt = pyo.Block()
-        k.prosumers = pyo.RangeSet(0, len(prosumers) - 1)
+        k.prosumers, k.offers = pyo.RangeSet(0, count - 1), pyo.RangeSet(0, len(offers) - 1)
         k.price = pyo.Var(model.markets, bounds=lambda _, i: (low[i], high[i]))
-        k.generation = pyo.Var(k.prosumers, bounds=lambda _, m: (least[m], most[m]))
+        k.power = pyo.Var(k.offers, bounds=lambda _, j: (least[j], most[j]))
         k.shared = pyo.Var(k.prosumers)
         k.bought = pyo.Var(k.prosumers, bounds=lambda _, m: (0, most_bought[m]))
         k.sold = pyo.Var(k.prosumers, bounds=lambda _, m: (0, most_sold[m]))
         k.value = pyo.Var(k.prosumers, bounds=lambda _, m: (0, spread[m]), doc="multiplier of the energy balance")
-        k.idle_rent = pyo.Var(k.prosumers, bounds=lambda _, m: (0, max(offset[m], 0)))
-        k.full_rent = pyo.Var(
-            k.prosumers, bounds=lambda _, m: (0, max(spread[m] - offset[m] - slope[m] * capacity[m], 0))
-        )
+        k.rent = pyo.VarList(within=pyo.NonNegativeReals)
         k.switch = pyo.VarList(within=pyo.Binary)
         k.conditions = pyo.ConstraintList()
 
@@ -94,29 +102,41 @@ class _Bilevel:
                 k.conditions.add(first <= first_most * switch)
                 k.conditions.add(second <= second_most * (1 - switch))
 
-        model.cost_terms = []
-        for m, i in enumerate(market):
-            p, x, value = k.generation[m], k.shared[m], k.value[m]
-            k.conditions.add(net_load[m] + x + k.sold[m] == p + k.bought[m])
-            k.conditions.add(value == k.price[i] - x)
-            k.conditions.add(slope[m] * p + offset[m] - value - k.idle_rent[m] + k.full_rent[m] == 0)
+        made, costs = defaultdict(list), defaultdict(list)
+        for j, m in enumerate(offers.prosumer.tolist()):
+            p, idle_rent, full_rent = k.power[j], k.rent.add(), k.rent.add()
+            idle_rent.setub(max(offset[j] + slope[j] * floor[j], 0))
+            full_rent.setub(max(spread[m] - offset[j] - slope[j] * ceiling[j], 0))
+            k.conditions.add(slope[j] * p + offset[j] - k.value[m] - idle_rent + full_rent == 0)
+            complementary(idle_rent, idle_rent.ub, p - floor[j], most[j] - floor[j])
+            complementary(full_rent, full_rent.ub, ceiling[j] - p, ceiling[j] - least[j])
+            made[m].append(p)
+            costs[m].append(float(offers.cost_quadratic[j]) * base / 2 * p**2 + float(supply.bid_price[j]) * p)
+        members, at_bus, model.cost_terms = defaultdict(list), defaultdict(list), []
+        for m, (i, connection) in enumerate(zip(own.tolist(), supply.connection.tolist(), strict=True)):
+            surplus, value = sum(made[m]) - net_load[m], k.value[m]
+            k.conditions.add(k.shared[m] + k.sold[m] == surplus + k.bought[m])
+            k.conditions.add(value == k.price[i] - k.shared[m])
             complementary(k.sold[m], most_sold[m], value, spread[m])
             complementary(k.bought[m], most_bought[m], spread[m] - value, spread[m])
-            complementary(k.idle_rent[m], k.idle_rent[m].ub, p, most[m])
-            complementary(k.full_rent[m], k.full_rent[m].ub, capacity[m] - p, capacity[m] - least[m])
-            generating = float(prosumers.cost_quadratic[m]) * base / 2 * p**2 + float(prosumers.cost_linear[m]) * p
-            model.cost_terms.append(generating + float(buy[i]) * k.bought[m] - float(sell[i]) * k.sold[m])
+            model.cost_terms.append(sum(costs[m]) + float(buy[i]) * k.bought[m] - float(sell[i]) * k.sold[m])
+            members[i].append(k.shared[m])
+            at_bus[connection].append(surplus)
         for i in model.markets:
-            k.conditions.add(model.shared[i] == sum(k.shared[m] for m in members[i]))
-            k.conditions.add(model.injection[i] == sum(k.generation[m] - net_load[m] for m in members[i]))
+            k.conditions.add(model.shared[i] == sum(members[i]))
+        for connection, injection in connection_variables(model).items():
+            k.conditions.add(injection == sum(at_bus[connection]))
 
     def read(self, model: Any, deadline: float) -> tuple[Array, Array, float]:
         if self.auction.options.objective == "loss":
             self._break_ties(model, deadline)
         price = self._price_for(values_kw(model, model.shared))
         dispatch = self.response.at(price)
-        cost = resource_costs(self.markets, self.prosumers, dispatch).sum()
-        return price, self.response.by_market(dispatch.injection_kw), float(cost)
+        return (
+            price,
+            self.response.by_connection(dispatch.injection_kw),
+            float(self.response.costs(dispatch, as_bid=True).sum()),
+        )
 
     def _break_ties(self, model: Any, deadline: float) -> None:
         """Hold the injection at every node, which holds the loss, and minimise resource cost."""
@@ -124,7 +144,7 @@ class _Bilevel:
         model.objective.deactivate()
         model.pinned = pyo.ConstraintList()
         for node in np.intersect1d(self.grid.node, self.grid.feeder.tree.edges):
-            total = sum(model.injection[i] for i in np.flatnonzero(self.grid.node == node).tolist())
+            total = sum(connection_variables(model)[i] for i in np.flatnonzero(self.grid.node == node).tolist())
             model.pinned.add((pyo.value(total) - _PINNED_WITHIN, total, pyo.value(total) + _PINNED_WITHIN))
         model.cost = pyo.Objective(expr=add_resource_cost(model, model.cost_terms) / self.grid.cost_scale * 1e3)
         report = run_solver(model, self.auction.options.pyomo_solver, 1e-5, deadline)
@@ -150,20 +170,16 @@ def clear_centralized(auction: Auction) -> Clearing:
     attempt = solve_checked(auction, problem.grid, problem.build, problem.read)
     if (best := attempt.best) is None:
         return attempt.without_clearing(auction)
-    dispatch = problem.response.at(best.price)
-    shared, injection = (problem.response.by_market(values) for values in (dispatch.shared_kw, dispatch.injection_kw))
+    there = Equilibrium.at(problem.response, best.price)
     floor = problem.grid.gap_floor(*auction.options.weights(auction.markets))
     bound, gap = reported_bound(best.value, attempt.bound, floor)
-    return Clearing(
-        "cleared",
-        best.price + auction.markets.elasticity * shared,
+    return problem.grid.clearing(
         best.price,
-        shared,
-        injection,
-        auction.feeder.support_by_bus(best.solution.support_kvar),
+        there.shared_kw,
+        there.connection_kw,
+        best.solution,
         bound=bound,
         gap=gap,
-        cone_gap=best.solution.cone_gap,
         notes=(*attempt.notes, *problem.notes),
         statistics=attempt.statistics | {"timed_out": attempt.timed_out or problem.timed_out},
     )

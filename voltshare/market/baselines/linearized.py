@@ -9,8 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from voltshare.market.auction import Auction, Clearing, MarketGrid
+from voltshare.market.auction import Auction
+from voltshare.market.clearing import Clearing
 from voltshare.market.local.equilibrium import Response
+from voltshare.market.upper.problem import MarketGrid
 
 _TOLERANCE = 1e-9
 _MAX_WIDENINGS = 25
@@ -27,10 +29,10 @@ class _Bidding:
         assert auction.prosumers is not None
         self.auction, self.response = auction, Response(auction.markets, auction.prosumers)
         self.tree = tree = auction.feeder.tree
-        generation = self.response.at(auction.markets.buy_price).generation_kw
+        generation = self.response.supply.by_prosumer(np.abs(self.response.at(auction.markets.buy_price).supplied_kw))
         reach = self.response.by_market(np.abs(auction.prosumers.net_load_kw) + generation)
         self.grid, self.tolerance_kw = (
-            MarketGrid(auction.feeder, auction.markets, reach),
+            MarketGrid(auction.feeder, auction.markets, self.response.connections, reach),
             _TOLERANCE * (reach.sum() or 1),
         )
         ends = tree.terminals

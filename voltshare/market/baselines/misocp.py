@@ -7,25 +7,44 @@ import pyomo.environ as pyo
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.market.auction import Auction, Clearing, UpperProblem
-from voltshare.market.baselines.pyomo_network import add_network, add_objective, new_model
-from voltshare.market.baselines.pyomo_solve import solve_checked, values_kw
+from voltshare.market.auction import Auction
+from voltshare.market.baselines.pyomo_network import add_network, add_objective, new_model, values_kw
+from voltshare.market.baselines.pyomo_solve import solve_checked
+from voltshare.market.clearing import Clearing
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.curves import PriceRange
+from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers
+from voltshare.market.relief import Exposure
 from voltshare.market.upper.clear import conclude
+from voltshare.market.upper.problem import UpperProblem
 
 
 def misocp_model(
     feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options | None = None, *, exact: bool = False
 ) -> Any:
-    """The Pyomo model, to solve or extend. `exact=True` holds the cones at equality.
+    """The paper's mixed-integer cone program (4) as a Pyomo model, to solve or extend.
 
-    `model.shared[i]` and `model.injection[i]` are X and P in units of `model.base_kva`, `model.loss_kw` is the loss,
-    and the block `model.grid` holds the network.
+    Args:
+        feeder: From `read_grid`, or a scenario's.
+        markets: The local markets.
+        prosumers: Their prosumers.
+        options: The objective, the price band and relief.
+        exact: Whether to hold the cones at equality.
+
+    Returns:
+        A model whose `shared[i]` and `injection[i]` are X and P in units of `base_kva`. `loss_kw` is the loss,
+        `waste_kw` adds relief to it, and the block `grid` holds the network.
+
+    Example:
+        >>> scenario = vs.load_scenario("lv-day")
+        >>> len(vs.misocp_model(scenario.feeder, scenario.markets, scenario.prosumers).markets)
+        19
     """
-    return _build(UpperProblem(Auction(feeder, markets, options or Options(), build_curves(markets, prosumers))), exact)
+    options, supply = options or Options(), Supply(markets, prosumers)
+    feeder = Exposure.of(feeder, supply).on(feeder, options)
+    return _build(UpperProblem(feeder, markets, options, build_curves(supply)), exact)
 
 
 def _build(problem: UpperProblem, exact: bool) -> Any:
@@ -47,36 +66,47 @@ def _build(problem: UpperProblem, exact: bool) -> Any:
 
     model.on_shared = pyo.Constraint(model.markets, rule=lambda m, i: m.shared[i] == along(i, corners[i][0]))
     model.on_curve = pyo.Constraint(model.markets, rule=lambda m, i: m.injection[i] == along(i, corners[i][1]))
+    if problem.curves.connections.is_spread:
+
+        @model.Constraint(list(model.connection))
+        def on_curve_at_bus(m: Any, k: int) -> Any:
+            i = int(problem.curves.connections.market[k])
+            prices = corners[i][4]
+            return m.connection[k] == along(
+                i, problem.curves.injections_at(np.full(len(prices), i), prices, np.array([k]))[2]
+            )
+
     cost_terms = []
     if problem.per_cost:
-        for i, (_, _, cost, sag) in enumerate(corners):
+        for i, (_, _, cost, sag, _) in enumerate(corners):
             bows = [(model.fill[i, k], depth) for k, depth in enumerate((sag / base).tolist()) if depth]
             cost_terms += [along(i, cost), *(depth * (fill**2 - fill) for fill, depth in bows)]
     add_objective(model, problem.grid, (problem.per_loss_kw, problem.per_cost), cost_terms)
     return model
 
 
-def _corners(problem: UpperProblem, market: int) -> tuple[Array, Array, Array, Array]:
-    """X, P and R at the corners of a market's curve within the band, and how far R bows below each chord."""
-    curve = problem.curves.of_market(market)
+def _corners(problem: UpperProblem, market: int) -> tuple[Array, ...]:
+    """X, P and R at a market's corners within the band, how far R bows below each chord, and the prices."""
+    curve = problem.curves.select(np.array([market]))
     pieces = curve.pieces(PriceRange(*(end[[market]] for end in problem.placement.window)))
     moves = curve.shared_slope[pieces.entry] > 0
     entry, left, right = pieces.entry[moves], pieces.left[moves], pieces.right[moves]
     sag = curve.cost_curvature[entry] * (right - left) ** 2 / 2
     slope = curve.injection_slope[entry] / curve.shared_slope[entry]
-    ends_straight_run = np.append(np.diff(slope) != 0, True)[: len(entry)] | bool(problem.per_cost)
+    ends_straight_run = np.append(np.diff(slope) != 0, True)[: len(entry)] | bool(
+        problem.per_cost or curve.by_connection
+    )
     prices = np.append(pieces.left[0], right[ends_straight_run])
-    return *curve.at(prices, np.zeros(len(prices), dtype=int)), sag[ends_straight_run]
+    return *curve.at(prices, np.zeros(len(prices), dtype=int)), sag[ends_straight_run], prices
 
 
 def clear_misocp(auction: Auction) -> Clearing:
-    problem = UpperProblem(auction)
+    problem = auction.problem
 
     def read(model: Any, deadline: float) -> tuple[Array, Array, float]:
         price, kept = problem.placement.for_injection(values_kw(model, model.injection))
         price = price if kept else problem.placement.for_shared(values_kw(model, model.shared))
-        points = problem.curves.at(price)
-        return price, points.injection, float(points.cost.sum())
+        return price, problem.curves.injections(price), float(problem.curves.at(price).cost.sum())
 
     attempt = solve_checked(auction, problem.grid, lambda exact: _build(problem, exact), read)
     if attempt.best is None:

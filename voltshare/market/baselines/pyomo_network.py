@@ -1,13 +1,17 @@
 """The network and the objective of the upper problem, as a Pyomo model."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from voltshare.market.auction import MarketGrid
+from voltshare.arrays import Array, sum_by
+from voltshare.grid.controls import Controls, Relief
+from voltshare.grid.feeder import Feeder
+from voltshare.grid.opf.branch_flow import OpfSolution
+from voltshare.market.upper.problem import MarketGrid
 
 
 def new_model(grid: MarketGrid, name: str) -> Any:
@@ -17,11 +21,17 @@ def new_model(grid: MarketGrid, name: str) -> Any:
     """
     model = pyo.ConcreteModel(name)
     model.base_kva = float(grid.base.max()) / 30
-    model.markets = pyo.RangeSet(0, len(grid.node) - 1)
+    model.markets = pyo.RangeSet(0, len(grid.markets) - 1)
     model.shared = pyo.Var(model.markets, doc="X")
     model.injection = pyo.Var(model.markets, doc="P")
+    if grid.connections.is_spread:
+        model.connection = pyo.Var(range(len(grid.node)), doc="P at each of a market's buses")
     model.shared_balance = pyo.Constraint(expr=pyo.quicksum(model.shared.values()) == 0)
     return model
+
+
+def connection_variables(model: Any) -> Any:
+    return getattr(model, "connection", model.injection)
 
 
 def add_network(model: Any, grid: MarketGrid, exact: bool) -> None:
@@ -44,18 +54,23 @@ def add_network(model: Any, grid: MarketGrid, exact: bool) -> None:
     n.current = pyo.Var(n.edges, within=pyo.NonNegativeReals, doc="squared")
     n.voltage = pyo.Var(n.nodes, bounds=lambda _, j: (v_min[j], v_max[j]), doc="squared")
     n.support = pyo.Var(n.edges, bounds=lambda _, j: (q_min[j], q_max[j]))
+    lowest, highest = (feeder.node_slack_limits**2).tolist()
     n.slack = pyo.Constraint(
-        [j for j in n.nodes if parent[j] < 0], rule=lambda n, j: n.voltage[j] == float(tree.slack_pu[j]) ** 2
+        [j for j in n.nodes if parent[j] < 0], rule=lambda n, j: (lowest[j], n.voltage[j], highest[j])
     )
+    curtailed, shed, relief_kw = _add_relief(model, feeder)
 
     @n.Constraint(n.edges)
     def active_balance(n: Any, j: int) -> Any:
-        injected = sum(model.injection[i] for i in markets_at[j]) + background[j].real - y[j].real * n.voltage[j]
+        injected = (
+            sum(connection_variables(model)[i] for i in markets_at[j]) + background[j].real - y[j].real * n.voltage[j]
+        )
+        injected += shed(j, np.real) - curtailed(j)
         return injected == sum(n.p[k] for k in children[j]) - (n.p[j] - z[j].real * n.current[j])
 
     @n.Constraint(n.edges)
     def reactive_balance(n: Any, j: int) -> Any:
-        injected = n.support[j] + background[j].imag + y[j].imag * n.voltage[j]
+        injected = n.support[j] + background[j].imag + y[j].imag * n.voltage[j] + shed(j, np.imag)
         return injected == sum(n.q[k] for k in children[j]) - (n.q[j] - z[j].imag * n.current[j])
 
     @n.Constraint(n.edges)
@@ -79,13 +94,63 @@ def add_network(model: Any, grid: MarketGrid, exact: bool) -> None:
 
     iron = sum(float(g) * n.voltage[j] for j, g in enumerate(tree.loss_conductance) if g)
     model.loss_kw = pyo.Expression(expr=base * sum(z[j].real * n.current[j] for j in edges) + iron)
+    model.waste_kw = pyo.Expression(expr=model.loss_kw + relief_kw)
+
+
+def _add_relief(model: Any, feeder: Feeder) -> tuple[Callable[..., Any], Callable[..., Any], Any]:
+    """A node's curtailed and shed power in units of the base, and what all relief adds to the waste in kW."""
+    tree, n, base = feeder.tree, model.grid, model.base_kva
+    relief = feeder.relief or Relief(np.zeros(tree.size), np.zeros(tree.size), False, 0.0)
+    group = curtailment_groups(feeder).tolist()
+    sunny, loaded = (np.flatnonzero(kw > 0).tolist() for kw in (relief.solar_kw, relief.load_kva.real))
+    n.curtailed_share = pyo.Var(sorted({group[j] for j in sunny}), bounds=(0, 1))
+    n.shed_share = pyo.Var(loaded, bounds=(0, 1))
+
+    def curtailed(j: int) -> Any:
+        return float(relief.solar_kw[j] / base) * n.curtailed_share[group[j]] if relief.solar_kw[j] > 0 else 0
+
+    def shed(j: int, part: Callable[[Any], Any]) -> Any:
+        return float(part(relief.load_kva[j]) / base) * n.shed_share[j] if j in n.shed_share else 0
+
+    return (
+        curtailed,
+        shed,
+        base * (sum(map(curtailed, sunny)) + relief.shed_weight * sum(shed(j, np.real) for j in loaded)),
+    )
+
+
+def curtailment_groups(feeder: Feeder) -> Array:
+    """For each node, the node whose share of curtailment it takes."""
+    return feeder.tree.root if feeder.relief and feeder.relief.pro_rata else np.arange(feeder.tree.size)
+
+
+def values_kw(model: Any, variable: Any) -> Array:
+    return model.base_kva * np.array([entry.value or 0.0 for entry in variable.values()])
+
+
+def read_network(model: Any, grid: MarketGrid) -> OpfSolution:
+    """The controls and cone gaps of a solved model."""
+    feeder, tree, n = grid.feeder, grid.feeder.tree, model.grid
+    p, q, current, voltage = (values_kw(model, part) / model.base_kva for part in (n.p, n.q, n.current, n.voltage))
+    gap = (current * voltage[tree.parent[tree.edges]] - p**2 - q**2) * (model.base_kva / grid.base.max()) ** 2
+    curtailed, shed = (
+        np.clip(sum_by(np.array(list(share), dtype=int), values_kw(model, share) / model.base_kva, tree.size), 0, 1)
+        for share in (n.curtailed_share, n.shed_share)
+    )
+    controls = Controls(
+        np.clip(sum_by(tree.edges, values_kw(model, n.support), tree.size), *feeder.node_support_limits),
+        curtailed[curtailment_groups(feeder)],
+        shed,
+        np.clip(np.sqrt(voltage[tree.root]), *feeder.node_slack_limits),
+    )
+    return OpfSolution.of_controls(controls, sum_by(tree.edges, gap, tree.size) * (tree.impedance != 0))
 
 
 def add_objective(model: Any, grid: MarketGrid, weights: tuple[float, float], cost_terms: Sequence[Any]) -> None:
     """`cost_terms` are convex expressions that sum to the resource cost, in units of `base_kva` times a price."""
     per_loss_kw, per_cost = weights
     model.objective_unit = grid.objective_scale(*weights) / 1e4
-    total = per_loss_kw * model.loss_kw + (per_cost * add_resource_cost(model, cost_terms) if per_cost else 0)
+    total = per_loss_kw * model.waste_kw + (per_cost * add_resource_cost(model, cost_terms) if per_cost else 0)
     model.objective = pyo.Objective(expr=total / model.objective_unit)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from voltshare.arrays import Array
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.curves import Curves, Points
+from voltshare.market.local.supply import Supply
 from voltshare.market.participants import Markets, Prosumers
 
 
@@ -17,8 +18,22 @@ from voltshare.market.participants import Markets, Prosumers
 class BestResponse:
     """What a local market does at any base price. It is the market's whole bid, and holds no prosumer's record."""
 
-    curve: Curves
+    batch: Curves  # all that were built together
+    index: int
     elasticity: float
+
+    @cached_property
+    def curve(self) -> Curves:
+        return self.batch.select(np.array([self.index]))
+
+    @property
+    def buses(self) -> list[str]:
+        """Where the market injects."""
+        return self.curve.connections.bus.tolist()
+
+    def bus_injection_kw(self, base_price: float) -> Array:
+        """P at each of `buses`."""
+        return self.curve.injections(self.sharing_price(np.array([base_price])))
 
     @cached_property
     def _base_prices(self) -> Array:
@@ -43,7 +58,7 @@ class BestResponse:
         return self._at(base_price).shared
 
     def resource_cost(self, base_price: ArrayLike) -> Array:
-        """Generation cost plus utility trades, per hour."""
+        """The cost of offers, as they were bid, plus utility trades, per hour."""
         return self._at(base_price).cost
 
     def injection_kw(self, shared_kw: ArrayLike) -> Array:
@@ -72,10 +87,30 @@ class BestResponse:
 
 
 def best_responses(markets: Markets, prosumers: Prosumers) -> list[BestResponse]:
-    """The exact curve of each market, in O(n log n)."""
-    curves = build_curves(markets, prosumers)
-    return [BestResponse(curves.of_market(index), a) for index, a in enumerate(markets.elasticity.tolist())]
+    """Each market's exact best-response curve, in O(n log n).
+
+    Args:
+        markets: The local markets.
+        prosumers: Their prosumers.
+
+    Returns:
+        For each market, a curve that gives `shared_kw`, `sharing_price` and `resource_cost` at a base price per kWh,
+        `injection_kw` at a shared power, its `breakpoints`, and its `segments()` as a DataFrame.
+
+    Example:
+        >>> markets, prosumers = vs.Markets(["1"], 0.001, 0.2, 0.05), vs.Prosumers([0], 0.001, 0.02, 10, 4, 0)
+        >>> vs.best_responses(markets, prosumers)[0].shared_kw([0.1, 0.3]).round(6)
+        array([ 6., 50.])
+    """
+    return split_bids(build_curves(Supply(markets, prosumers)), markets)
+
+
+def split_bids(curves: Curves, markets: Markets) -> list[BestResponse]:
+    return [BestResponse(curves, index, a) for index, a in enumerate(markets.elasticity.tolist())]
 
 
 def gather_bids(bids: list[BestResponse]) -> Curves:
+    whole = bids[0].batch
+    if len(bids) == len(whole) and all(bid.batch is whole and bid.index == index for index, bid in enumerate(bids)):
+        return whole
     return Curves.join([bid.curve for bid in bids])

@@ -1,72 +1,118 @@
-"""Build every market's curve with one sort and a few running sums, in place of the paper's Algorithms 1 and 2."""
+"""Build every market's curve with one sort and a few running sums, in place of the paper's Algorithms 1 and 2.
+
+The paper steps through base prices, where each prosumer's next breakpoint depends on all the others. In the sharing
+price w they are independent. As w rises, a prosumer
+
+    stops selling to the utility   at w = w- + a S(w-)       dx/dw falls by 1 / a
+    starts or ends a ramp          at w = m + a S(m)         dx/dw and dP/dw change by the ramp's rate
+    starts buying from it          at w = w+ + a S(w+)       dx/dw rises by 1 / a
+
+and its cost always grows by m dx, as m is its value of energy. So sorting a market's breakpoints and summing these
+changes gives the slopes of X, P and R exactly, and summing again gives their values, in O(n log n). The base price is
+then w0 = w + a X. Summing over the prosumers at one bus alone gives the market's injection there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, sum_by
 from voltshare.market.local.curves import Curves
-from voltshare.market.local.equilibrium import output_at
-from voltshare.market.participants import Markets, Prosumers, market_sizes
+from voltshare.market.local.supply import Supply
+from voltshare.market.participants import Connections
 
-_BATCH_PROSUMERS = 3000  # keeps a batch's arrays in the processor's cache
-_ONE_GENERATING = 1 << 32  # one integer counts generating prosumers above this bit, and the utility's customers below
+_BATCH_BREAKPOINTS = 12_000  # keeps a batch's arrays in the processor's cache
 
 
-def build_curves(markets: Markets, prosumers: Prosumers) -> Curves:
-    sizes = market_sizes(markets, prosumers)
-    first = np.cumsum(sizes) - sizes
-    grouped = bool((prosumers.market[1:] >= prosumers.market[:-1]).all())
-    order = None if grouped else np.argsort(prosumers.market, kind="stable")
+def build_curves(supply: Supply) -> Curves:
+    changes, every = _changes(supply), np.arange(len(supply.markets))
+    curves = _summed(supply, changes, supply.prosumers.market, every, supply.connections)
+    if not supply.connections.is_spread:
+        return curves
+    each_alone = Connections(np.arange(len(supply.connections.bus)), supply.connections.bus)
+    return replace(
+        curves, by_connection=_summed(supply, changes, supply.connection, supply.connections.market, each_alone)
+    )
+
+
+def _changes(supply: Supply) -> Array:
+    """Each breakpoint's price, and the changes there in the numbers of utility customers and of ramps being climbed,
+    in dP/dw, in d2R/dw2 and in dR/dw. In order: stop selling, start buying, start a ramp, end it, and a blank."""
+    ramps, a, rate = supply.ramps, supply.elasticity, supply.rate
+    bend = rate**2 * (ramps.last_value - ramps.first_value) / (ramps.last_kw - ramps.first_kw)
+    kinds = (
+        (supply.sell + a * supply.low, -1, 0, 0, 0, -supply.sell / a),
+        (supply.buy + a * supply.high, 1, 0, 0, 0, supply.buy / a),
+        (supply.first_price, 0, 1, rate, bend, ramps.first_value * rate),
+        (supply.last_price, 0, -1, -rate, -bend, -ramps.last_value * rate),
+        (np.array([np.inf]), 0, 0, 0, 0, 0),
+    )
+    table, start = np.empty((6, 2 * len(a) + 2 * len(rate) + 1)), 0
+    for kind in kinds:
+        for row, values in zip(table, kind, strict=True):
+            row[start : start + len(kind[0])] = values
+        start += len(kind[0])
+    return table
+
+
+def _summed(supply: Supply, changes: Array, group: Array, market: Array, connections: Connections) -> Curves:
+    """The curve of each group of prosumers. `market` is each group's."""
+    count, owner = len(market), group[supply.ramps.prosumer]
+    a, sell = supply.markets.elasticity[market], supply.markets.sell_price[market]
+    sizes = np.array([np.bincount(group, minlength=count), np.bincount(owner, minlength=count)])
+    members, first = [np.argsort(group, kind="stable"), np.argsort(owner, kind="stable")], sizes.cumsum(axis=1) - sizes
+    least_kw = sum_by(group, supply.low, count)
+    least_cost = sum_by(group[supply.offers.prosumer], supply.bid_cost(supply.least), count)
     # Room for every breakpoint. Memory that ties leave unused is never touched.
-    store = np.empty((8, 4 * len(prosumers) + 2 * len(markets)))
-    start, stop, used = np.zeros(len(markets), int), np.zeros(len(markets), int), 0
-    for size in np.unique(sizes):
-        alike, rows = np.flatnonzero(sizes == size), max(1, _BATCH_PROSUMERS // max(size, 1))
-        for batch in np.split(alike, range(rows, len(alike), rows)):
-            members = first[batch, None] + np.arange(size)
-            columns = _batch(markets, batch, prosumers, members if order is None else order[members])
-            distinct = np.ones(columns[0].shape, dtype=bool)
-            np.less(columns[0][:, 1:-1], columns[0][:, 2:], out=distinct[:, 1:-1])
-            kept, counts = np.flatnonzero(distinct), distinct.sum(axis=1)
-            for row, column in zip(store, columns, strict=True):
-                column.take(kept, out=row[used : used + len(kept)], mode="clip")
-            stop[batch] = used + np.cumsum(counts)
-            start[batch], used = stop[batch] - counts, used + len(kept)
-    return Curves(start, stop, *store[:, :used])
+    store = np.empty((8, changes.shape[1] + 2 * count))
+    start, stop, used, none = np.zeros(count, int), np.zeros(count, int), 0, changes.shape[1] - 1
+    for batch in _batches(2 * sizes.sum(axis=0) + 2):
+        # One group to a row, filled up with the breakpoint that changes nothing.
+        blocks = [np.full((len(batch), 2), none)]
+        for kind, offsets in enumerate(((0, len(group)), (2 * len(group), 2 * len(group) + len(owner)))):
+            rank = np.arange(sizes[kind, batch].max())
+            present = rank < sizes[kind, batch, None]
+            index = (
+                members[kind].take(first[kind, batch, None] + rank, mode="clip") if len(rank) else present.astype(int)
+            )
+            blocks += [np.where(present, index + offset, none) for offset in offsets]
+        columns = _rows(
+            changes, np.hstack(blocks), *(values[batch, None] for values in (sizes[0], a, sell, least_kw, least_cost))
+        )
+        distinct = np.ones(columns[0].shape, dtype=bool)
+        np.less(columns[0][:, 1:-1], columns[0][:, 2:], out=distinct[:, 1:-1])
+        kept, counts = np.flatnonzero(distinct), distinct.sum(axis=1)
+        for row, column in zip(store, columns, strict=True):
+            column.take(kept, out=row[used : used + len(kept)], mode="clip")
+        stop[batch] = used + np.cumsum(counts)
+        start[batch], used = stop[batch] - counts, used + len(kept)
+    return Curves(start, stop, *store[:, :used], connections=connections)
 
 
-def _batch(markets: Markets, batch: Array, prosumers: Prosumers, members: Array) -> tuple[Array, ...]:
-    """The entries of `Curves` for markets of one size, one market to a row, with tied breakpoints still in."""
-    a, buy, sell = (values[batch, None] for values in (markets.elasticity, markets.buy_price, markets.sell_price))
-    rows, n = members.shape
-    if n == 0:
-        return np.hstack([sell, sell]), *[np.zeros((rows, 2))] * 7
-    c, b, capacity = prosumers.cost_quadratic[members], prosumers.cost_linear[members], prosumers.capacity_kw[members]
-    net_load = prosumers.load_kw[members] - prosumers.solar_kw[members]
-    least = output_at(sell, c, b, capacity)
-    low, high = least - net_load, output_at(buy, c, b, capacity) - net_load
-    first_cost, last_cost = np.clip(b, sell, buy), np.clip(b + c * capacity, sell, buy)
-    rate = 1 / (c + a)
-    bend = c * rate**2
+def _batches(widths: Array) -> Iterator[Array]:
+    """Groups of like width, widest first, so that little of a batch is filling."""
+    order = np.argsort(-widths, kind="stable")
+    while len(order):
+        rows = max(_BATCH_BREAKPOINTS // widths[order[0]], 1)
+        yield order[:rows]
+        order = order[rows:]
 
-    # As the price rises a prosumer stops selling to the utility, starts to generate more, stops, and starts buying.
-    # With the paper's b <= sell the first two coincide, which leaves a quarter less to sort and sum.
-    coincide = bool((b <= sell).all())
-    width = (4 - coincide) * n + 1
 
-    def events(left_end: float, *kinds: Array | float) -> Array:
-        table = np.empty((rows, width), dtype=np.result_type(left_end, *kinds))
-        table[:, 0] = left_end
-        for index, values in enumerate((kinds[0] + kinds[1], *kinds[2:]) if coincide else kinds):
-            table[:, 1 + index * n : 1 + (index + 1) * n] = values
-        return table
-
-    a_low, a_high = a * low, a * high
-    prices = events(0, sell + a_low, 0 if coincide else first_cost + a_low, last_cost + a_high, buy + a_high)
-    prices[:, 0] = prices[:, 1:].min(axis=1)
-    order = _ascending(prices)
-    counts = _accumulate(events(n, -1, _ONE_GENERATING, -_ONE_GENERATING, 1).take(order))
-    price = prices.take(order)
+def _rows(
+    changes: Array, index: Array, n: Array, a: Array, sell: Array, least_kw: Array, least_cost: Array
+) -> tuple[Array, ...]:
+    """The entries of `Curves`, with tied breakpoints still in. The first column is the unbounded left end."""
+    price = changes[0].take(index)
+    price[:, 0] = -np.inf
+    order = price.argsort(axis=1) + np.arange(len(index))[:, None] * index.shape[1]
+    price, index = price.take(order), index.take(order)
+    last = np.take_along_axis(price, np.isfinite(price).sum(axis=1, keepdims=True), axis=1)
+    price[:, 0] = price[:, 1]
+    np.minimum(price, np.where(n > 0, last, sell), out=price)
     step = price[:, 1:] - price[:, :-1]
+    customers, climbing, injection_slope, curvature, cost_slope = (row.take(index) for row in changes[1:])
+    customers[:, :1], cost_slope[:, :1] = n, n * sell / a
 
     def integral(first: Array, slope: Array) -> Array:
         rise = np.empty_like(price)
@@ -75,41 +121,17 @@ def _batch(markets: Markets, batch: Array, prosumers: Prosumers, members: Array)
         return _accumulate(rise)
 
     # Counting makes the flat parts exactly flat, where sums of floats would leave dust.
-    idle = counts < _ONE_GENERATING
-    injection_slope, curvature = (_accumulate(events(0, 0, term, -term, 0).take(order)) for term in (rate, bend))
-    injection_slope[idle] = curvature[idle] = 0
-    counts &= _ONE_GENERATING - 1
-    shared_slope = counts * (1 / a)
-    shared_slope += injection_slope
-    cost_slope = events(0, -sell / a, first_cost * rate, -last_cost * rate, buy / a).take(order)
-    cost_slope[:, :1] = n * sell / a
+    idle = _accumulate(climbing) == 0
+    _accumulate(injection_slope)[idle] = _accumulate(curvature)[idle] = 0
+    shared_slope = _accumulate(customers) / a + injection_slope
     bent = curvature[:, :-1] * step
     cost_slope[:, 1:] += bent
     mean_slope = _accumulate(cost_slope).copy()
-    bent *= 0.5
-    mean_slope[:, :-1] += bent
-
-    first_shared, first_injection = n * (price[:, :1] - sell) / a, low.sum(axis=1, keepdims=True)
-    generating = ((c / 2 * least + b) * least).sum(axis=1, keepdims=True)
-    cost = integral(generating - sell * (first_injection - first_shared), mean_slope)
-    shared, injection = integral(first_shared, shared_slope), integral(first_injection, injection_slope)
+    mean_slope[:, :-1] += bent / 2
+    first_shared = n * (price[:, :1] - sell) / a
+    cost = integral(least_cost - sell * (least_kw - first_shared), mean_slope)
+    shared, injection = integral(first_shared, shared_slope), integral(least_kw, injection_slope)
     return price, shared, injection, cost, shared_slope, injection_slope, cost_slope, curvature
-
-
-def _ascending(table: Array) -> Array:
-    """Flat indices that sort each row, stably.
-
-    Two radix passes over a 32-bit rounding of the values do nearly all of it in linear time. The last pass, on the
-    values themselves, then has only near-ties left to mend.
-    """
-    above_least = table - table[:, :1]
-    span = above_least.max(axis=1, keepdims=True)
-    rounded = (above_least * ((2**32 - 1) / np.where(span > 1e-200, span, 1))).astype(np.uint32)
-    row_starts = np.arange(len(table))[:, None] * table.shape[1]
-    order = rounded.astype(np.uint16).argsort(axis=1, kind="stable") + row_starts
-    for key in ((rounded >> 16).astype(np.uint16), table):
-        order = order.take(key.take(order).argsort(axis=1, kind="stable") + row_starts)
-    return order
 
 
 def _accumulate(table: Array) -> Array:

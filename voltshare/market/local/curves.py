@@ -1,12 +1,14 @@
 """Exact best-response curves of all markets, with the sharing price as their parameter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from voltshare.arrays import Array, ranges
+from voltshare.arrays import Array, ranges, sum_by
+from voltshare.market.participants import Connections
 
 
 class PriceRange(NamedTuple):
@@ -40,33 +42,88 @@ class Curves:
     injection_slope: Array
     cost_slope: Array
     cost_curvature: Array
+    _: KW_ONLY
+    connections: Connections
+    by_connection: "Curves | None" = None  # each connection's own, unless every market has but one
 
     def __len__(self) -> int:
         return len(self.start)
 
     def _entries(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)[2:]]
+        return [getattr(self, field.name) for field in fields(self)[2:10]]
 
-    def of_market(self, market: int) -> "Curves":
-        own = slice(self.start[market], self.stop[market])
-        return Curves(np.zeros(1, int), np.array([own.stop - own.start]), *(values[own] for values in self._entries()))
+    def select(self, chosen: Array) -> "Curves":
+        """The curves of some markets, given in rising order."""
+        _, entry = ranges(self.start[chosen], self.stop[chosen])
+        stop, own = (
+            np.cumsum((self.stop - self.start)[chosen]),
+            np.flatnonzero(np.isin(self.connections.market, chosen)),
+        )
+        return Curves(
+            np.append(0, stop[:-1]),
+            stop,
+            *(values[entry] for values in self._entries()),
+            connections=Connections(np.searchsorted(chosen, self.connections.market[own]), self.connections.bus[own]),
+            by_connection=self.by_connection.select(own) if self.by_connection and len(own) > len(chosen) else None,
+        )
 
     @classmethod
     def join(cls, parts: Sequence["Curves"]) -> "Curves":
-        offsets = np.cumsum([0] + [len(part.price) for part in parts])
+        entries, markets = (np.cumsum([0, *sizes]) for sizes in ([len(part.price) for part in parts], map(len, parts)))
         shifted = [
-            (part.start + at, part.stop + at, *part._entries()) for part, at in zip(parts, offsets, strict=False)
+            (part.start + at, part.stop + at, *part._entries(), part.connections.market + first, part.connections.bus)
+            for part, at, first in zip(parts, entries, markets, strict=False)
         ]
-        return cls(*(np.concatenate(column) for column in zip(*shifted, strict=True)))
+        *columns, market, bus = (np.concatenate(column) for column in zip(*shifted, strict=True))
+        spread = cls.join([part.by_connection or part for part in parts]) if len(market) > markets[-1] else None
+        return cls(*columns, connections=Connections(market, bus), by_connection=spread)
 
     def last_entry(self, values: Array, target: Array, strict: bool = False, market: Array | None = None) -> Array:
         """In each market, the last entry whose value is at most (or strictly below) the target, else the first."""
         low, high = (self.start, self.stop) if market is None else (self.start[market], self.stop[market])
-        for _ in range(int((high - low).max(initial=1) - 1).bit_length()):
+        if self._longest * len(low) < 4000:  # few enough to compare with all at once, which saves NumPy calls
+            entry = np.minimum(low[:, None] + np.arange(1, self._longest), high[:, None] - 1)
+            below = values[entry] < target[:, None] if strict else values[entry] <= target[:, None]
+            return np.minimum(low + below.sum(axis=1), high - 1)
+        for _ in range((self._longest - 1).bit_length()):
             middle = (low + high) >> 1
             below = values[middle] < target if strict else values[middle] <= target
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return low
+
+    @cached_property
+    def _longest(self) -> int:
+        return int((self.stop - self.start).max())
+
+    def injections(self, price: Array) -> Array:
+        """By connection, at each market's price."""
+        return (self.by_connection or self).at(price[self.connections.market]).injection
+
+    def injections_at(self, market: Array, price: Array, among: Array) -> tuple[Array, Array, Array]:
+        """For points of the curves, at their markets' chosen connections: the point, the connection and the kW."""
+        own = self.connections.market[among]
+        point, index = ranges(np.searchsorted(own, market), np.searchsorted(own, market, side="right"))
+        return point, among[index], (self.by_connection or self).at(price[point], among[index]).injection
+
+    def weighted_injection(self, weights: Array, entry: Array, market: Array) -> tuple[Array, Array]:
+        """The sum of weight times injection over a market's connections, and its slope, at these entries."""
+        if self.by_connection is None:
+            return weights[market] * self.injection[entry], weights[market] * self.injection_slope[entry]
+        connection, at, change = self._slope_changes
+        slope = np.cumsum(sum_by(at, weights[connection] * change, len(self.price)))  # a market's changes sum to 0
+        slope[self.injection_slope == 0] = 0
+        value = np.concatenate(([0], np.cumsum(slope[:-1] * np.diff(self.price))))
+        least = self.connections.by_market(weights * self.by_connection.injection[self.by_connection.start])
+        return least[market] + value[entry] - value[self.start[market]], slope[entry]
+
+    @cached_property
+    def _slope_changes(self) -> tuple[Array, Array, Array]:
+        """Each bend in a connection's injection: the connection, the market's entry there, and the change."""
+        own = self.by_connection
+        assert own is not None
+        connection, entry = ranges(own.start + 1, own.stop)
+        at = self.last_entry(self.price, own.price[entry], market=self.connections.market[connection])
+        return connection, at, own.injection_slope[entry] - own.injection_slope[entry - 1]
 
     def on_entry(self, entry: Array, price: Array) -> Points:
         step = price - self.price[entry]
@@ -116,25 +173,32 @@ class Pieces:
     right: Array
     offsets: Array
 
-    def at(self, price: Array) -> Points:
-        return self.curves.on_entry(self.entry, price)
+    @cached_property
+    def at_left(self) -> Points:
+        return self.curves.on_entry(self.entry, self.left)
 
     def minimise(
         self, per_cost: float, per_shared: Array, per_injection: Array, stiffness: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array]:
-        """Each market's best price and value for a weighted sum of R, X and P, plus stiffness times X^2/2 and P^2/2."""
-        curves, entry = self.curves, self.entry
-        shared, injection, cost = self.at(self.left)
+        """Each market's best price and value for a weighted sum of R, X and P, plus stiffness times X^2/2 and P^2/2.
+
+        `per_injection` is by connection. The sum is a parabola on each piece, so this is exact.
+        """
+        curves, entry, (shared, injection, cost) = self.curves, self.entry, self.at_left
+        into, weight = self.left - curves.price[entry], per_shared[self.market]
+        value, slope = curves.weighted_injection(per_injection, entry, self.market)
         curvature = per_cost * curves.cost_curvature[entry]
-        slope = per_cost * curves.cost_slope[entry] + curvature * (self.left - curves.price[entry])
-        value = per_cost * cost
-        quantities = ((shared, curves.shared_slope, per_shared), (injection, curves.injection_slope, per_injection))
-        for index, (amount, slopes, weights) in enumerate(quantities):
-            weight, rate = weights[self.market], slopes[entry]
-            stiff = stiffness[index][self.market] if stiffness else 0.0
-            value = value + (weight + stiff * amount / 2) * amount
-            slope = slope + (weight + stiff * amount) * rate
-            curvature = curvature + stiff * rate**2
+        value = value + slope * into + per_cost * cost + weight * shared
+        slope = slope + per_cost * curves.cost_slope[entry] + curvature * into + weight * curves.shared_slope[entry]
+        for by_market, amount, slopes in zip(
+            stiffness or (), (shared, injection), (curves.shared_slope, curves.injection_slope), strict=False
+        ):
+            stiff, rate = by_market[self.market], slopes[entry]
+            value, slope, curvature = (
+                value + stiff * amount**2 / 2,
+                slope + stiff * amount * rate,
+                curvature + stiff * rate**2,
+            )
         unbounded = np.divide(-slope, curvature, out=np.where(slope < 0, np.inf, 0.0), where=curvature > 0)
         price = np.clip(self.left + unbounded, self.left, self.right)
         value = value + (slope + curvature * (price - self.left) / 2) * (price - self.left)

@@ -1,10 +1,15 @@
-"""The lower layer in closed form: what each prosumer does at a given sharing price."""
+"""The lower layer in closed form: what each prosumer does at a given sharing price w.
+
+Its surplus S follows the ramps of `supply.py`. It shares x = clip(S, (w - w+) / a, (w - w-) / a), and trades the rest
+with the utility. These are the optimality conditions of the paper's QP (3), whose solution is the Nash equilibrium.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.market.local.supply import Supply
 from voltshare.market.participants import Markets, Prosumers
 
 _MAX_BIDS = 200
@@ -12,67 +17,92 @@ _MAX_BIDS = 200
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """By prosumer. Modes are the paper's; 4 also covers a generator held at zero."""
+    """By prosumer, but `offer_kw` is by row of `Prosumers.offers`. Mode 4 has every offer at one of its ends."""
 
     generation_kw: Array
     shared_kw: Array
     bought_kw: Array
     sold_kw: Array
     mode: Array
+    turned_down_kw: Array  # of solar
+    offer_kw: Array
+    supplied_kw: Array  # all three of these, by row of `Supply.offers`
 
     @property
     def injection_kw(self) -> Array:
         return self.shared_kw + self.sold_kw - self.bought_kw
 
 
-def output_at(price: Array, cost_quadratic: Array, cost_linear: Array, capacity_kw: Array) -> Array:
-    """The generation whose marginal cost equals the price."""
-    return np.clip((price - cost_linear) / cost_quadratic, 0, capacity_kw)
-
-
 class Response:
     """A population's equilibrium as a function of prices. It never uses the curves, so it can verify them."""
 
     def __init__(self, markets: Markets, prosumers: Prosumers) -> None:
-        self.markets, self.prosumers = markets, prosumers
-        own = prosumers.market
-        self._elasticity, self._buy, self._sell = (
-            markets.elasticity[own],
-            markets.buy_price[own],
-            markets.sell_price[own],
-        )
-        generator = (prosumers.cost_quadratic, prosumers.cost_linear, prosumers.capacity_kw)
-        # The utility's tariffs bracket the value of energy, and so the generation.
-        self._least, self._most = output_at(self._sell, *generator), output_at(self._buy, *generator)
-        self._net_load = prosumers.net_load_kw
+        self.markets, self.prosumers, self.supply = markets, prosumers, Supply(markets, prosumers)
+        self.connections = self.supply.connections
+        self._height = self.supply.ramps.last_kw - self.supply.ramps.first_kw
 
     def by_market(self, values: Array) -> Array:
         return sum_by(self.prosumers.market, values, len(self.markets))
 
-    def _choice(self, sharing_price: Array) -> tuple[Array, Array]:
-        w, a, prosumers = sharing_price[self.prosumers.market], self._elasticity, self.prosumers
-        wanted = (w - prosumers.cost_linear + a * self._net_load) / (prosumers.cost_quadratic + a)
-        generation = np.clip(wanted, self._least, self._most)
-        return generation, np.clip(generation - self._net_load, (w - self._buy) / a, (w - self._sell) / a)
+    def by_connection(self, values: Array) -> Array:
+        return sum_by(self.supply.connection, values, len(self.connections.market))
 
-    def _completed(self, generation: Array, shared: Array) -> Dispatch:
-        spare = generation - self._net_load - shared
-        at_limit = (generation == 0) | (generation == self.prosumers.capacity_kw)
+    def _choice(self, sharing_price: Array) -> tuple[Array, Array, Array]:
+        """How far each ramp is climbed, in kW; then each prosumer's surplus and shared power."""
+        supply, w = self.supply, sharing_price[self.prosumers.market]
+        climbed = np.clip((w[supply.ramps.prosumer] - supply.first_price) * supply.rate, 0, self._height)
+        surplus = supply.low + sum_by(supply.ramps.prosumer, climbed, len(w))
+        a = supply.elasticity
+        return climbed, surplus, np.clip(surplus, (w - supply.buy) / a, (w - supply.sell) / a)
+
+    def _offer_power(self, climbed: Array) -> Array:
+        supply, ramps, power = self.supply, self.supply.ramps, self.supply.least.copy()
+        if (ramps.offer < 0).any():
+            value, reached = (
+                supply.sell.copy(),
+                ramps.first_value + (ramps.last_value - ramps.first_value) * climbed / self._height,
+            )
+            np.maximum.at(
+                value,
+                ramps.prosumer[climbed > 0],
+                np.where(climbed == self._height, ramps.last_value, reached)[climbed > 0],
+            )
+            power = np.clip(supply.power_at(value[supply.offers.prosumer]), supply.least, supply.most)
+        alone = ramps.offer >= 0
+        offer = ramps.offer[alone]
+        power[offer] = np.where(
+            (climbed == self._height)[alone], supply.most[offer], supply.least[offer] + climbed[alone]
+        )
+        return power
+
+    def _completed(self, climbed: Array, surplus: Array, shared: Array) -> Dispatch:
+        supply, count, power = self.supply, len(shared), self._offer_power(climbed)
+        spare, others = surplus - shared, count + len(supply.turning_down)
+        at_limit = supply.by_prosumer((power > supply.offers.min_kw) & (power < supply.offers.max_kw)) == 0
         mode = np.where(spare != 0, np.int8(2) + (spare > 0), np.int8(1) + np.int8(3) * at_limit)
-        sold = np.maximum(spare, 0)
-        return Dispatch(generation, shared, sold - spare, sold, mode)
+        sold, turned_down = np.maximum(spare, 0), sum_by(supply.turning_down, -power[count:others], count)
+        return Dispatch(power[:count], shared, sold - spare, sold, mode, turned_down, power[others:], power)
 
     def at(self, sharing_price: Array) -> Dispatch:
         return self._completed(*self._choice(sharing_price))
 
     def shared_kw(self, sharing_price: Array) -> Array:
-        return self.by_market(self._choice(sharing_price)[1])
+        return self.by_market(self._choice(sharing_price)[2])
 
     def without_sharing(self) -> Dispatch:
-        return self._completed(np.clip(self._net_load, self._least, self._most), np.zeros(len(self.prosumers)))
+        climbed = np.clip(-self.supply.ramps.first_kw, 0, self._height)
+        return self._completed(climbed, np.clip(0, self.supply.low, self.supply.high), np.zeros(len(self.prosumers)))
 
-    def injection_without_sharing(self) -> Array:
-        return self.by_market(self.without_sharing().injection_kw)
+    def unbalanced_kw(self, dispatch: Dispatch) -> float:
+        """How far the offers' own powers are from the injections: the worst residual of the paper's energy balance."""
+        made = self.supply.by_prosumer(dispatch.supplied_kw) - self.prosumers.net_load_kw
+        return float(np.abs(made - dispatch.injection_kw).max(initial=0))
+
+    def costs(self, dispatch: Dispatch, as_bid: bool = False) -> Array:
+        """Resource cost by prosumer, per hour: true, or as the bid states it."""
+        supply, power = self.supply, dispatch.supplied_kw
+        own = supply.bid_cost(power) if as_bid else supply.offers.billed * supply.offers.cost(power)
+        return supply.by_prosumer(own) + (supply.buy * dispatch.bought_kw - supply.sell * dispatch.sold_kw)
 
     def bid_until_settled(self, base_price: Array, start: Array) -> tuple[Array, int]:
         """The sharing price that solves w = w0 - a X(w), and the rounds of bids that it took.
@@ -82,17 +112,15 @@ class Response:
         a, price = self.markets.elasticity, start
         low, high = np.full(len(a), -np.inf), np.full(len(a), np.inf)
         tolerance = 1e-12 * (np.abs(base_price) + np.abs(self.markets.buy_price) + np.abs(self.markets.sell_price))
-        generating = 1 / (self.prosumers.cost_quadratic + self._elasticity)
         for rounds in range(1, _MAX_BIDS + 1):
-            generation, shared = self._choice(price)
+            climbed, surplus, shared = self._choice(price)
             excess = price + a * self.by_market(shared) - base_price
             # The excess rises at least as fast as the price, which brackets the root.
             low = np.maximum(low, np.minimum(price, price - excess))
             high = np.minimum(high, np.maximum(price, price - excess))
-            free = (generation > self._least) & (generation < self._most)
-            slope = self.by_market(
-                np.where(shared != generation - self._net_load, 1 / self._elasticity, free * generating)
-            )
+            climbing = self.supply.rate * ((climbed > 0) & (climbed < self._height))
+            own_slope = sum_by(self.supply.ramps.prosumer, climbing, len(shared))
+            slope = self.by_market(np.where(shared != surplus, 1 / self.supply.elasticity, own_slope))
             step = excess / (1 + a * slope)
             if (settled := np.abs(step) <= tolerance).all():
                 return price - step, rounds
@@ -100,3 +128,24 @@ class Response:
             trusted = (newton >= low) & (newton <= high) & (rounds % 4 != 0)
             price = np.where(trusted | settled, newton, (low + high) / 2)
         raise ArithmeticError("A local market's bids did not settle.")
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """What a population does at the announced prices. Prices of NaN mean no sharing."""
+
+    response: Response
+    sharing_price: Array
+    dispatch: Dispatch
+    shared_kw: Array  # by market
+    connection_kw: Array  # the injection, by connection
+
+    @classmethod
+    def at(cls, response: Response, sharing_price: Array) -> "Equilibrium":
+        dispatch = response.without_sharing() if np.isnan(sharing_price).all() else response.at(sharing_price)
+        totals = response.by_market(dispatch.shared_kw), response.by_connection(dispatch.injection_kw)
+        return cls(response, sharing_price, dispatch, *totals)
+
+    @property
+    def injection_kw(self) -> Array:
+        return self.response.connections.by_market(self.connection_kw)

@@ -1,7 +1,13 @@
-"""The convex hull of the curves, as mixtures of their points.
+"""The relaxation over the convex hull of each market's curve, solved by column generation.
 
-Points are added only while the solver's multipliers show that one would help. What the best missing point could
-still gain is taken off the bound, so the bound holds after any number of rounds.
+A column is a price, and so a point (X, P, R) of a curve. A market is relaxed to any weighted mean of its columns. With
+all its points as columns that would contain the curve itself, and the optimum would be a lower bound.
+
+With only some columns, the solver's multipliers still give one. They price X and each injection, and the Lagrangian
+then splits by market. Its least value over a whole curve is found exactly, piece by piece. Taking each market's gain,
+its best column's value less that least value, off the optimum gives the Lagrangian bound of the full problem. So the
+bound holds after any number of rounds. Likewise a certificate of infeasibility holds only if the missing points could
+not undo it.
 """
 
 from collections.abc import Callable
@@ -11,8 +17,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from voltshare.arrays import Array, ranges, sum_by
-from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution, SolverStatus, terms
-from voltshare.market.local.curves import Curves, Pieces, Points, PriceRange
+from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution
+from voltshare.grid.opf.program import SolverStatus, terms
+from voltshare.market.local.curves import Pieces, Points, PriceRange
+from voltshare.market.upper.placement import Placement
+from voltshare.market.upper.problem import Incumbent
 
 _MAX_ROUNDS = 30
 _SEED_POINTS = 600
@@ -20,12 +29,18 @@ _TOWARDS_BEST = np.array([1, 0.5, 0.25, 0.1, 0.03, 0, -0.1])
 
 
 class NetworkModel(Protocol):
-    """The other side of the markets: the network, or whatever stands in for it."""
+    """The network as a search sees it: relaxed, exact, or something that stands in for it."""
 
-    node: Array
+    node: Array  # of each connection
+    nodes: int
     per_cost: float
+    floor: float  # gaps are relative to the value, or to this where the value is smaller
+    gives_bounds: bool  # False for a local solver, whose "bounds" only guide the search
 
     def solve(self, variables: MarketVariables) -> OpfSolution: ...
+
+    def check(self, price: Array, injection_kw: Array, cost: float, solution: OpfSolution) -> Incumbent | None:
+        """The true value of a point of the curves, if a power flow accepts it."""
 
 
 class Columns(NamedTuple):
@@ -40,6 +55,7 @@ class HullSolution:
     columns: Columns
     points: Points  # of the columns
     mean: Points  # by market
+    injection: Array  # the mean, by connection
 
     @property
     def in_use(self) -> Columns:
@@ -47,20 +63,28 @@ class HullSolution:
         return Columns(self.columns.market[used], self.columns.price[used])
 
 
-def box(node: Array, lowest_kw: Array, highest_kw: Array, size_kw: Array) -> MarketVariables:
-    """Injections free within their ranges: the hull with the balance of shared energy left out."""
-    return MarketVariables(lowest_kw / size_kw, highest_kw / size_kw, terms((node, np.arange(len(node)), size_kw)))
+def box(placement: Placement, network: NetworkModel) -> MarketVariables:
+    """Injections free within their ranges: the hull with the balance of shared energy left out.
+
+    Each variable is the share of its connection's range that is used.
+    """
+    (low, high), moving = placement.injection_range, placement.moving
+    injection = terms((network.node[moving], np.arange(len(moving)), (high - low)[moving]))
+    fixed_kw = sum_by(network.node, low, network.nodes)
+    return MarketVariables(np.zeros(len(moving)), np.ones(len(moving)), injection, fixed_kw=fixed_kw)
 
 
 def relax(
-    curves: Curves,
-    network: NetworkModel,
-    window: PriceRange,
-    inherited: Columns | None,
-    enough: Callable[[float, float], bool],
+    placement: Placement, network: NetworkModel, inherited: Columns | None, enough: Callable[[float, float], bool]
 ) -> HullSolution | SolverStatus:
-    """Solve over the hull within a window, until `enough(bound, shortfall)`."""
-    lowest, highest = curves.at(window.low).shared, curves.at(window.high).shared
+    """Solve over the hull within the placement's prices, until `enough(bound, shortfall)`."""
+    curves, window, lowest, highest = (
+        placement.curves,
+        placement.window,
+        placement.lowest.shared,
+        placement.highest.shared,
+    )
+    least_kw = placement.injection_range[0]
     blur = 1e-10 * (np.abs(lowest).sum() + np.abs(highest).sum())
     if lowest.sum() > blur or highest.sum() < -blur:
         return SolverStatus.INFEASIBLE
@@ -69,7 +93,18 @@ def relax(
     best: HullSolution | SolverStatus = SolverStatus.FAILED
     for _ in range(_MAX_ROUNDS):
         points = curves.at(columns.price, columns.market)
-        variables, balance_unit = _block(network, columns, points, count)
+        column, connection, injected = curves.injections_at(*columns, placement.moving)
+        above_least = injected - least_kw[connection]
+        index, balance_unit = np.arange(len(columns.price)), float(np.abs(points.shared).max()) or 1.0
+        variables = MarketVariables(
+            np.zeros(len(index)),
+            np.full(len(index), np.inf),
+            terms((network.node[connection], column, above_least)),
+            terms((columns.market, index, 1), (count, index, points.shared / balance_unit)),
+            np.append(np.ones(count), 0),
+            network.per_cost * points.cost,
+            fixed_kw=sum_by(network.node, least_kw, network.nodes),
+        )
         solution = network.solve(variables)
         if solution.status is SolverStatus.FAILED:
             break
@@ -77,15 +112,16 @@ def relax(
         per_cost, per_injection = network.per_cost * solved, solution.injection_value[network.node]
         per_shared = np.full(count, solution.equality_value[count] / balance_unit)
         best_price, best_value = pieces.minimise(per_cost, per_shared, per_injection)
-        value = (
-            per_cost * points.cost + per_shared[0] * points.shared + per_injection[columns.market] * points.injection
-        )
+        value = per_cost * points.cost + per_shared[0] * points.shared
+        value += sum_by(column, per_injection[connection] * above_least, len(index))
+        value += curves.connections.by_market(per_injection * least_kw)[columns.market]
         gain = np.maximum(np.minimum.reduceat(value, np.searchsorted(columns.market, range(count))) - best_value, 0)
         wanting = np.flatnonzero(gain > 1e-4 * gain.max())
         if solved:
             mean = Points(*(sum_by(columns.market, solution.values * values, count) for values in points))
+            injection = least_kw + sum_by(connection, solution.values[column] * above_least, len(least_kw))
             bound = max(solution.bound - gain.sum(), best.bound if isinstance(best, HullSolution) else -np.inf)
-            best = HullSolution(bound, solution, columns, points, mean)
+            best = HullSolution(bound, solution, columns, points, mean, injection)
             if enough(bound, solution.bound - bound):
                 break
             here = curves.prices_for("shared", mean.shared, window).low[wanting, None]
@@ -123,17 +159,3 @@ def _merged(window: PriceRange, columns: Columns, more: Columns | None) -> Colum
     market, price = market[order], price[order]
     new = np.concatenate(([True], (np.diff(market) > 0) | (np.diff(price) > 1e-13 * np.abs(price[1:]))))
     return Columns(market[new], price[new])
-
-
-def _block(network: NetworkModel, columns: Columns, points: Points, count: int) -> tuple[MarketVariables, float]:
-    index = np.arange(len(columns.price))
-    balance_unit = float(np.abs(points.shared).max()) or 1.0
-    variables = MarketVariables(
-        np.zeros(len(index)),
-        np.full(len(index), np.inf),
-        terms((network.node[columns.market], index, points.injection)),
-        terms((columns.market, index, 1), (count, index, points.shared / balance_unit)),
-        np.append(np.ones(count), 0),
-        network.per_cost * points.cost,
-    )
-    return variables, balance_unit

@@ -1,88 +1,150 @@
-"""The network's side of a clearing: relaxed to cones, or on the exact AC equations."""
+"""The network's side of a clearing: relaxed to cones, or on the exact AC equations. Both check by power flow."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.opf.branch_flow import BranchFlow, MarketVariables, Objective, OpfSolution, SolverStatus
+from voltshare.grid.opf.branch_flow import BranchFlow, MarketVariables, Objective, OpfSolution
 from voltshare.grid.opf.conic import solve_conic
 from voltshare.grid.opf.exact import solve_exact
+from voltshare.grid.opf.program import SolverStatus
+from voltshare.grid.opf.tightening import Cuts
 from voltshare.grid.powerflow import SECURE_WITHIN
-from voltshare.market.auction import MarketGrid
-from voltshare.market.local.curves import Curves
-from voltshare.market.upper.search import Incumbent
+from voltshare.market.upper.problem import Incumbent, MarketGrid, relative_gap
 
 _PENALTY = 1e4  # objective scales per p.u. of violation, far above what any real limit is worth
 
 
-class RelaxedNetwork:
-    gives_bounds = True
-    tolerates_violation = False
+class _Network:
+    """`scale` is the objective's yardstick. A weight on violation lets insecure points count, at that price."""
 
-    def __init__(self, grid: MarketGrid, per_loss_kw: float = 1.0, per_cost: float = 0.0) -> None:
-        self.grid, self.node, self.per_cost = grid, grid.node, per_cost
-        self.floor = grid.gap_floor(per_loss_kw, per_cost)
+    def __init__(self, grid: MarketGrid, objective: Objective, per_cost: float, scale: float | None = None) -> None:
+        self.grid, self.objective, self.per_cost = grid, objective, per_cost
+        self.node, self.nodes = grid.node, grid.feeder.tree.size
+        self.floor = grid.gap_floor(objective.per_loss_kw, per_cost)
+        self.scale = scale or grid.objective_scale(objective.per_loss_kw, per_cost)
+
+    def _model(self, objective: Objective, cuts: Cuts | None = None) -> BranchFlow:
         # Real losses are a small part of their yardstick, and solvers want an objective of at least 1.
-        self.program = BranchFlow(
-            grid.feeder, grid.reach_kw, Objective(per_loss_kw), grid.objective_scale(per_loss_kw, per_cost) / 100
-        )
+        return BranchFlow(self.grid.feeder, self.grid.reach_kw, objective, self.scale / 100, cuts)
+
+    def value(self, price: Array, injection_kw: Array, cost: float, solution: OpfSolution) -> Incumbent | None:
+        """Secure or not. None if the power flow has no solution."""
+        objective, flow = self.objective, self.grid.flow(injection_kw, solution.controls)
+        if flow is None:
+            return None
+        value = objective.per_loss_kw * flow.waste_kw + self.per_cost * cost
+        value += objective.per_extra_kvar * solution.extra_kvar + objective.per_violation * flow.violation
+        return Incumbent(float(value), price, solution, flow)
+
+    def check(self, price: Array, injection_kw: Array, cost: float, solution: OpfSolution) -> Incumbent | None:
+        found = self.value(price, injection_kw, cost, solution)
+        return found if found and (self.objective.per_violation or found.flow.is_secure) else None
+
+
+class RelaxedNetwork(_Network):
+    gives_bounds = True
+
+    def __init__(
+        self, grid: MarketGrid, per_loss_kw: float = 1.0, per_cost: float = 0.0, cuts: Cuts | None = None
+    ) -> None:
+        super().__init__(grid, Objective(per_loss_kw), per_cost)
+        self._cuts = cuts
+
+    @cached_property
+    def model(self) -> BranchFlow:
+        return self._model(self.objective, self._cuts)
 
     def solve(self, variables: MarketVariables) -> OpfSolution:
-        return self.program.solution(solve_conic(self.program.problem(variables)))
+        return self.model.solution(solve_conic(self.model.program(variables)))
 
 
-class ExactNetwork:
-    """Limits are elastic, at a steep price, because Ipopt's multipliers mean nothing at an infeasible point."""
+class ExactNetwork(_Network):
+    """Limits are elastic, at a steep price, because Ipopt's multipliers mean nothing at an infeasible point.
+
+    With relief they can nearly always be met, and the price would drown the objective, so firm ones are tried first.
+    """
 
     gives_bounds = False
 
     def __init__(
         self, grid: MarketGrid, objective: Objective, per_cost: float, scale: float, start: OpfSolution | None
     ) -> None:
-        self.grid, self.node, self.per_cost = grid, grid.node, per_cost
-        self.tolerates_violation = objective.per_violation > 0
-        objective = replace(objective, per_violation=objective.per_violation or _PENALTY * scale)
-        self.floor = grid.gap_floor(objective.per_loss_kw, per_cost)
-        self.program = BranchFlow(grid.feeder, grid.reach_kw, objective, scale / 100)
+        super().__init__(grid, objective, per_cost, scale)
         self.state = None if start is None else start.state
 
     @classmethod
     def like(cls, relaxed: RelaxedNetwork, start: OpfSolution | None) -> "ExactNetwork":
-        return cls(relaxed.grid, relaxed.program.objective, relaxed.per_cost, 100 * relaxed.program.unit, start)
+        return cls(relaxed.grid, relaxed.objective, relaxed.per_cost, relaxed.scale, start)
 
     @classmethod
     def least_violation(cls, grid: MarketGrid, start: OpfSolution | None) -> "ExactNetwork":
         """A trace of loss in the objective settles whatever the worst violation leaves open."""
-        return cls(grid, Objective(1e-6 / grid.loss_scale_kw, per_violation=1.0), 0.0, 1e-2, start)
+        return cls(
+            grid, Objective(1e-6 / (grid.loss_scale_kw + _most_relief_kw(grid)), per_violation=1.0), 0.0, 1e-2, start
+        )
 
-    def solve(self, variables: MarketVariables) -> OpfSolution:
-        problem = self.program.problem(variables)
-        for state in [None] if self.state is None else [self.state, None]:
-            solution = self.program.solution(solve_exact(problem, self.program.start(variables, state)))
+    @cached_property
+    def _firm(self) -> BranchFlow:
+        return self._model(self.objective)
+
+    @cached_property
+    def _elastic(self) -> BranchFlow:
+        steep = _PENALTY * (self.scale + self.objective.per_loss_kw * _most_relief_kw(self.grid))
+        return self._model(replace(self.objective, per_violation=self.objective.per_violation or steep))
+
+    def nearest(self, variables: MarketVariables) -> OpfSolution:
+        """The optimum within the limits, or else the point that breaks them least."""
+        tries = [(False, self.state)] * (self.state is not None) + [(False, None)]
+        for firm, state in [(True, self.state)] * bool(
+            self.grid.feeder.relief and not self.objective.per_violation
+        ) + tries:
+            model = self._firm if firm else self._elastic
+            solution = model.solution(solve_exact(model.program(variables), model.start(variables, state)))
             if solution.status is SolverStatus.SOLVED:
                 break
         return solution
 
+    def solve(self, variables: MarketVariables) -> OpfSolution:
+        solution = self.nearest(variables)
+        if (
+            solution.status is SolverStatus.SOLVED
+            and solution.violation > SECURE_WITHIN
+            and not self.objective.per_violation
+        ):
+            return replace(solution, breaks_limit=True)
+        return solution
 
-class CheckedNetwork:
-    """A network side that also judges points on the curves, by power flow."""
 
-    def __init__(self, network: RelaxedNetwork | ExactNetwork, curves: Curves) -> None:
-        self.network, self.curves = network, curves
-        self.node, self.per_cost, self.floor = network.node, network.per_cost, network.floor
-        self.gives_bounds, self.solve = network.gives_bounds, network.solve
+def _most_relief_kw(grid: MarketGrid) -> float:
+    relief = grid.feeder.relief
+    return float(relief.solar_kw.sum() + relief.shed_weight * relief.load_kva.real.sum()) if relief else 0.0
 
-    def rules_out(self, solution: OpfSolution) -> bool:
-        return solution.violation > SECURE_WITHIN and not self.network.tolerates_violation
 
-    def check(self, price: Array, solution: OpfSolution) -> Incumbent | None:
-        network, points = self.network, self.curves.at(price)
-        flow, objective = network.grid.flow(points.injection, solution.support_kvar), network.program.objective
-        tolerant = network.tolerates_violation
-        if flow is None or not (tolerant or flow.is_secure):
-            return None
-        value = (
-            objective.per_loss_kw * flow.loss_kw
-            + self.per_cost * points.cost.sum()
-            + objective.per_extra_kvar * solution.extra_kvar
-        )
-        return Incumbent(float(value + tolerant * objective.per_violation * flow.violation), price, solution, flow)
+def solve_without_curves(
+    relaxed: RelaxedNetwork,
+    variables: MarketVariables,
+    read: Callable[[Array], tuple[Array, float]],
+    gap: float,
+    constant: float = 0.0,
+) -> tuple[Incumbent | None, float]:
+    """The best point, or else the least insecure, and a bound. The exact equations are solved if the cones fall short.
+
+    `read` turns the variables' values into injections and a cost, which is `constant` where they are all 0.
+    """
+
+    def point(solution: OpfSolution) -> Incumbent | None:
+        solved = solution.status is SolverStatus.SOLVED
+        return relaxed.value(np.zeros(0), *read(solution.values), solution) if solved else None
+
+    first = relaxed.solve(variables)
+    first = replace(first, bound=first.bound + constant)
+    solved, found = first.status is SolverStatus.SOLVED, point(first)
+    if not (found and found.flow.is_secure and relative_gap(found.value, first.bound, relaxed.floor) <= gap):
+        second = point(ExactNetwork.like(relaxed, first if solved else None).nearest(variables))
+        both = [one for one in (found, second) if one]
+        found = min(both, key=lambda one: (not one.flow.is_secure and one.flow.violation, one.value), default=None)
+    return found, first.bound if solved else -np.inf

@@ -1,4 +1,10 @@
-"""Put markets on their true curves, with their shared energy summing to zero."""
+"""Put markets on their true curves, with their shared energy summing to zero, the paper's (1k).
+
+A relaxation proposes an injection P for each market. P never falls as the price rises, so the prices that give it are
+an interval: one point, or a flat part of the curve, on which prosumers only swap utility trades for shared energy.
+Moving along flat parts changes X and nothing on the network. If that can bring the sum of X to zero, the proposal is a
+true clearing. Otherwise the rest is spread over the markets with room, and a power flow judges the result.
+"""
 
 from functools import cached_property
 
@@ -45,17 +51,25 @@ class Placement:
         self.lowest, self.highest = curves.at(window.low), curves.at(window.high)
 
     @cached_property
-    def reach_kw(self) -> Array:
-        """The largest injection of each market, of either sign."""
-        return np.maximum(np.abs(self.lowest.injection), np.abs(self.highest.injection))
+    def injection_range(self) -> Array:
+        """The lowest and highest at each connection."""
+        if self.curves.by_connection is None:
+            return np.array([self.lowest.injection, self.highest.injection])
+        return np.array([self.curves.injections(end) for end in self.window])
+
+    @cached_property
+    def moving(self) -> Array:
+        """The connections whose injection responds to the price."""
+        return np.flatnonzero(self.injection_range[1] > self.injection_range[0])
 
     @cached_property
     def size_kw(self) -> Array:
         """A positive yardstick for each market."""
-        return np.maximum(self.reach_kw, 1e-3 * self.reach_kw.mean() or 1.0)
+        reach_kw = self.curves.connections.by_market(np.abs(self.injection_range).max(axis=0))
+        return np.maximum(reach_kw, 1e-3 * reach_kw.mean() or 1.0)
 
     def for_injection(self, injection: Array, snap: float = SNAP) -> tuple[Array, bool]:
-        """The cheapest prices that give these injections, and whether they could be kept while balancing."""
+        """The cheapest prices that give the markets these injections, and whether balancing could keep them."""
         injection, snapped = self._snapped(injection, snap * self.size_kw)
         price = self._along_flats(self.curves.prices_for("injection", injection, self.window))
         price, moved_kw = self._balanced(price, snapped)
@@ -128,3 +142,9 @@ class Placement:
         share = weights / (weights.sum() or 1.0)
         moved = self.curves.prices_for("shared", shared + missing * share, self.window).low
         return np.where(share > 0, moved, price), abs(missing)
+
+
+def local_prices(markets: Markets, curves: Curves) -> Array:
+    """The sharing prices at which each market balances by itself."""
+    placement = Placement(curves, markets.elasticity, price_band(markets, 0.0))
+    return placement.centred(curves.prices_for("shared", np.zeros(len(curves)), placement.window).low)

@@ -1,105 +1,125 @@
-"""Among clearings of the same loss, find the one of least resource cost."""
+"""Among clearings of the same loss, find the one of least resource cost.
+
+Loss is strictly convex in the flows over resistances, so it fixes the total injection of each cluster: a node, with
+those joined to it without resistance. It leaves open each market's place on a flat part of its curve, the split among
+markets in one cluster, and all that a market at a slack bus does. So cost is minimised over the curves with each
+cluster's total held, by the same search but with no network. A power flow then confirms that loss has not risen.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
-from voltshare.grid.opf.branch_flow import ConeProgram, MarketVariables, OpfSolution, terms
+from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution
 from voltshare.grid.opf.conic import solve_conic
-from voltshare.market.auction import UpperProblem
+from voltshare.grid.opf.program import ConeProgram, terms
 from voltshare.market.local.curves import PriceRange
-from voltshare.market.upper.networks import CheckedNetwork, ExactNetwork, RelaxedNetwork
+from voltshare.market.upper.networks import ExactNetwork, RelaxedNetwork
 from voltshare.market.upper.placement import SNAP, Placement
-from voltshare.market.upper.search import Incumbent, Search, SearchLimits
+from voltshare.market.upper.problem import Incumbent, UpperProblem
+from voltshare.market.upper.search import Search, SearchLimits
 
 _LIMITS = SearchLimits(gap=1e-6, nodes=30)
 
 
-def cheapest_tie(problem: UpperProblem, best: Incumbent, loss_ceiling_kw: float) -> Incumbent:
-    """Loss fixes the injection at each node. It leaves open each market's place on a flat part of its curve, the
-    split among markets that share a node, and everything about a market at a slack bus."""
-    tree, placement = problem.grid.feeder.tree, problem.placement
-    if (tree.impedance[tree.edges].real == 0).any():
-        best = _across_lossless_branches(problem, best, loss_ceiling_kw)
-    node, injection = problem.grid.node, problem.curves.at(best.price).injection
-    can_rise = placement.highest.injection - injection > SNAP * placement.size_kw
-    can_fall = injection - placement.lowest.injection > SNAP * placement.size_kw
-    rising, falling, moving = (problem.grid.at_nodes(able)[node] for able in (can_rise, can_fall, can_rise | can_fall))
-    trades = (moving > 1) & (rising > 0) & (falling > 0) & (tree.parent[node] >= 0)
-    free = trades | (tree.parent[node] < 0)
-    flats = problem.curves.prices_for("injection", injection, placement.window)
-    network = _PinnedNodes(problem, best, trades, loss_ceiling_kw)
-    cheapest = network.check(placement.for_injection(injection, snap=1e-12)[0], best.solution) or network.check(
-        best.price, best.solution
+def cheapest_tie(problem: UpperProblem, best: Incumbent, ceiling_kw: float) -> Incumbent:
+    tree, nodes = problem.feeder.tree, np.arange(problem.feeder.tree.size)
+    cluster = nodes.copy()
+    for node in tree.edges[tree.impedance[tree.edges].real == 0]:
+        cluster[node] = cluster[tree.parent[node]]
+    cheapest, spoiled = _within_clusters(problem, best, cluster, ceiling_kw)
+    if spoiled and (cluster != nodes).any():
+        # Reactance alone can still change loss, unless support makes up for it. That needs the network.
+        cheapest, _ = _within_clusters(problem, _by_steep_loss(problem, best, ceiling_kw), nodes, ceiling_kw)
+    return cheapest
+
+
+def _within_clusters(
+    problem: UpperProblem, best: Incumbent, cluster: Array, ceiling_kw: float
+) -> tuple[Incumbent, bool]:
+    """Also returns whether the power flow rejected a point."""
+    placement, curves, count = problem.placement, problem.curves, len(problem.curves)
+    own, market = cluster[problem.grid.node], curves.connections.market
+    injection = curves.at(best.price).injection
+    # A market that moves power in several clusters is held by the loss.
+    home, other = np.full(count, len(cluster)), np.full(count, -1)
+    np.minimum.at(home, market[placement.moving], own[placement.moving])
+    np.maximum.at(other, market[placement.moving], own[placement.moving])
+    single, home = home == other, np.where(home == other, home, 0)
+    can_rise = single & (placement.highest.injection - injection > SNAP * placement.size_kw)
+    can_fall = single & (injection - placement.lowest.injection > SNAP * placement.size_kw)
+    rising, falling, moving = (
+        sum_by(home, able, len(cluster))[home] for able in (can_rise, can_fall, can_rise | can_fall)
     )
-    if free.any():
-        window = PriceRange(*np.where(free, placement.window, flats))
-        cheapest = (
-            Search(Placement(problem.curves, placement.elasticity, window), network, _LIMITS, cheapest).run().best
-        )
-    return replace(cheapest, value=cheapest.flow.loss_kw) if cheapest else best
+    at_slack = single & (problem.feeder.tree.parent[home] < 0)
+    trades = single & (moving > 1) & (rising > 0) & (falling > 0) & ~at_slack
+    network = _HeldClusters(problem, best, np.where(trades, home, -1), ceiling_kw)
+    cheapest = network.at(placement.for_injection(injection, snap=1e-12)[0]) or network.at(best.price)
+    if (free := trades | at_slack).any():
+        flats = curves.prices_for("injection", injection, placement.window)
+        within = Placement(curves, placement.elasticity, PriceRange(*np.where(free, placement.window, flats)))
+        cheapest = Search(within, network, _LIMITS, cheapest).run().best
+    return replace(cheapest, value=cheapest.flow.waste_kw) if cheapest else best, network.rejected and bool(free.any())
 
 
-def _across_lossless_branches(problem: UpperProblem, best: Incumbent, loss_ceiling_kw: float) -> Incumbent:
-    """Without resistance between them, different nodes can tie too. Price loss steeply and search again."""
-    grid = problem.grid
-    steep = 1e3 * grid.cost_scale / max(best.flow.loss_kw, 1e-2 * grid.loss_scale_kw)
-    network = CheckedNetwork(ExactNetwork.like(RelaxedNetwork(grid, steep, 1.0), best.solution), problem.curves)
-    found = (
-        Search(problem.placement, network, SearchLimits(gap=1e-8, nodes=20), network.check(best.price, best.solution))
-        .run()
-        .best
-    )
-    return found if found and found.flow.loss_kw <= loss_ceiling_kw else best
+def _by_steep_loss(problem: UpperProblem, best: Incumbent, ceiling_kw: float) -> Incumbent:
+    """Search again by cost, with loss at a steep price."""
+    grid, curves = problem.grid, problem.curves
+    steep = 1e3 * grid.cost_scale / max(best.flow.waste_kw, 1e-2 * grid.loss_scale_kw)
+    network = ExactNetwork.like(RelaxedNetwork(grid, steep, 1.0), best.solution)
+    start = network.check(best.price, curves.injections(best.price), curves.at(best.price).cost.sum(), best.solution)
+    found = Search(problem.placement, network, SearchLimits(gap=1e-8, nodes=20), start).run().best
+    if found is None or found.flow.waste_kw > ceiling_kw:
+        return best
+    return replace(found, solution=replace(found.solution, limit_values=best.solution.limit_values))
 
 
-class _PinnedNodes:
-    """Stands in for the network by holding the total injection at each shared node."""
+class _HeldClusters:
+    """Stands in for the network. `cluster` is each market's, or -1 where its injection need not be held."""
 
     per_cost, gives_bounds = 1.0, False
 
-    def __init__(self, problem: UpperProblem, best: Incumbent, trades: Array, loss_ceiling_kw: float) -> None:
-        self.problem, self.best, self.loss_ceiling_kw = problem, best, loss_ceiling_kw
-        pinned, group = np.unique(problem.grid.node[trades], return_inverse=True)
-        self.groups = len(pinned)
-        self.node = np.full(len(trades), self.groups)  # the last group is held to nothing
-        self.node[trades] = group
-        self.unit_kw = sum_by(self.node, problem.placement.size_kw, self.groups + 1)
-        self.total_kw = sum_by(self.node, problem.curves.at(best.price).injection, self.groups + 1)
+    def __init__(self, problem: UpperProblem, best: Incumbent, cluster: Array, ceiling_kw: float) -> None:
+        self.problem, self.best, self.ceiling_kw, self.rejected = problem, best, ceiling_kw, False
+        held, group = np.unique(np.append(cluster, -1), return_inverse=True)  # group 0 is held to nothing
+        self.node, self.nodes = group[problem.curves.connections.market], len(held)
+        self.injection_kw = problem.curves.injections(best.price)
+        self.unit_kw = sum_by(group[:-1], problem.placement.size_kw, self.nodes)
+        self.unit_kw[0] = np.inf
         self.floor = 0.1 * problem.grid.cost_scale
 
     def solve(self, variables: MarketVariables) -> OpfSolution:
         group, column, kw = variables.injection_kw
-        pins = (group, column, (group < self.groups) * kw / self.unit_kw[group])
-        unit, groups, nothing = self.floor / 10, self.groups, np.zeros(0)
-        answer = solve_conic(
+        wanted_kw = sum_by(self.node, self.injection_kw, self.nodes) - variables.fixed_kw
+        unit, held, nothing = self.floor / 10, self.nodes - 1, np.zeros(0)
+        reply = solve_conic(
             ConeProgram(
-                terms(pins, variables.equalities.shifted(groups, 0)),
-                np.concatenate([self.total_kw[:groups] / self.unit_kw[:groups], variables.targets]),
+                terms((group - 1, column, kw / self.unit_kw[group]), variables.equalities.shifted(held, 0)),
+                np.concatenate([(wanted_kw / self.unit_kw)[1:], variables.targets]),
                 terms(),
                 nothing,
                 variables.lower,
                 variables.upper,
-                np.asarray(variables.cost) / unit,
+                np.ones(len(variables.lower)) * variables.cost / unit,
                 np.zeros(len(variables.lower)),
                 np.zeros((4, 0), dtype=int),
             )
         )
-        values = answer.multipliers * unit
-        by_group = np.append(values[:groups] / self.unit_kw[:groups], 0)
-        return OpfSolution(answer.status, answer.x, answer.bound * unit, by_group, values[groups:])
+        values = reply.multipliers * unit
+        by_group = np.append(0, values[:held]) / self.unit_kw
+        return OpfSolution(
+            reply.status, reply.x, reply.bound * unit, by_group, values[held:], self.best.solution.controls
+        )
 
-    def rules_out(self, solution: OpfSolution) -> bool:
-        return False
+    def at(self, price: Array) -> Incumbent | None:
+        curves = self.problem.curves
+        return self.check(price, curves.injections(price), float(curves.at(price).cost.sum()), self.best.solution)
 
-    def check(self, price: Array, solution: OpfSolution) -> Incumbent | None:
-        points, kept = self.problem.curves.at(price), self.best.solution
-        flow = self.problem.grid.flow(points.injection, kept.support_kvar)
-        if (
-            flow is None
-            or flow.loss_kw > self.loss_ceiling_kw
-            or not (flow.is_secure or flow.violation <= self.best.flow.violation)
-        ):
-            return None
-        return Incumbent(float(points.cost.sum()), price, kept, flow)
+    def check(self, price: Array, injection_kw: Array, cost: float, solution: OpfSolution) -> Incumbent | None:
+        best, unmoved = self.best, np.abs(injection_kw - self.injection_kw).max() <= 1e-13 * np.abs(injection_kw).max()
+        flow = best.flow if unmoved else self.problem.grid.flow(injection_kw, best.solution.controls)
+        if flow and flow.waste_kw <= self.ceiling_kw and (flow.is_secure or flow.violation <= best.flow.violation):
+            return Incumbent(cost, price, best.solution, flow)
+        self.rejected = True
+        return None

@@ -1,0 +1,67 @@
+"""An interval's state while it is under way, and its record once it is over."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from voltshare.agents.prosumer import SETTABLE
+from voltshare.arrays import Array, sum_by
+from voltshare.market.outcome import Outcome
+from voltshare.market.participants import Markets, Prosumers
+from voltshare.scenarios.scenario import Scenario
+
+
+class StepState:
+    """The scenario's values for one step, which agents may change while it `is_open`."""
+
+    def __init__(self, scenario: Scenario, step: int) -> None:
+        self.step, self.markets, self.given = step, scenario.markets_at(step), scenario.prosumers_at(step)
+        self.is_open = False
+
+    @cached_property
+    def values(self) -> dict[str, Array]:
+        given = vars(self.given)
+        return {name: given[name].copy() if name in given else np.zeros(len(self.given)) for name in SETTABLE}
+
+    def as_set(self) -> Prosumers:
+        if "values" not in vars(self):  # no agent has looked
+            return self.given
+        markup = self.values["bid_markup"]
+        return replace(self.given, **self.values | {"bid_markup": markup if markup.any() else None})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class StepRecord:
+    """`prosumers` holds real load and solar, and the offers table's rows, but no device's offers."""
+
+    step: int
+    hours: float
+    markets: Markets
+    prosumers: Prosumers
+    outcome: Outcome
+    devices: dict[str, Array]  # their columns, by prosumer
+
+    @cached_property
+    def by_prosumer(self) -> dict[str, Array]:
+        """For a step that cleared. Power is in kW, and money is for the whole interval."""
+        outcome, prosumers = self.outcome, self.prosumers
+        dispatch, bills, delivery = outcome.dispatch, outcome.bills, outcome.delivery
+        assert dispatch and bills and delivery
+        offers, count = prosumers.offers, len(prosumers)
+        return {
+            **{
+                name: getattr(dispatch, name) for name in ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode")
+            },
+            "cost": self.hours * bills.cost,
+            "resource_cost": self.hours * bills.resource_cost,
+            "load_kw": prosumers.load_kw,
+            "solar_kw": prosumers.solar_kw,
+            **self.devices,
+            "curtailed_kw": delivery.curtailed_kw,
+            "shed_kw": delivery.shed_kw,
+            "offers_kw": np.zeros(count)
+            if offers is None
+            else sum_by(offers.prosumer, dispatch.offer_kw[: len(offers)], count),
+            **({"turned_down_kw": dispatch.turned_down_kw} if prosumers.solar_turns_down else {}),
+        }

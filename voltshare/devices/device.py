@@ -1,0 +1,102 @@
+"""What every device is: something that makes offers from its state, and is told what was dispatched."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from voltshare.arrays import Array
+from voltshare.errors import InputError
+from voltshare.market.participants import Offers
+
+
+class Outlook(NamedTuple):
+    """Steps from now on by prosumers, without devices. A prosumer's group is those that it shares a price with."""
+
+    price: Array
+    export_kw: Array  # what its group sells to the utility; negative where it buys
+    buy_price: Array
+    sell_price: Array
+    group: Array  # by prosumer
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a device may look at. Arrays are by prosumer, and `hour` is the time of day at the step's start."""
+
+    step: int
+    hours: float
+    hour: float
+    net_load_kw: Array
+    buy_price: Array
+    sell_price: Array
+    outlook: Callable[[], Outlook]
+    local_prices: Callable[[], Array]  # steps by prosumers: each market's forecast price under local sharing
+
+
+class Device:
+    """Subclass it for all the devices of one kind in a population, and add it with `register_device`.
+
+    Args:
+        scenario: The loaded scenario, with `prosumer_ids`, `prosumers` and `steps`.
+
+    Each step calls `offers(context)`, and after the clearing `advance(power_kw, context)`. Power is in kW, and
+    positive when supplied. The context has `step`, `hours`, `hour`, and by prosumer `net_load_kw`, `buy_price` and
+    `sell_price`. Results get a column of each prosumer's total, and those of `report()`.
+
+    Example:
+        >>> class Heater(vs.Device):
+        ...     def offers(self, context):  # the first prosumer takes up to 2 kW that cost under 0.1
+        ...         return vs.Offers([0], 0, 0.1, min_kw=-2, max_kw=0, billed=False)
+    """
+
+    remembered: tuple[str, ...] | None = None  # the arrays that are its whole state, so that a run can be resumed
+
+    def __init__(self, scenario: Any) -> None:
+        self.scenario = scenario
+
+    def offers(self, context: Context) -> Offers:
+        raise InputError(f"Device {type(self).__name__} makes no offers. Give it a method offers(self, context).")
+
+    def advance(self, power_kw: Array, context: Context) -> None:
+        """`power_kw` is what each offer really delivered. It is 0 in a step with no clearing."""
+
+    def report(self) -> dict[str, Array]:
+        """Further columns of the prosumers' table, as they stand at the step's end."""
+        return {}
+
+
+USER_DEVICES: dict[str, type[Device]] = {}
+_TAKEN = (
+    "battery",
+    "waiting",
+    "offers",
+    "generation",
+    "shared",
+    "bought",
+    "sold",
+    "load",
+    "solar",
+    "curtailed",
+    "shed",
+    "turned_down",
+)
+
+
+def register_device(name: str, device: type[Device]) -> None:
+    """Add a kind of device. A scenario uses it by listing its name under `devices`.
+
+    Args:
+        name: What to call it. Its power appears in the results as `NAME_kw`.
+        device: A subclass of `Device`.
+
+    Example:
+        >>> class Heater(vs.Device):
+        ...     def offers(self, context):
+        ...         return vs.Offers([0], 0, 0.5, min_kw=-2, max_kw=0, billed=False)
+        >>> vs.register_device("heater", Heater)
+        >>> float(vs.run(vs.load_scenario("lv-day", {"devices": ["heater"], "time.steps": 1})).prosumers.heater_kw[0])
+        -2.0
+    """
+    if name in _TAKEN:
+        raise InputError(f"{name}_kw is a built-in column. Register your device under another name.")
+    USER_DEVICES[name] = device

@@ -1,0 +1,157 @@
+"""What a report opens with: its finding in two sentences, and its notes."""
+
+import pandas as pd
+
+from voltshare.errors import listing
+from voltshare.experiments.reports.headlines import is_sampled, study_money
+from voltshare.experiments.reports.wording import design_name, money, short_name, show
+from voltshare.experiments.results.comparison_record import ComparisonRecord, tolerance_of
+from voltshare.experiments.results.record import RunRecord
+from voltshare.experiments.studies.record import StudyRecord
+from voltshare.experiments.studies.statistics import whole_runs
+from voltshare.scenarios.scenario import Scenario
+
+_FAR_SHORT = 0.5  # of the planner's gain
+
+
+def run_finding(result: RunRecord) -> str:
+    summary, steps = result.summary, result.summary["steps"]
+    name, counts = design_name(summary["design"]), result.steps.status.value_counts()
+    if summary["prosumer_cost"] is None:
+        broken = (summary["diagnosis"] or {}).get("violations")
+        if summary["status"] != "infeasible":
+            return f"{name} gave no result that passed the checks. The notes say why."
+        where = (
+            f"At best there is an {broken[0]['kind']} at {broken[0]['element']}, and the notes"
+            if broken
+            else "The notes"
+        )
+        return f"{name} has no secure clearing. {where} say what would cure it."
+    troubles = [
+        f"{what} in {counts[status]:,} of {steps:,} steps" if steps > 1 else what
+        for status, what in (
+            ("violated", "breaks a limit"),
+            ("infeasible", "has no secure clearing"),
+            ("not_converged", "gives no result"),
+        )
+        if status in counts
+    ]
+    cut = [
+        f"{verb} {show(summary[key], ',.1f')} kWh of {what}"
+        for key, verb, what in (("curtailed_kwh", "curtailing", "solar"), ("shed_kwh", "shedding", "load"))
+        if summary.get(key)
+    ]
+    state = " and ".join(troubles) or "keeps every limit" + f" in all {steps:,} steps" * (steps > 1)
+    cost, unit = summary["prosumer_cost"], money(result.scenario, summary["steps_cleared"])
+    lost = "" if summary["loss_kwh"] is None else f", and the feeder loses {show(summary['loss_kwh'])} kWh"
+    bills = f"Prosumers {'pay' if cost >= 0 else 'earn'} {show(abs(cost))} {unit}{lost}."
+    return f"{name} {state}{', ' * bool(cut)}{' and '.join(cut)}. {bills}"
+
+
+def comparison_finding(comparison: ComparisonRecord) -> str:
+    table, unit = comparison.table.drop("planner"), money(comparison.scenario, len(comparison.compared_steps))
+    secure = table[(table.voltage_violations == 0) & (table.overloads == 0)].social_cost
+    if secure.empty:
+        first = "No design keeps every limit."
+    else:
+        # Of designs that are equal within the solver's tolerance, the simplest is named.
+        best = secure[secure <= secure.min() + tolerance_of(comparison.scenario) * abs(secure.min())].index[0]
+        saving = table.social_cost["ns"] - secure[best]
+        against = (
+            ""
+            if best == "ns" or pd.isna(saving)
+            else f", {show(abs(saving))} {'less' if saving > 0 else 'more'} than with no sharing"
+        )
+        cost = f"{show(secure[best])} {unit}"
+        first = f"{design_name(best)} has the least social cost of the secure designs: {cost}{against}."
+        if best == "ns" and len(secure) > 1:
+            first = f"No secure design lowers the social cost of no sharing, {cost}."
+    if len(insecure := table.index[table.status != "solved"]):
+        kinds = {
+            "violated": "a limit is broken",
+            "infeasible": "some step has no secure clearing",
+            "not_converged": "some step has no result",
+        }
+        parts = [
+            f"under {listing(map(short_name, own))} {kinds[status]}"
+            for status, own in insecure.groupby(table.status[insecure]).items()
+        ]
+        return f"{first} U{'; '.join(parts)[1:]}."
+    if (cut := table.curtailed_kwh).max() > 0:
+        low, high = show(cut.min(), ",.1f"), show(cut.max(), ",.1f")
+        spread = (
+            f"{low} kWh under every design"
+            if low == high
+            else f"from {low} kWh under {short_name(cut.idxmin())} to {high} under {short_name(cut.idxmax())}"
+        )
+        return f"{first} Curtailment is {spread}."
+    return f"{first} No design breaks a limit or curtails any solar."
+
+
+def comparison_notes(comparison: ComparisonRecord) -> list[str]:
+    scenario, table, compared = comparison.scenario, comparison.table, len(comparison.compared_steps)
+    notes = []
+    if compared < scenario.steps:
+        notes.append(
+            f"Designs are compared on the {compared:,} of {scenario.steps:,} steps that all of them cleared. The "
+            "others "
+            "are likely the hardest." + " With [relief], they would clear too." * (not scenario.options.has_relief)
+        )
+    if len(without := table.index[table.steps_compared == 0]):
+        notes.append(
+            f"There are no figures for {listing(map(short_name, without))}, for want of a clearing in the steps "
+            "compared."
+        )
+    alone, best = table.social_cost["ns"], table.social_cost["planner"]
+    if table.share_of_gain["gs"] < _FAR_SHORT and alone - best > 0.01 * abs(alone):
+        cause = (
+            'The loss objective does not see cost; try market.objective = "cost".'
+            if scenario.options.objective == "loss"
+            else "Prices within the tariffs cannot do all that a planner can."
+        )
+        notes.append(
+            f"GS falls far short of the planner: its social cost is {show(table.social_cost['gs'])} against "
+            f"{show(best)}. {cause}"
+        )
+    by_text: dict[str, list[str]] = {}
+    for label, result in comparison.results.items():
+        for note in result.summary["notes"]:
+            if not note.startswith("Only "):  # the first note above says it for all
+                by_text.setdefault(note, []).append(short_name(label))
+    return notes + [
+        note if len(own) == len(comparison.results) else f"{listing(own)}: {note}" for note, own in by_text.items()
+    ]
+
+
+def study_finding(study: StudyRecord) -> str:
+    runs, whole = study.runs, whole_runs(study.runs)
+    if runs.empty:
+        return "The study holds no runs yet."
+    cases, draws = runs.case.nunique(), runs.draw.nunique()
+    size = f"{cases:,} case{'s' * (cases > 1)}" + f" of {draws:,} draws" * is_sampled(study)
+    counts = [(len(whole[whole.status == "violated"]), "break a limit"), (len(runs) - len(whole), "have no clearing")]
+    troubles = "".join(f", {count:,} {what}" for count, what in counts if count)
+    first = f"In {size}, {(runs.status == 'solved').sum():,} of {len(runs):,} runs keep every limit{troubles}."
+    if whole.empty:
+        return f"{first} There are no figures to compare."
+    cost = whole.groupby("case").prosumer_cost.mean()
+    low, high = show(cost.min()), show(cost.max())
+    cut = whole.groupby("case").curtailed_kwh.mean()
+    also = f", and curtailment reaches {show(cut.max(), ',.1f')} kWh" * bool(cut.max() > 0)
+    spread = f"is {low}" if low == high else f"ranges from {low} to {high}"
+    return f"{first} Prosumers' {'mean ' * is_sampled(study)}cost {spread} {study_money(study)}{also}."
+
+
+def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
+    failed, notes = study.runs[study.runs.status == "failed"], list(scenario.notes)
+    if (held := study.runs.draw.nunique()) > max(len(scenario.draws), 1):
+        notes.append(f"The folder holds {held} draws, more than were asked for. The figures cover them all.")
+    if left_out := int((~study.runs.status.isin(["solved", "violated"])).sum()):
+        notes.append(
+            f"{left_out} of {len(study.runs)} runs have no clearing. Means and chances describe only the other runs, "
+            "which are likely the easier ones."
+        )
+    if len(failed):
+        first = failed.iloc[0]
+        notes.append(f"{len(failed)} runs failed, and the same command retries them. Run {first.run}: {first.notes}")
+    return notes

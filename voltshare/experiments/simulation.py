@@ -1,0 +1,172 @@
+"""Step models and the planner through spans of a run, here or on workers, and hand back the parts in order."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from voltshare.agents.equipment import Equipment
+from voltshare.agents.model import MarketModel
+from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.errors import InputError
+from voltshare.experiments import plugins
+from voltshare.experiments.cluster import Shipment, open_client
+from voltshare.experiments.results.summary import Tally
+from voltshare.experiments.results.tables import Part
+from voltshare.grid.violations import list_violations
+from voltshare.market.baselines.planner import Plan, plan
+from voltshare.market.outcome import Delivery
+from voltshare.market.participants import Markets
+from voltshare.scenarios.scenario import Scenario
+
+PLANNER = "planner"
+_PART_S, _PART_STEPS, _PART_ROWS = 2.0, 500, 200_000
+
+
+class Span(NamedTuple):
+    label: str
+    first: int
+    stop: int
+    devices: dict[str, Any] | None = None  # their state at `first`
+
+
+class Simulations:
+    """Variants of one scenario, by label."""
+
+    def __init__(self, variants: Mapping[str, Scenario], classes: ProsumerClasses) -> None:
+        self.variants = {
+            label: one.for_draw(one.draws[0]) if one.clears_on_forecast and one.config.draw is None else one
+            for label, one in variants.items()
+        }
+        self.classes, self.plugins = classes, plugins.registered()
+        self._model: MarketModel | None = None
+
+    def links_steps(self, label: str) -> bool:
+        return self.classes is not ProsumerAgent or Equipment(self.variants[label]).links_steps
+
+    def parts(
+        self, spans: list[Span], workers: int, advance: Callable[[int], Any]
+    ) -> Generator[tuple[str, Part], None, None]:
+        """`advance` is told of steps as they are done."""
+        tasks = [task for span in spans for task in self._split(span, workers)]
+        if min(workers, len(tasks)) <= 1:
+            yield from ((span.label, part) for span in spans for part in self._through(span, advance))
+            return
+        from distributed import KilledWorker
+
+        with open_client(min(workers, len(tasks)), None) as client:
+            shipment, waiting = Shipment(client, self), iter(tasks)
+            under_way = deque((task, shipment.submit(task)) for task in islice(waiting, 3 * workers))
+            while under_way:
+                task, future = under_way.popleft()
+                try:
+                    parts = future.result()
+                except KilledWorker:
+                    raise InputError(
+                        f"A worker died in steps {task.first} to {task.stop - 1}. Try again with --workers 1."
+                    ) from None
+                under_way.extend((later, shipment.submit(later)) for later in islice(waiting, 1))
+                advance(task.stop - task.first)
+                yield from ((task.label, part) for part in parts)
+
+    def _split(self, span: Span, workers: int) -> list[Span]:
+        if self.links_steps(span.label):
+            return [span]
+        size = max(min(self._most_steps(span.label), -(-(span.stop - span.first) // (4 * workers))), 1)
+        return [Span(span.label, first, min(first + size, span.stop)) for first in range(span.first, span.stop, size)]
+
+    def _most_steps(self, label: str) -> int:
+        scenario = self.variants[label]
+        return max(
+            min(_PART_STEPS, _PART_ROWS // (len(scenario.community.prosumers) + 2 * len(scenario.grid.buses))), 1
+        )
+
+    def do(self, span: Span) -> list[Part]:
+        plugins.install(self.plugins)
+        return list(self._through(span, lambda steps: None))
+
+    def _model_at(self, scenario: Scenario, span: Span) -> MarketModel:
+        """Making agents costs more than clearing, so plain ones serve again. A user's may have state."""
+        plain = self.classes is ProsumerAgent
+        model = self._model = (
+            self._model if self._model and plain else MarketModel(scenario, prosumer_class=self.classes)
+        )
+        if plain:
+            model.restart(scenario, span.first, span.devices)
+        model.calls_agents = not plain
+        return model
+
+    def _through(self, span: Span, advance: Callable[[int], Any]) -> Iterator[Part]:
+        if span.label == PLANNER:
+            yield self._planned(span, advance)
+            return
+        scenario, most = self.variants[span.label], self._most_steps(span.label)
+        model, started = self._model_at(scenario, span), time.monotonic()
+        while model.interval < span.stop:
+            model.step()
+            advance(1)
+            if model.interval == span.stop or len(model.history) >= most or time.monotonic() - started > _PART_S:
+                records, model.history = model.history, []
+                yield Part.of(scenario, records, model.equipment.state() if self.classes is ProsumerAgent else None)
+                started = time.monotonic()
+
+    def _planned(self, span: Span, advance: Callable[[int], Any]) -> Part:
+        """The planner has devices of its own, and knows real load and solar. A user's agents act as under NS."""
+        scenario, rows = self.variants[PLANNER], []
+        equipment = Equipment(scenario)
+        agents = None if self.classes is ProsumerAgent else self._model_at(self.variants["ns"], span)
+        for step in range(span.first, span.stop):
+            markets, real = scenario.markets_at(step), scenario.prosumers_at(step)
+            if agents:
+                agents.step()
+                real = agents.history.pop().prosumers
+            forecast = scenario.forecast_at(step) if scenario.clears_on_forecast else real
+            offers = equipment.offers(
+                step, markets, replace(real, load_kw=forecast.load_kw, solar_kw=forecast.solar_kw)
+            )
+            best = plan(scenario.feeder_at(step), markets, real.with_offers(offers), scenario.options)
+            delivery = (
+                Delivery.of(scenario.feeder_at(step), best.clearing, best.supply, best.injection_kw) if best else None
+            )
+            row = _planner_row(scenario, step, markets, best, delivery)
+            devices = equipment.advance(best.offer_kw if best and row["status"] == "solved" else None, delivery)
+            rows.append(row | {name: np.sum(devices.get(name, 0.0)) for name in ("stored_kwh", "shortfall_kwh")})
+            advance(1)
+        return Part({"steps": pd.DataFrame(rows)}, Tally())
+
+
+def _planner_row(
+    scenario: Scenario, step: int, markets: Markets, best: Plan | None, delivery: Delivery | None
+) -> dict[str, Any]:
+    """It is checked by pandapower like everyone else."""
+    checked = delivery and delivery.by_pandapower(full=step % scenario.config.solver.runpp_every == 0)
+    if not (best and delivery and checked) or list_violations(delivery.feeder, checked.v_pu, checked.loading_percent):
+        return {"step": step, "status": "not_converged" if best else "infeasible", "resource_cost": np.nan}
+    hours, options, curtailed, shed = (
+        scenario.hours,
+        scenario.options,
+        delivery.curtailed_kw.sum(),
+        delivery.shed_kw.sum(),
+    )
+    waste_kw = checked.loss_kw + curtailed + options.shed_weight * shed
+    return {
+        "step": step,
+        "status": "solved",
+        "resource_cost": hours * best.resource_cost,
+        "social_cost": hours * (best.resource_cost + options.price_of_loss(markets) * waste_kw),
+        "loss_kw": checked.loss_kw,
+        "loss_kwh": hours * checked.loss_kw,
+        "curtailed_kwh": hours * curtailed,
+        "shed_kwh": hours * shed,
+        "v_min_pu": checked.v_pu.min(),
+        "v_max_pu": checked.v_pu.max(),
+        "max_loading_percent": np.fmax.reduce(checked.loading_percent, initial=np.nan),
+        "voltage_violations": 0,
+        "overloads": 0,
+        "gap": np.nan if best.clearing.gap is None else best.clearing.gap,
+    }

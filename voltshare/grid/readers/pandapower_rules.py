@@ -1,0 +1,107 @@
+"""What a pandapower network may hold: its elements, its ratings and its power-flow options."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from voltshare.errors import listing
+
+BACKGROUND = ("load", "sgen", "storage", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
+_MODELLED = ("bus", "ext_grid", "line", "trafo", "impedance", "shunt", "ward", "load", "sgen", "storage", "gen")
+# Power-flow options that change pandapower's answer. We follow the first kind, and the check keeps them.
+HONOURED_OPTIONS = (
+    *("trafo_model", "switch_rx_ratio", "enforce_p_lims", "enforce_q_lims"),
+    *("neglect_open_switch_branches", "voltage_depend_loads"),
+)
+_ONLY_AT_DEFAULT = {
+    **dict.fromkeys(("consider_line_temperature", "tdpf", "distributed_slack"), False),
+    "trafo_loading": "current",
+    "ac": True,
+    "mode": "pf",
+}
+# These steer its solver, or concern what is refused anyway.
+_WITHOUT_EFFECT = (
+    *("algorithm", "calculate_voltage_angles", "check_connectivity", "copy_constraints_to_ppc", "delta", "delta_q"),
+    *("init", "init_results", "init_va_degree", "init_vm_pu", "lightsim2grid", "max_iteration", "numba"),
+    *("only_v_results", "permc_spec", "recycle", "run_control", "tdpf_delay_s", "tdpf_update_r_theta"),
+    *("tolerance_mva", "trafo3w_losses", "use_umfpack", "v_debug"),
+)
+
+
+def label(table: str, row: Any) -> str:
+    name = getattr(row, "name", None)
+    return f"{table} {row.Index}" + (f" {name!r}" if isinstance(name, str) and name else "")
+
+
+def number(row: Any, column: str, default: float = 0.0) -> float:
+    value = getattr(row, column, None)
+    return default if value is None or pd.isna(value) else float(value)
+
+
+def live(net: Any, table: str) -> Any:
+    frame = net[table][net[table].in_service.astype(bool)]
+    return frame[frame.bus.isin(net.bus.index[net.bus.in_service.astype(bool)])] if "bus" in frame else frame
+
+
+def faults(net: Any) -> Iterator[str]:
+    """Everything in service that the branch-flow model would misrepresent."""
+    for table, frame in net.items():
+        if not isinstance(frame, pd.DataFrame) or table.startswith(("res_", "_")):
+            continue
+        if "in_service" in frame and table not in _MODELLED:
+            for row in live(net, table).itertuples():
+                yield f"{label(table, row)} cannot be modelled. Replace it, or set in_service to False."
+        elif table in (*_MODELLED, "switch"):
+            for column in frame.columns.intersection(["bus", "from_bus", "to_bus", "hv_bus", "lv_bus"]):
+                for row in frame[~frame[column].isin(net.bus.index)].itertuples():
+                    yield f"{label(table, row)}, {column}: there is no bus {getattr(row, column)}. Correct it."
+    for row in live(net, "gen").itertuples():
+        if not row.slack:
+            yield f"{label('gen', row)} controls its voltage, which cannot be modelled. Replace it with an sgen."
+    loads = live(net, "load")
+    varies = (loads.filter(like="const_").fillna(0) != 0).any(axis=1)
+    for row in loads[varies & bool(net.user_pf_options.get("voltage_depend_loads", True))].itertuples():
+        yield f"{label('load', row)} depends on voltage, which cannot be modelled. Set its const_* shares to 0."
+    for table, column in (("trafo", "tap_dependency_table"), ("shunt", "step_dependency_table")):
+        for row in live(net, table).itertuples():
+            if number(row, column):
+                yield f"{label(table, row)} uses a characteristic table, which is not read. Enter its values directly."
+    for row in live(net, "impedance").itertuples():
+        if (row.rft_pu, row.xft_pu) != (row.rtf_pu, row.xtf_pu):
+            yield f"{label('impedance', row)} differs by direction, which cannot be modelled. Make it symmetric."
+    for option, default in _ONLY_AT_DEFAULT.items():
+        if net.user_pf_options.get(option) not in (None, default):
+            yield f"the power-flow option {option!r} cannot be modelled. Remove it from user_pf_options."
+    for row in live(net, "sgen").itertuples() if net.user_pf_options.get("enforce_q_lims") else ():
+        if number(row, "reactive_capability_curve"):
+            yield f"{label('sgen', row)}: enforce_q_lims with a capability curve is not read. Give fixed limits."
+    rated = {"line": live(net, "line"), "trafo": live(net, "trafo"), "switch": net.switch[net.switch.et == "b"]}
+    for table, rows in rated.items():
+        for column in rows.columns.intersection(["max_i_ka", "df", "in_ka", "parallel"]):
+            for row in rows[rows[column] <= 0].itertuples():
+                fix = "Give the true one, or NaN for no limit" if column.endswith("_ka") else "Give a value above 0"
+                yield f"{label(table, row)}, {column}: is {getattr(row, column):g}, so it could carry nothing. {fix}."
+
+
+def remarks(net: Any) -> Iterator[str]:
+    """What the network states, but pandapower itself ignores."""
+    known = (*HONOURED_OPTIONS, *_ONLY_AT_DEFAULT, *_WITHOUT_EFFECT)
+    if unknown := [repr(option) for option in net.user_pf_options if option not in known]:
+        yield f"the power-flow options {listing(unknown)} are not known to pandapower's runpp, and have no effect."
+    ignored = [
+        label("trafo", row)
+        for row in live(net, "trafo").itertuples()
+        for tap in ("tap", "tap2")
+        if number(row, f"{tap}_pos", number(row, f"{tap}_neutral")) != number(row, f"{tap}_neutral")
+        and (
+            str(getattr(row, f"{tap}_changer_type", "")) not in ("Ratio", "Symmetrical", "Ideal")
+            or str(getattr(row, f"{tap}_side", "")) not in ("hv", "lv")
+            or pd.isna(getattr(row, f"{tap}_neutral", None))
+        )
+    ]
+    if ignored:
+        yield (
+            f"the tap of {listing(ignored, 4)} is off neutral, but pandapower ignores it, and so do we. For it to "
+            "count, give tap_side and tap_neutral, and set tap_changer_type to 'Ratio'."
+        )

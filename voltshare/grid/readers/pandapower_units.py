@@ -1,0 +1,63 @@
+"""A pandapower network's own loads, generators and stores, and their SimBench profiles."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltshare.arrays import Array
+from voltshare.grid.network import Unit
+from voltshare.grid.readers.pandapower_rules import live, number
+
+_NOT_SOLAR = re.compile(r"wind|^w[pt]|bio|^bm|hydro|chp|diesel|fuel|gas|^lv_|^mv_", re.I)
+_PROFILE_TABLES = {"load": ("load",), "sgen": ("renewables", "powerplants"), "storage": ("storage",)}
+
+
+def power_mva(rows: Any, options: Mapping[str, Any] | None = None) -> Any:
+    """`options` are for static generators, whose limits pandapower can be told to enforce."""
+    parts = []
+    for column, option in (("p_mw", "enforce_p_lims"), ("q_mvar", "enforce_q_lims")):
+        enforced = options and options.get(option)
+        limits = (rows.get(f"{end}_{column}") if enforced else None for end in ("min", "max"))
+        parts.append(rows[column].clip(*limits))
+    return (parts[0] + 1j * parts[1]) * rows.scaling
+
+
+def units_of(net: Any, buses: Array) -> tuple[Unit, ...]:
+    position, units = {bus: index for index, bus in enumerate(buses.tolist())}, []
+    for table in _PROFILE_TABLES:
+        rows = live(net, table)
+        power = 1000 * power_mva(rows, net.user_pf_options if table == "sgen" else None)
+        for row, kva in zip(rows.itertuples(), power.tolist(), strict=True):
+            profile = row.profile if isinstance(getattr(row, "profile", None), str) else ""
+            is_solar = table == "sgen" and not (_NOT_SOLAR.search(str(row.type)) or _NOT_SOLAR.search(profile))
+            unit = Unit(table, position[row.bus], kva, profile, is_solar, 1000 * number(row, "sn_mva", np.nan))
+            units.append(_as_store(unit, row) if table == "storage" else unit)
+    return tuple(units)
+
+
+def _as_store(unit: Unit, row: Any) -> Unit:
+    limit_kw = 1000 * max(number(row, "max_p_mw"), -number(row, "min_p_mw"))
+    efficiency = number(row, "efficiency_percent", np.nan)  # SimBench writes a share here, despite the name
+    lowest_kwh, most_kwh = 1000 * number(row, "min_e_mwh"), 1000 * number(row, "max_e_mwh")
+    stored_kwh = most_kwh * number(row, "soc_percent", np.nan) / 100
+    return unit._replace(
+        rated_kw=limit_kw or (unit.rated_kw if unit.rated_kw > 0 else abs(unit.power_kva.real)),
+        capacity_kwh=max(most_kwh - lowest_kwh, 0),
+        efficiency=efficiency / 100 if efficiency > 1 else efficiency,
+        state_of_charge=float(np.clip((stored_kwh - lowest_kwh) / (most_kwh - lowest_kwh or np.nan), 0, 1)),
+    )
+
+
+def profiles_of(profiles: Any, units: tuple[Unit, ...]) -> dict[str, Any]:
+    """The series that the units name, by table of units. Loads have `NAME_pload` and `NAME_qload`."""
+    found = {}
+    for table, sources in _PROFILE_TABLES.items() if isinstance(profiles, Mapping) else ():
+        used = {unit.profile for unit in units if unit.table == table}
+        frames = [profiles[source] for source in sources if isinstance(profiles.get(source), pd.DataFrame)]
+        series = {name: frame[name] for frame in frames for name in frame if re.sub("_[pq]load$", "", name) in used}
+        if series:
+            found[table] = pd.DataFrame(series, dtype=float)
+    return found

@@ -1,0 +1,36 @@
+"""What a clearing method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.grid.controls import Controls
+from voltshare.grid.opf.branch_flow import LimitValues
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    """A method's answer, before any check. Arrays are by market, but `support_kvar` is by bus.
+
+    `status` is `cleared`, or else `infeasible` or `not_converged`, and then the arrays are empty.
+    `bound` and `gap` refer to the objective, and are None where the method proves nothing.
+    """
+
+    status: str
+    base_price: Array = field(default_factory=lambda: np.zeros(0))
+    sharing_price: Array = field(default_factory=lambda: np.zeros(0))
+    shared_kw: Array = field(default_factory=lambda: np.zeros(0))
+    injection_kw: Array = field(default_factory=lambda: np.zeros(0))
+    support_kvar: Array = field(default_factory=lambda: np.zeros(0))
+    bound: float | None = None
+    gap: float | None = None
+    cone_gap: Array | None = None
+    notes: tuple[str, ...] = ()
+    diagnosis: dict[str, Any] | None = None
+    statistics: dict[str, Any] = field(default_factory=dict)
+    local_s: float = 0.0  # of the time taken, what the markets or prosumers could spend side by side
+    controls: Controls | None = None  # relief and the slack's voltage, by node; None leaves them at rest
+    connection_kw: Array | None = None  # the markets' injections at each of their buses
+    limit_values: LimitValues | None = None  # where the method's own multipliers are known

@@ -1,0 +1,61 @@
+"""Why a price is what it is: the limits that bind, and what one more kW at each bus is worth.
+
+By the envelope theorem, the objective's change for an injection outside any market is the Lagrangian's slope at the
+optimum. That has three parts: the loss's own slope, and the slopes of the voltages and of the currents, each weighted
+by the multiplier of its limit.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.grid.powerflow import Flow
+from voltshare.grid.sensitivity import loading_slope, loss_slope, voltage_slope
+from voltshare.market.outcome import Outcome
+
+_AT_LIMIT_PU, _AT_LIMIT_PERCENT = 2e-5, 2e-2
+
+
+def _at_limits(flow: Flow, design: str) -> tuple[Array, Array]:
+    """Which nodes and branches are at a limit that the design holds."""
+    feeder, (low, high) = flow.feeder, flow.feeder.node_voltage_limits
+    near = np.minimum(np.abs(flow.node_v_pu - low), np.abs(flow.node_v_pu - high)) < _AT_LIMIT_PU
+    loaded = np.abs(flow.loading_percent - feeder.max_loading_percent) < _AT_LIMIT_PERCENT
+    return near & (feeder.tree.parent >= 0) & (design != "gs-nvc"), loaded
+
+
+def binding_limits(outcome: Outcome) -> list[dict[str, Any]]:
+    if outcome.flow is None:
+        return []
+    flow, feeder = outcome.flow, outcome.flow.feeder
+    nodes, branches = _at_limits(flow, outcome.design)
+    found = []
+    for bus in np.flatnonzero(nodes[feeder.tree.node_of_bus]):
+        for kind, limit in (("lower voltage", feeder.v_min_pu[bus]), ("upper voltage", feeder.v_max_pu[bus])):
+            if abs(flow.v_pu[bus] - limit) < _AT_LIMIT_PU:
+                found.append({"kind": kind, "element": feeder.buses[bus], "limit": float(limit)})
+    names = (feeder.network.branches[branch].name for branch in np.flatnonzero(branches))
+    return found + [{"kind": "loading", "element": name, "limit": feeder.max_loading_percent} for name in names]
+
+
+def marginal_values(outcome: Outcome, per_loss_kw: float) -> Array:
+    """For loss, voltage and congestion, by bus, in the objective's unit per kW. NaN where there are no multipliers."""
+    assert outcome.delivery is not None
+    flow, tree, values = outcome.flow, outcome.delivery.feeder.tree, outcome.clearing.limit_values
+    parts = np.full((3, tree.size), np.nan)
+    if flow is None:
+        return parts[:, tree.node_of_bus]
+    parts[0] = per_loss_kw * loss_slope(flow)
+    held = [row for row in outcome.violations if outcome.design != "gs-nvc" or row["kind"] == "overload"]
+    if not held:
+        nodes, branches = _at_limits(flow, outcome.design)
+        parts[1] = 0 if not nodes.any() else voltage_slope(flow, values.per_squared_pu * nodes) if values else np.nan
+        parts[2] = (
+            0
+            if not branches.any()
+            else loading_slope(flow, values.per_squared_loading * branches)
+            if values
+            else np.nan
+        )
+    return parts[:, tree.node_of_bus] + 0.0

@@ -1,0 +1,48 @@
+"""Where to cut a node. Any corner of a curve is a valid cut; a good one removes the relaxation's solution."""
+
+import numpy as np
+
+from voltshare.arrays import sum_by
+from voltshare.market.local.curves import Curves, PriceRange
+from voltshare.market.upper.hull import HullSolution
+from voltshare.market.upper.placement import Placement
+
+Cut = tuple[int, float]  # a market, and a price
+
+
+def separating_cut(placement: Placement, window: PriceRange, hull: HullSolution, by_cost: bool) -> Cut | None:
+    """In the market that is furthest off its curve. None if all are on theirs."""
+    curves, mean, pieces = placement.curves, hull.mean, placement.curves.pieces(window)
+    price = curves.prices_for("shared", mean.shared, window).low
+    cost_as_kw = by_cost / (np.abs(placement.window).max() or 1.0)
+    off = curves.connections.by_market(np.abs(curves.injections(price) - hull.injection))
+    off += cost_as_kw * np.maximum(curves.at(price).cost - mean.cost, 0)
+    off *= (np.diff(pieces.offsets) > 1) & (off > 1e-8 * placement.size_kw)
+    if not off.any():
+        return None
+    market = int(off.argmax())
+    corners = pieces.left[pieces.offsets[market] + 1 : pieces.offsets[market + 1]]
+    # The solution stands on a bridge between its outermost columns. Cut at the corner that lies furthest from that.
+    own = np.flatnonzero(hull.columns.market == market)
+    pull = hull.solution.values[own] * np.abs(hull.points.shared[own] - mean.shared[market])
+    prices = np.append(corners, hull.columns.price[own[pull >= 1e-3 * pull.max()][[0, -1]]])
+    here = np.full(len(prices), market)
+    points = curves.at(prices, here)
+    shared, (first, last) = points.shared[:-2], points.shared[-2:]
+    along = np.clip((points.shared - first) / (last - first or 1.0), 0, 1)
+    point, _, injection = curves.injections_at(here, prices, placement.moving)
+    by_point = injection.reshape(len(prices), -1)
+    bridge = by_point[-2] + along[:, None] * (by_point[-1] - by_point[-2])
+    distance = sum_by(point, np.abs(by_point - bridge).ravel(), len(prices))
+    distance += cost_as_kw * np.maximum(points.cost - np.interp(along, [0, 1], points.cost[-2:]), 0)
+    distance = distance[:-2] * ((shared > first) & (shared < last))
+    chosen = distance.argmax() if distance.max() > off[market] / 4 else np.abs(shared - mean.shared[market]).argmin()
+    return market, float(corners[chosen])
+
+
+def halving_cut(curves: Curves, window: PriceRange) -> Cut | None:
+    """The middle corner of the longest curve, for a node whose solve failed."""
+    pieces = curves.pieces(window)
+    counts = np.diff(pieces.offsets)
+    market = int(counts.argmax())
+    return (market, float(pieces.left[pieces.offsets[market] + counts[market] // 2])) if counts[market] > 1 else None
