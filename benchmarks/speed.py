@@ -7,32 +7,26 @@ import argparse
 import resource
 import subprocess
 import sys
-import time
 from dataclasses import replace
-from statistics import median
 
 import clarabel
 import numpy as np
 import pandapower as pp
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from timing import in_turns, report, seconds
 
 import voltshare as vs
 from voltshare.experiments.reports.drawing import panels, styled
 from voltshare.grid.ac_check import _checkers
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
-from voltshare.market.auction import Auction, UpperProblem
 from voltshare.market.baselines.misocp import misocp_model
-from voltshare.market.baselines.pyomo_solve import _SCIP_OPTIONS, SolverFactory
+from voltshare.market.baselines.pyomo_solvers import SCIP_OPTIONS, SolverFactory
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.reference import paper_algorithms
-
-
-def seconds(work):
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
+from voltshare.market.local.supply import Supply
+from voltshare.market.upper.problem import UpperProblem
 
 
 def clear_s(feeder, markets, prosumers):
@@ -41,20 +35,11 @@ def clear_s(feeder, markets, prosumers):
     return outcome.clear_s
 
 
-def in_turns(*timers, repeats=15):
-    """Medians of timers that take turns, so that a slow moment of the machine hits them alike."""
-    return [median(column) for column in zip(*([timer() for timer in timers] for _ in range(repeats)), strict=True)]
-
-
-def report(label, slow, fast, target):
-    print(f"{label:<58}{1e3 * slow:>10.1f} ms /{1e3 * fast:>8.1f} ms ={slow / fast:>8.2f}   ({target})", flush=True)
-
-
 def bare_socp(scenario):
     """The textbook SOCP with boxed injections, on one power base. Returns Clarabel's arguments."""
     feeder, tree = scenario.feeder, scenario.feeder.tree
     problem = UpperProblem(
-        Auction(feeder, scenario.markets, vs.Options(), build_curves(scenario.markets, scenario.prosumers))
+        feeder, scenario.markets, vs.Options(), build_curves(Supply(scenario.markets, scenario.prosumers))
     )
     base, edges = problem.grid.base.max() / 10, tree.edges
     count = len(edges)
@@ -118,7 +103,7 @@ def against_solvers(name, with_scip):
     report("clear_s / one bare SOCP", ours, socp, "at most 5")
     if with_scip:
         misocp = misocp_model(scenario.feeder, scenario.markets, scenario.prosumers)
-        scip = SolverFactory("scip_direct").solve(misocp, rel_gap=1e-4, solver_options=_SCIP_OPTIONS)
+        scip = SolverFactory("scip_direct").solve(misocp, rel_gap=1e-4, solver_options=SCIP_OPTIONS)
         report("SCIP's own time on the MISOCP / clear_s", scip.timing_info.scip_time, ours, "at least 100")
     net = _checkers[scenario.feeder.network].net
     step, clearing, runpp = in_turns(

@@ -7,22 +7,46 @@ BASE_KVA = 10.0
 FAR_KW = 3000.0  # stands in for an unbounded curve end: more than any random case can balance
 
 
-def curve(market, members, margin):
-    """X and P at every price where any clip in the closed form could switch."""
+def _surplus(member, offers, a, buy, sell):
+    """The corners of one prosumer's surplus, against the sharing price."""
+    c, b, low, high = np.vstack([[member.cost_quadratic, member.cost_linear, 0, member.capacity_kw], offers]).T
+    values = np.unique(np.clip(np.concatenate([b + c * low, b + c * high, [sell, buy]]), sell, buy))
+    m = np.repeat(values, 2)[:, None]
+    jumped = (m > b) | ((m == b) & (np.arange(len(m)) % 2 == 1)[:, None])
+    power = np.where(c > 0, np.clip((m - b) / np.where(c > 0, c, 1), low, high), np.where(jumped, high, low))
+    surplus = power.sum(axis=1) - (member.load_kw - member.solar_kw)
+    return m[:, 0] + a * surplus, surplus
+
+
+def _curve(market, members, offers, margin):
+    """X, and P by bus, at every price where any of them could bend."""
     a, buy, sell = market.elasticity, market.buy_price, market.sell_price
-    c, b, capacity = (members[name].to_numpy() for name in ("cost_quadratic", "cost_linear", "capacity_kw"))
-    load = (members.load_kw - members.solar_kw).to_numpy()
-    margin = min(margin, a * FAR_KW)
-    levels = [-load, capacity - load, (sell - b) / c - load, (buy - b) / c - load]
-    switches = [price for x in levels for price in (sell + a * x, buy + a * x, (c + a) * x + b + c * load)]
-    w = np.unique(np.clip(np.concatenate([*switches, [-1e9, 1e9]]), sell - margin, buy + margin).round(13))[:, None]
-    x = np.clip(np.clip((w - b - c * load) / (c + a), -load, capacity - load), (w - buy) / a, (w - sell) / a)
-    p = np.clip((np.clip(w - a * x, sell, buy) - b) / c, 0, capacity)
-    return x.sum(axis=1) / BASE_KVA, (p - load).sum(axis=1) / BASE_KVA
+    columns, margin = ["cost_quadratic", "cost_linear", "min_kw", "max_kw"], min(margin, a * FAR_KW)
+    corners = [
+        _surplus(one, offers[offers.prosumer == one.prosumer][columns].to_numpy(float), a, buy, sell)
+        for one in members.itertuples()
+    ]
+    w = np.unique(
+        np.clip(np.concatenate([*(prices for prices, _ in corners), [-1e9, 1e9]]), sell - margin, buy + margin).round(
+            13
+        )
+    )
+    shared, by_bus = 0 * w, {}
+    for bus, (prices, surplus) in zip(members.bus, corners, strict=True):
+        own = np.interp(w, prices, surplus)
+        shared, by_bus[bus] = shared + np.clip(own, (w - buy) / a, (w - sell) / a), by_bus.get(bus, 0) + own / BASE_KVA
+    return shared / BASE_KVA, by_bus
 
 
 def least_loss(case):
-    """The least loss in kW, or None if no clearing is secure. Branches must point away from the slack."""
+    """The least waste in kW, or None if no clearing is secure. Branches must point away from the slack."""
+    prosumers = case.prosumers
+    if "bus" not in prosumers:
+        prosumers = prosumers.assign(bus=prosumers.market.map(case.markets.set_index("market").bus))
+    solar, load = (
+        prosumers.groupby("bus")[name].sum().reindex(case.buses.bus, fill_value=0) / BASE_KVA
+        for name in ("solar_kw", "load_kw")
+    )
     model = Model()
     model.hideOutput()
     model.setParams(
@@ -30,7 +54,7 @@ def least_loss(case):
     )
     injected, shared = dict.fromkeys(case.buses.bus, 0), []
     for market in case.markets.itertuples():
-        x, p = curve(market, case.prosumers[case.prosumers.market == market.market], case.margin)
+        x, by_bus = _curve(market, prosumers[prosumers.market == market.market], case.offers, case.margin)
         weights = [model.addVar(ub=1) for _ in x]
         on = [model.addVar(vtype="B") for _ in x[1:]]
         model.addCons(quicksum(weights) == 1)
@@ -38,15 +62,20 @@ def least_loss(case):
         for k, weight in enumerate(weights):
             model.addCons(weight <= quicksum(on[max(k - 1, 0) : k + 1]))
         shared += [value * weight for value, weight in zip(x, weights, strict=True)]
-        injected[market.bus] += quicksum(value * weight for value, weight in zip(p, weights, strict=True))
+        for bus, p in by_bus.items():
+            injected[bus] += quicksum(value * weight for value, weight in zip(p, weights, strict=True))
     model.addCons(quicksum(shared) == 0)
 
     v = {bus.bus: model.addVar(lb=bus.v_min_pu**2, ub=bus.v_max_pu**2) for bus in case.buses.itertuples()}
-    reactive = {
-        bus.bus: 1.0 * model.addVar(lb=-bus.q_support_kvar / BASE_KVA, ub=bus.q_support_kvar / BASE_KVA)
-        for bus in case.buses.itertuples()
-    }
-    model.addCons(v[case.slack] == 1)
+    room = case.buses.set_index("bus").q_support_kvar / BASE_KVA + solar * np.sqrt(1 / case.power_factor**2 - 1)
+    reactive = {bus: 1.0 * model.addVar(lb=-most, ub=most) for bus, most in room.items()}
+    model.addCons(v[case.slack] >= case.slack_range[0] ** 2)
+    model.addCons(v[case.slack] <= case.slack_range[1] ** 2)
+    relief, common = 0, model.addVar(ub=1)
+    for bus in v if case.curtailment else ():
+        curtailed = solar[bus] * (common if case.curtailment == "pro-rata" else model.addVar(ub=1))
+        shed = load[bus] * model.addVar(ub=1)
+        injected[bus], relief = injected[bus] + shed - curtailed, relief + BASE_KVA * (curtailed + 100 * shed)
     ohm, ampere, loss = 1000 * case.base_kv**2 / BASE_KVA, BASE_KVA / np.sqrt(3) / case.base_kv, 0
     for branch in case.branches.itertuples():
         r, x, start, stop = branch.r_ohm / ohm, branch.x_ohm / ohm, branch.from_bus, branch.to_bus
@@ -61,7 +90,7 @@ def least_loss(case):
     for bus in v.keys() - {case.slack}:
         model.addCons(injected[bus] == 0)
         model.addCons(reactive[bus] == 0)
-    model.setObjective(100 * loss)
+    model.setObjective(100 * (loss + relief))
     model.optimize()
     assert model.getStatus() in ("optimal", "gaplimit", "infeasible"), f"SCIP ended with {model.getStatus()}"
     return None if model.getStatus() == "infeasible" else model.getObjVal() / 100

@@ -1,6 +1,6 @@
 """Seeded random cases, as plain tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,12 @@ class Case:
     margin: float = 0.0
     slack: str = "0"
     base_kv: float = 0.4
+    offers: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["prosumer", "cost_quadratic", "cost_linear", "min_kw", "max_kw"])
+    )
+    curtailment: str | None = None
+    slack_range: tuple = (1.0, 1.0)
+    power_factor: float = 1.0
 
     def load(self, folder, **overrides):
         folder.mkdir(exist_ok=True)
@@ -29,7 +35,10 @@ class Case:
             "slack_bus": self.slack,
         }
         market = {"markets": folder / "markets.csv", "prosumers": folder / "prosumers.csv", "price_margin": self.margin}
-        return vs.load_scenario({"grid": grid, "market": market}, overrides)
+        market |= {"inverter_power_factor": self.power_factor} | ({"offers": self.offers} if len(self.offers) else {})
+        grid |= {"slack_range_pu": self.slack_range} if self.slack_range != (1, 1) else {}
+        relief = {"relief": {"curtailment": self.curtailment}} if self.curtailment else {}
+        return vs.load_scenario({"grid": grid, "market": market} | relief, overrides)
 
     def shuffled(self, seed):
         """Other row orders, bus names and branch directions."""
@@ -119,3 +128,49 @@ def random_case(seed):
         }
     )
     return Case(branches, buses, markets, prosumers, float(rng.choice([0, 0, 0, 0.05, np.inf])))
+
+
+def random_offers(rng, owners, count):
+    """Batteries, loads that can wait and generators, half of them at one price, and some at negative prices."""
+    ends = np.sort(rng.uniform(-20, 20, (2, count)) * (rng.random((2, count)) < 0.6), axis=0)
+    return pd.DataFrame(
+        {
+            "prosumer": rng.choice(owners, count),
+            "cost_quadratic": rng.uniform(1e-3, 1e-2, count) * (rng.random(count) < 0.5),
+            "cost_linear": rng.uniform(-0.05, 0.25, count),
+            "min_kw": ends[0],
+            "max_kw": ends[1],
+        }
+    )
+
+
+def flexible_case(seed):
+    """With offers, with markets across buses, or with both. A quarter have negative sell prices."""
+    case, rng = random_case(seed), np.random.default_rng([seed, 1])
+    prosumers = case.prosumers.assign(
+        **{name: case.prosumers[name] / 2 for name in ("capacity_kw", "load_kw", "solar_kw")}
+    )
+    if seed % 3:
+        prosumers = prosumers.assign(bus=rng.choice(case.buses.bus, len(prosumers)))
+    offers = random_offers(rng, prosumers.prosumer, 8 * (seed % 3 != 1))
+    markets = case.markets.assign(sell_price=case.markets.sell_price - 0.08 * (rng.random() < 0.25))
+    return replace(case, prosumers=prosumers, offers=offers, markets=markets)
+
+
+def strained_case(seed):
+    """A feeder with too much solar, or now and then too much load. Some have inverters or a slack range."""
+    case, rng = random_case(seed) if seed % 4 else flexible_case(seed), np.random.default_rng([seed, 2])
+    count, sunny = len(case.prosumers), rng.random() < 0.8
+    prosumers = case.prosumers.assign(
+        solar_kw=rng.uniform(0, 100, count) * sunny,
+        load_kw=rng.uniform(0, 10 if sunny else 50, count),
+        capacity_kw=case.prosumers.capacity_kw * rng.choice([0, 0.5]),
+    )
+    return replace(
+        case,
+        prosumers=prosumers,
+        buses=case.buses.assign(q_support_kvar=case.buses.q_support_kvar * rng.choice([0, 0.2])),
+        curtailment=str(rng.choice(["least", "least", "pro-rata"])),
+        slack_range=(0.98, 1.02) if rng.random() < 0.3 else (1.0, 1.0),
+        power_factor=float(rng.choice([1, 1, 0.95])),
+    )

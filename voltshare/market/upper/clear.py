@@ -69,7 +69,7 @@ def clear_on_curves(problem: UpperProblem) -> Clearing:
     ):
         again = search(tight, best, replace(limits, nodes=min(limits.nodes, _TIGHTENED_NODES), polish=False))
         best = again.best or best
-        if again.bound <= best.value + _SAME_LOSS * max(abs(best.value), network.floor):
+        if best.allowing_for_tolerance(again.bound) <= best.value + _SAME_LOSS * max(abs(best.value), network.floor):
             bound = max(bound, again.bound)
         else:
             notes.append("The tightened relaxation excluded the clearing itself, so the plain bound is given.")
@@ -89,7 +89,7 @@ def conclude(
         if relative_gap(best.value, bound, floor) <= wanted:
             ceiling = min(ceiling, max(bound / (1 - wanted), bound + wanted * floor))
         best = cheapest_tie(problem, best, max(ceiling, best.value * (1 + 1e-10)))
-    stated, gap = reported_bound(best.value, bound, floor)
+    stated, gap = reported_bound(best.value, best.allowing_for_tolerance(bound), floor)
     price = problem.placement.centred(best.price)
     return problem.clearing_at(price, best.solution, bound=stated, gap=gap, notes=tuple(notes), statistics=statistics)
 

@@ -11,7 +11,7 @@ from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.opf.branch_flow import OpfSolution
 from voltshare.grid.opf.scales import loss_scale_kw, power_bases
-from voltshare.grid.powerflow import Flow, controlled_flow
+from voltshare.grid.powerflow import OVERLOAD_WEIGHT, Flow, controlled_flow
 from voltshare.market.clearing import Clearing
 from voltshare.market.local.curves import Curves
 from voltshare.market.options import Options
@@ -29,6 +29,14 @@ class Incumbent:
     price: Array
     solution: OpfSolution
     flow: Flow
+
+    def allowing_for_tolerance(self, bound: float) -> float:
+        """A bound holds within the limits, but a point may pass them by the check's tolerance, and gain from that."""
+        values = self.solution.limit_values
+        if bound <= self.value or values is None:
+            return bound
+        worth = np.abs(values.per_squared_pu).sum() + values.per_squared_loading.sum() / OVERLOAD_WEIGHT
+        return max(bound - 2 * worth * 2 * self.flow.violation, self.value)  # twice the first-order estimate
 
 
 def relative_gap(value: float, bound: float, floor: float) -> float:
