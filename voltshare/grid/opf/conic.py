@@ -1,15 +1,28 @@
 """Solve the cone relaxation of a program with Clarabel."""
 
+from functools import lru_cache
+from typing import Any
+
 import clarabel
 import numpy as np
 
-from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, terms
+from voltshare.arrays import Array
+from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, Terms, terms
 
 _TOLERANCE = 1e-9
 _USABLE_RESIDUAL = 1e-7
 
 
-def solve_conic(program: ConeProgram) -> SolverReply:
+@lru_cache(maxsize=256)
+def _zeros(size: int) -> Any:
+    return terms().matrix(size, size)
+
+
+def solve_conic(program: ConeProgram, precision: float = _USABLE_RESIDUAL, like: Array | None = None) -> SolverReply:
+    """`precision` is the relative duality gap that will do, if the solver stalls short of its own tolerance.
+
+    `like` is the solution of a like program, which shows how large the currents will be.
+    """
     size = len(program.cost)
     is_fixed = program.lower == program.upper
     fixed = np.flatnonzero(is_fixed)
@@ -18,24 +31,29 @@ def solve_conic(program: ConeProgram) -> SolverReply:
     first = np.cumsum([len(side) for side in sides])
     p, q, current, v = program.cones
     cone = first[4] + 4 * np.arange(len(p))
-    # p^2 + q^2 <= l v is the norm of (l - v, 2p, 2q) being at most l + v.
+    # p^2 + q^2 <= l v is the norm of (k l - v / k, 2p, 2q) being at most k l + v / k, for any k. The solver stalls
+    # where one of the two is far below the other, as on a lightly loaded edge.
+    k = 1.0 if like is None else np.clip(like[current], 1e-3, 1) ** -0.5
     matrix = terms(
         program.equalities,
         (first[0] + np.arange(len(fixed)), fixed, 1),
         program.inequalities.shifted(first[1], 0),
         (first[2] + np.arange(len(floors)), floors, -1),
         (first[3] + np.arange(len(caps)), caps, 1),
-        (cone, current, -1),
-        (cone, v, -1),
-        (cone + 1, current, -1),
-        (cone + 1, v, 1),
+        (cone, current, -k),
+        (cone, v, -1 / k),
+        (cone + 1, current, -k),
+        (cone + 1, v, 1 / k),
         (cone + 2, p, -2),
         (cone + 3, q, -2),
     ).matrix(first[4] + 4 * len(p), size)
     side = np.concatenate([*sides, np.zeros(4 * len(p))])
     cones = [clarabel.ZeroConeT(first[1]), clarabel.NonnegativeConeT(first[4] - first[1])]
     cones += [clarabel.SecondOrderConeT(4)] * len(p)
-    hessian = terms((np.arange(size), np.arange(size), program.curvature)).matrix(size, size)
+    diagonal = np.flatnonzero(program.curvature)
+    hessian = (
+        Terms(diagonal, diagonal, program.curvature[diagonal]).matrix(size, size) if len(diagonal) else _zeros(size)
+    )
 
     # The program arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
     for careful in (False, True):
@@ -43,14 +61,15 @@ def solve_conic(program: ConeProgram) -> SolverReply:
         settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
         settings.equilibrate_enable = settings.iterative_refinement_enable = careful
-        result = clarabel.DefaultSolver(hessian, program.cost, matrix, side, cones, settings).solve()
+        result = clarabel.DefaultSolver(hessian, program.cost.tolist(), matrix, side.tolist(), cones, settings).solve()
         status, duals = str(result.status), np.array(result.z)
         multipliers = np.concatenate([duals[: first[0]], duals[first[1] : first[2]]])
         if status == "PrimalInfeasible":  # "almost" infeasible is no certificate
             return SolverReply(SolverStatus.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), multipliers)
         nearly = status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL
-        closed = abs(result.obj_val - result.obj_val_dual) < _USABLE_RESIDUAL * abs(result.obj_val)
+        duality_gap = abs(result.obj_val - result.obj_val_dual)
+        closed = duality_gap < precision * abs(result.obj_val)
         if status == "Solved" or (nearly and (closed or careful)):
-            bound = min(result.obj_val, result.obj_val_dual)
+            bound = min(result.obj_val, result.obj_val_dual) - nearly * duality_gap  # a stalled dual may be off by that
             return SolverReply(SolverStatus.SOLVED, np.array(result.x), bound, multipliers)
     return SolverReply.failure(program)

@@ -21,7 +21,12 @@ class Terms(NamedTuple):
         return Terms(self.row + rows, self.column + columns, self.value)
 
     def matrix(self, rows: int, columns: int) -> csc_matrix:
-        return csc_matrix((self.value, (self.row, self.column)), shape=(rows, columns))
+        """Sorted here, as SciPy's own conversion costs a small program more than its solve."""
+        order = np.argsort(self.column * rows + self.row, kind="stable")
+        starts = np.concatenate(([0], np.bincount(self.column, minlength=columns).cumsum())).astype(np.int32)
+        matrix = csc_matrix((self.value[order], self.row[order].astype(np.int32), starts), shape=(rows, columns))
+        matrix.sum_duplicates()
+        return matrix
 
 
 def terms(*parts: tuple[Any, Any, Any]) -> Terms:

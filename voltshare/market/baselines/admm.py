@@ -59,7 +59,7 @@ class Peers:
         if message.kind == "propose":
             target, penalty = message.values[:2], message.values[2:]
             per_shared, per_injection = -penalty * target
-            price, _ = self.pieces.minimise(self.per_cost, per_shared, per_injection, (penalty[0], penalty[1]))
+            price, *_ = self.pieces.minimise(self.per_cost, per_shared, per_injection, (penalty[0], penalty[1]))
         else:
             price = placement.centred(self.curves.prices_for("shared", message.values[0], placement.window).low)
         return np.array([*self.curves.at(price)[:2], price])

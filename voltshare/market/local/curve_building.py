@@ -31,6 +31,12 @@ def build_curves(supply: Supply) -> Curves:
     if not supply.connections.is_spread:
         return curves
     each_alone = Connections(np.arange(len(supply.connections.bus)), supply.connections.bus)
+    if not len(supply.rate):  # no injection ever moves, so one entry for each connection says it all
+        entries = np.zeros((8, len(each_alone.bus)))
+        entries[2] = sum_by(supply.connection, supply.low, len(each_alone.bus))
+        return replace(
+            curves, by_connection=Curves(each_alone.market, each_alone.market + 1, *entries, connections=each_alone)
+        )
     return replace(
         curves, by_connection=_summed(supply, changes, supply.connection, supply.connections.market, each_alone)
     )
@@ -41,7 +47,7 @@ def _changes(supply: Supply) -> Array:
     in dP/dw, in d2R/dw2 and in dR/dw. In order: stop selling, start buying, start a ramp, end it, and a blank."""
     ramps, a, rate = supply.ramps, supply.elasticity, supply.rate
     bend = rate**2 * (ramps.last_value - ramps.first_value) / (ramps.last_kw - ramps.first_kw)
-    kinds = (
+    kinds: tuple[tuple[Array | float, ...], ...] = (
         (supply.sell + a * supply.low, -1, 0, 0, 0, -supply.sell / a),
         (supply.buy + a * supply.high, 1, 0, 0, 0, supply.buy / a),
         (supply.first_price, 0, 1, rate, bend, ramps.first_value * rate),
@@ -51,8 +57,8 @@ def _changes(supply: Supply) -> Array:
     table, start = np.empty((6, 2 * len(a) + 2 * len(rate) + 1)), 0
     for kind in kinds:
         for row, values in zip(table, kind, strict=True):
-            row[start : start + len(kind[0])] = values
-        start += len(kind[0])
+            row[start : start + np.size(kind[0])] = values
+        start += np.size(kind[0])
     return table
 
 

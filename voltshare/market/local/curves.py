@@ -179,10 +179,11 @@ class Pieces:
 
     def minimise(
         self, per_cost: float, per_shared: Array, per_injection: Array, stiffness: tuple[Array, Array] | None = None
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Each market's best price and value for a weighted sum of R, X and P, plus stiffness times X^2/2 and P^2/2.
 
-        `per_injection` is by connection. The sum is a parabola on each piece, so this is exact.
+        `per_injection` is by connection. The sum is a parabola on each piece, so this is exact. The third result is
+        how far each piece's best lies above its market's.
         """
         curves, entry, (shared, injection, cost) = self.curves, self.entry, self.at_left
         into, weight = self.left - curves.price[entry], per_shared[self.market]
@@ -204,4 +205,4 @@ class Pieces:
         value = value + (slope + curvature * (price - self.left) / 2) * (price - self.left)
         least = np.minimum.reduceat(value, self.offsets[:-1])
         winners = np.flatnonzero(value == least[self.market])
-        return price[winners[np.searchsorted(winners, self.offsets[:-1])]], least
+        return price[winners[np.searchsorted(winners, self.offsets[:-1])]], least, value - least[self.market]

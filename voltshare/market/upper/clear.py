@@ -35,6 +35,9 @@ def clear_on_curves(problem: UpperProblem) -> Clearing:
     limits = SearchLimits(options.gap, options.node_limit, deadline, polish=options.polish)
     network = RelaxedNetwork(problem.grid, problem.per_loss_kw, problem.per_cost)
 
+    if not limits.polishes(len(problem.curves)):
+        network.precision = max(network.precision, options.gap / 8)
+
     def search(model: RelaxedNetwork | ExactNetwork, start: Incumbent | None, within: SearchLimits = limits) -> Search:
         done = Search(placement, model, within, start).run()
         statistics["nodes"] += done.nodes

@@ -56,6 +56,15 @@ class HullSolution:
     points: Points  # of the columns
     mean: Points  # by market
     injection: Array  # the mean, by connection
+    pieces: Pieces
+    piece_bounds: Array  # the Lagrangian bound on any clearing that has its market on that piece
+
+    def within(self, value: float) -> PriceRange:
+        """The range of each market's pieces that could hold a clearing of this value or less."""
+        pieces, starts = self.pieces, self.pieces.offsets[:-1]
+        kept = self.piece_bounds <= max(value, self.piece_bounds.min()) + 1e-6 * abs(value)
+        low = np.minimum.reduceat(np.where(kept, pieces.left, np.inf), starts)
+        return PriceRange(low, np.maximum.reduceat(np.where(kept, pieces.right, -np.inf), starts))
 
     @property
     def in_use(self) -> Columns:
@@ -111,7 +120,7 @@ def relax(
         solved = solution.status is SolverStatus.SOLVED
         per_cost, per_injection = network.per_cost * solved, solution.injection_value[network.node]
         per_shared = np.full(count, solution.equality_value[count] / balance_unit)
-        best_price, best_value = pieces.minimise(per_cost, per_shared, per_injection)
+        best_price, best_value, excess = pieces.minimise(per_cost, per_shared, per_injection)
         value = per_cost * points.cost + per_shared[0] * points.shared
         value += sum_by(column, per_injection[connection] * above_least, len(index))
         value += curves.connections.by_market(per_injection * least_kw)[columns.market]
@@ -121,7 +130,9 @@ def relax(
             mean = Points(*(sum_by(columns.market, solution.values * values, count) for values in points))
             injection = least_kw + sum_by(connection, solution.values[column] * above_least, len(least_kw))
             bound = max(solution.bound - gain.sum(), best.bound if isinstance(best, HullSolution) else -np.inf)
-            best = HullSolution(bound, solution, columns, points, mean, injection)
+            best = HullSolution(
+                bound, solution, columns, points, mean, injection, pieces, solution.bound - gain.sum() + excess
+            )
             if enough(bound, solution.bound - bound):
                 break
             here = curves.prices_for("shared", mean.shared, window).low[wanting, None]
@@ -133,7 +144,10 @@ def relax(
             added = Columns(wanting, best_price[wanting])
         if len((extended := _merged(window, columns, added)).price) == len(columns.price):
             break
-        columns = extended
+        # A solve's time goes with its columns. Those in use still hold this solution, so none is lost by dropping more.
+        used = solution.values > 1e-5
+        crowded = solved and len(extended.price) > 2 * _SEED_POINTS
+        columns = _merged(window, Columns(columns.market[used], columns.price[used]), added) if crowded else extended
     return best
 
 

@@ -52,14 +52,17 @@ class RelaxedNetwork(_Network):
         self, grid: MarketGrid, per_loss_kw: float = 1.0, per_cost: float = 0.0, cuts: Cuts | None = None
     ) -> None:
         super().__init__(grid, Objective(per_loss_kw), per_cost)
-        self._cuts = cuts
+        self._cuts, self.precision = cuts, 1e-7
+        self._latest: Array | None = None
 
     @cached_property
     def model(self) -> BranchFlow:
         return self._model(self.objective, self._cuts)
 
     def solve(self, variables: MarketVariables) -> OpfSolution:
-        return self.model.solution(solve_conic(self.model.program(variables)))
+        solution = self.model.solution(solve_conic(self.model.program(variables), self.precision, self._latest))
+        self._latest = solution.state if solution.status is SolverStatus.SOLVED else self._latest
+        return solution
 
 
 class ExactNetwork(_Network):

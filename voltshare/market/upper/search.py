@@ -5,6 +5,7 @@ optimum bounds them all from below. Branching cuts one market's range at a corne
 cover their parent. On a single straight piece the hull is the curve, so branching ends. A node is dropped only if a
 certificate shows it empty; a failed solve keeps its parent's bound. The least bound over all leaves is therefore a
 bound on every clearing. The incumbent is the best point that lies on the true curves and passes a power flow.
+Both children also drop the pieces that, by the node's own multipliers, cannot beat the incumbent.
 
 Before any node comes the bare network, with each injection free in its range. It is a weaker relaxation, but one solve.
 """
@@ -36,6 +37,9 @@ class SearchLimits:
     deadline: float = np.inf
     failures: int = 8  # failed solves to work around by splitting their nodes
     polish: bool = True
+
+    def polishes(self, markets: int) -> bool:
+        return self.polish and markets <= _POLISH_MARKETS
 
 
 class Search:
@@ -71,7 +75,7 @@ class Search:
 
     @property
     def _polishes(self) -> bool:
-        return self.limits.polish and len(self.curves) <= _POLISH_MARKETS and self.nodes < _POLISH_NODES
+        return self.limits.polishes(len(self.curves)) and self.nodes < _POLISH_NODES
 
     def _prunes(self, bound: float) -> bool:
         return self._within(bound, min(self.limits.gap, _POLISHED_GAP) if self._polishes else self.limits.gap)
@@ -116,7 +120,10 @@ class Search:
         return price if kept else None
 
     def _relax(self, window: PriceRange, inherited: Columns | None) -> HullSolution | SolverStatus:
-        precision = min(self.limits.gap, max(self.limits.gap / 100, _POLISHED_GAP))
+        precision = min(
+            self.limits.gap,
+            max(self.limits.gap / (100 if self.limits.polishes(len(self.curves)) else 10), _POLISHED_GAP),
+        )
 
         def enough(bound: float, shortfall: float) -> bool:
             converged = shortfall <= precision * max(abs(bound), self.network.floor)
@@ -156,9 +163,13 @@ class Search:
             elif split is None:
                 self.stuck = min(self.stuck, bound)
             else:
+                if isinstance(hull, HullSolution) and self.best and self.network.gives_bounds:
+                    window = hull.within(self.best.value)
                 here = np.arange(len(self.curves)) == split[0]
-                cut = (np.where(here, split[1], end) for end in window)
-                for child in (PriceRange(next(cut), window.high), PriceRange(window.low, next(cut))):
+                cut = (np.where(here, np.clip(split[1], *window), end) for end in window)
+                above, below = PriceRange(next(cut), window.high), PriceRange(window.low, next(cut))
+                # Narrowing may have left the cut at an end, and then one child holds the other.
+                for child in [child for child in (above, below) if (child.high > child.low)[split[0]]] or [above]:
                     heapq.heappush(open_nodes, (bound, next(order), child, columns))
         self.bound = min(settled, self.stuck, open_nodes[0][0] if open_nodes else np.inf)
 
