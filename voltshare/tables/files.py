@@ -26,6 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"7z\xbc\xaf", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class File:
     def text(self, notes: list[str] | None = None) -> str:
         check_size(self.name, self.packed_size)
         content = self.open().read()
+        if content.startswith(_ARCHIVES):
+            raise InputError(f"{self.name} is compressed, or a workbook under another name. Unpack or rename it.")
         try:
             text = content.decode(self.encoding())
         except UnicodeDecodeError:

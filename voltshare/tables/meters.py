@@ -117,7 +117,9 @@ class _Reader:
                 texts[name] += self.blocks.texts(cells[at])
         values, done = np.empty((sum(map(len, rows)), len(ids))), 0
         while parts:  # one by one, so that two copies are never held
-            values[done : (done := done + len(parts[0]))] = parts.pop(0) * [unit.scale for unit in units]
+            part = parts.pop(0)
+            values[done : done + len(part)] = part * [unit.scale for unit in units]
+            done += len(part)
         self._note_unused({*owners, *self.times.values()})
         return self._series(
             np.concatenate(rows), ids, values, texts, np.array([unit.basis == "energy" for unit in units])

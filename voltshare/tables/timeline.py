@@ -228,6 +228,8 @@ def _labelled(timeline: Timeline, lead: _Placed, start_s: Array, true_offsets: b
     as_written = (
         np.isin(start_s, lead.start_s).all() and not lead.series.ends_interval and lead.series.file != "SimBench"
     )
+    if true_offsets and np.ptp(offset) > 0 and lead.series.stamps and lead.series.stamps.offset_s is None:
+        as_written = False  # only its offset tells the repeated hour from the first
     if as_written and (not timeline.dated or re.match(r"\d{4}-\d\d-\d\d", own[0])):
         labels = [own[row] for row in lead.row_at(start_s)]
     else:
