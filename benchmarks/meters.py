@@ -1,6 +1,6 @@
 """Time and peak memory to load 15-minute data of 1,000 meters, for a tenth of a year and for a year.
 
-Usage: python benchmarks/meters.py
+Usage: python benchmarks/meters.py [wide.csv] [long.csv] [wide.parquet] [long.parquet]
 """
 
 import subprocess
@@ -37,7 +37,11 @@ def write(path, steps, is_long):
     columns = {"time": stamps, **dict(zip(METERS, values, strict=True))}
     if is_long:
         meter, step = np.divmod(np.arange(values.size), steps)
-        columns = {"meter": pa.array(METERS).take(meter), "time": pa.array(stamps).take(step), "load_kw": values.ravel()}
+        columns = {
+            "meter": pa.array(METERS).take(meter),
+            "time": pa.array(stamps).take(step),
+            "load_kw": values.ravel(),
+        }
     (pyarrow.csv.write_csv if path.suffix == ".csv" else pyarrow.parquet.write_table)(pa.table(columns), path)
 
 
@@ -47,7 +51,7 @@ if __name__ == "__main__":
         (folder / "scenario.toml").write_text(SCENARIO)
         (folder / "markets.csv").write_text("market,bus,elasticity\nall,busbar,0.001\n")
         pd.DataFrame({"prosumer": METERS, "market": "all"}).to_csv(folder / "prosumers.csv", index=False)
-        for name in ("wide.csv", "long.csv", "wide.parquet", "long.parquet"):
+        for name in sys.argv[1:] or ("wide.csv", "long.csv", "wide.parquet", "long.parquet"):
             taken = []
             for steps in (YEAR // 10, YEAR):
                 write(folder / name, steps, name.startswith("long"))

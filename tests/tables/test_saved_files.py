@@ -68,6 +68,7 @@ def test_define_constants(capsys):
         ("From,To,R (ohm/km),X (ohm/km),P (kW),Q (kvar),Length (m)", 4, 1, ",250"),
         ("From,To,R (Ohm/mile),X (Ohm/mile),P (kW),Q (kvar),length_ft", 2, 1, ",2640"),
         ("From,To,R (p.u.),X (p.u.),P (pu),Q (pu)", 10 / 121, 1e-4, ""),
+        ("from,to,r_ohm,x_ohm,p_kw,q_kvar,parallel,df,voltage_kv", 2, 1, ",2,1,11"),
         ("From,To,R in ohm,X in ohm,P in kW,Q in kvar,in_service", 1, 1, ",TRUE"),
     ],
 )
@@ -148,6 +149,9 @@ def test_profiles(name, figure, value):
         ("time,load,solar\n00:00,1,0\n01:00,1,0\nSumme,2,0", 140),
         ("Zeit;load;PV\n30.03.2025 00:00;1;0\n30.03.2025 00:30;1;0", 70),
         ("timestamp,load,pv\n3/30/2025 11:30 PM,1,0\n3/31/2025 12:00 AM,1,0", 70),
+        ("hour,minute,load,pv\n0,0,1,0\n0,30,1,0\n1,0,1,0", 105),
+        ("minute,load,pv\n0,1,0\n15,1,0", 35),
+        ("hour,load (shape),pv\n0,400,0\n1,200,0", 105),
         ("date,time,load,pv\n2025-03-30,23:45,1,0\n2025-03-30,24:00,1,0", 35),
     ],
 )
@@ -220,6 +224,14 @@ def test_meter_data_in_any_shape(shape, suffix):
         {"xlsx": table.to_excel, "parquet": table.to_parquet}.get(suffix, table.to_csv)(name, index=False)
     result = vs.run(vs.load_scenario("meters.toml", {"time.load_kw": table if suffix == "frame" else name}))
     assert result.summary["prosumer_cost"] == pytest.approx(148.90)
+
+
+@pytest.mark.parametrize("shape", [lambda table: table, long])
+def test_a_large_export_is_streamed_to_the_same_result(shape, monkeypatch):
+    monkeypatch.setattr("voltshare.tables.files._PACKED_FROM_BYTES", 0)
+    shape(meters()).to_csv("export.csv", index=False, sep=";", decimal=",", float_format="%.1f")
+    vs.run(vs.load_scenario("meters.toml", {"time.load_kw": "export.csv"})).save("saved")
+    assert vs.run("saved").summary["prosumer_cost"] == pytest.approx(148.90)
 
 
 def test_a_net_meter_may_export():

@@ -27,13 +27,17 @@ SIMBENCH, SIMBENCH_ZONE = "SimBench", "Europe/Berlin"
 _SIMBENCH_ROWS = 366 * 96
 _STANDARD = (
     Column(
-        "load", required=False, at_least=0, quantity="share", also="demand consumption loadprofile loadmultiplier last"
+        "load",
+        required=False,
+        at_least=0,
+        quantity="profile",
+        also="demand consumption loadprofile loadmultiplier last",
     ),
     Column(
         "solar",
         required=False,
         at_least=0,
-        quantity="share",
+        quantity="profile",
         also="pv pvprofile solarprofile pvgeneration solargeneration photovoltaic",
     ),
     BUY_PRICE,
@@ -41,6 +45,10 @@ _STANDARD = (
     Column("forecast_price", required=False, quantity="price"),
 )
 _KINDS = {"load": "load|demand", "solar": "solar|pv|wind|generation"}
+_POWER_HINT = (
+    " A profile is a factor on each prosumer's kW, and `load (shape)` makes one of a power by dividing by its peak."
+    " For single prosumers' readings, use time.load_kw or time.solar_kw."
+)
 
 
 def profile_tables(
@@ -48,7 +56,7 @@ def profile_tables(
 ) -> list[TimeSeries]:
     """`named` are the profiles that prosumers ask for. `in_use` holds `load` and `solar` if any falls back on them."""
     own = [
-        Column(name, required=False, at_least=0, quantity="share") for name in named if name not in ("load", "solar")
+        Column(name, required=False, at_least=0, quantity="profile") for name in named if name not in ("load", "solar")
     ]
     keys = {compact(column.name) for column in own}
     columns = [
@@ -67,7 +75,9 @@ def profile_tables(
     spare = "|".join(words for kind, words in _KINDS.items() if kind in given or kind not in in_use)
     for table in tables:
         _adopt_time_column(table)
-        account_for_unused(table, layout, TELLING, f"^(?!.*(price|tarif|cost)).*({spare})" if spare else "(?!)")
+        account_for_unused(
+            table, layout, TELLING, f"^(?!.*(price|tarif|cost)).*({spare})" if spare else "(?!)", _POWER_HINT
+        )
     return [_as_series(table, config) for table in tables]
 
 
@@ -81,10 +91,15 @@ def _adopt_time_column(table: Table) -> None:
 def _as_series(table: Table, config: Config) -> TimeSeries:
     names = [name for name in table.numbers if name in table.present and name != "step"]
     if not names:
-        raise InputError(f"{table.file} has no profile. Add a column named load, solar, buy_price or sell_price.")
+        raise InputError(
+            f"{table.file} has no profile. Add a column named load, solar, buy_price or sell_price, or say which it "
+            f'is: in the scenario, under [columns.profiles], write "YOUR HEADING" = "load".{_POWER_HINT}'
+        )
     for index in np.flatnonzero(~(np.diff(table.numbers["step"]) == 1)) + 1 if "step" in table.present else ():
         table.fault(index, "step", "does not follow the row above. Give one row for each step, in order.")
     values = np.column_stack([table.numbers[name] for name in names])
+    is_shape = [table.units[name].basis == "shape" for name in names]
+    values[:, is_shape] /= np.fmax.reduce(values[:, is_shape], initial=np.finfo(float).tiny)
     texts = {name: cells for name, cells in table.texts.items() if name in table.present}
     labels, stamps, ends = read_times(texts, table.units, config.time.date_order, table.place)
     if (

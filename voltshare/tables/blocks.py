@@ -87,9 +87,13 @@ class Blocks:
             yield from arrow_csv.open_csv(
                 self.file.open(),
                 arrow_csv.ReadOptions(
-                    False, _BLOCK_BYTES, self.sheet.header_row, column_names=names, encoding=encoding
+                    use_threads=False,
+                    block_size=_BLOCK_BYTES,
+                    skip_rows=self.sheet.header_row,
+                    column_names=names,
+                    encoding=encoding,
                 ),
-                arrow_csv.ParseOptions(self.sheet.delimiter),
+                arrow_csv.ParseOptions(delimiter=self.sheet.delimiter),
                 arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
             )
         except (pa.ArrowInvalid, UnicodeError) as error:

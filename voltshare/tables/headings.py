@@ -13,7 +13,7 @@ from voltshare.tables.units import EXAMPLES, OPEN, Unit, find_unit, is_electrica
 IGNORE = "ignore"
 LARGEST = 1e15
 _SYMBOLS = {"ω": "ohm", "μ": "u", "/": " per ", "%": " percent ", "¢": " ct ", **dict.fromkeys("€$£¥₹", " money ")}
-_NEEDS_NO_UNIT = ("", "share", "price", "time")
+_NEEDS_NO_UNIT = ("", "share", "profile", "price", "time")
 
 
 @lru_cache(maxsize=10_000)

@@ -42,10 +42,12 @@ def read_times(
     texts: Mapping[str, list[str]], units: Mapping[str, Unit], date_order: str | None, place: Callable[[int], str]
 ) -> tuple[list[str] | None, Stamps | None, bool]:
     """The labels and stamps that a table's time columns give, and whether they mark the intervals' ends."""
-    name = next((name for name in ("time", "time_end", "hour", "date") if name in texts), None)
+    name = next((name for name in ("time", "time_end", "hour", "minute", "date") if name in texts), None)
     if name is None:
         return None, None, False
-    cells, unit = texts[name], Unit(HOUR_S, "count") if name == "hour" else units[name]
+    cells, unit = texts[name], {"hour": Unit(HOUR_S, "count"), "minute": Unit(60, "count")}.get(name, units[name])
+    if name == "hour" and "minute" in texts and all(cell.isdigit() for cell in cells):
+        cells = [f"{hour}:{minute:0>2}" for hour, minute in zip(cells, texts["minute"], strict=True)]
     if name != "date" and "date" in texts and not any(len(cell) > 13 for cell in cells):
         if all(cell.isdigit() for cell in cells) and unit == Unit(HOUR_S, "count"):
             cells = [f"{cell}:00" for cell in cells]

@@ -150,7 +150,7 @@ def _parquet_sheet(file: File, layout: Layout) -> Sheet:
     source = open_parquet(file)
 
     def rows() -> Iterator[list[str]]:
-        for batch in source.iter_batches():
+        for batch in source.iter_batches(max(100_000 // len(source.schema_arrow), 1)):
             for values in zip(*(column.to_pylist() for column in batch.columns), strict=True):
                 yield [cell_text(value) for value in values]
 

@@ -25,6 +25,7 @@ TIME_COLUMNS = (
     Column("time_end", text=True, required=False, quantity="time", also="endtime end intervalend periodend"),
     Column("date", text=True, required=False, also="datum fecha"),
     Column("hour", text=True, required=False, also="hours hr stunde hourofday"),
+    Column("minute", text=True, required=False, also="minutes minuteofday"),
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?m\.?)?"

@@ -140,14 +140,14 @@ def _set_aside(table: Table, sheet: Sheet, found: Matched, records: list[list[st
         table.notes.append(f"{table.file}: not used, as another column gives the same: {listing(spare)}.")
 
 
-def account_for_unused(table: Table, layout: Layout, telling: str, harmless: str = "(?!)") -> None:
+def account_for_unused(table: Table, layout: Layout, telling: str, harmless: str = "(?!)", hint: str = "") -> None:
     """Refuse the unknown columns that could change the result, unless `harmless` matches, and note the others."""
     refuse(
         [
             f"{table.file}: column {heading!r} looks as if it matters, but its meaning here is open. "
             + "Is it the buy or the sell price? " * bool(re.search("pri[cx]|pre(is|c)|tarif|/.?Wh", heading, re.I))
             + f"Say what it is, with its unit: {layout.advice(heading, 'NAME (UNIT)')}, where NAME is one of "
-            f'{listing([*table.numbers, *table.texts], 20)}. To leave it out, write "{IGNORE}".'
+            f'{listing([*table.numbers, *table.texts], 20)}. To leave it out, write "{IGNORE}".' + hint
             for heading, cells in table.unused.items()
             if looks_physical(layout.heading(heading), telling)
             and not re.search(harmless, heading, re.I)

@@ -216,7 +216,7 @@ def _steps(
             f"The run is from {text(first)} to {text(last)}, the whole steps that every table covers: {spans}."
         )
     if not rules.interval_minutes and length != HOUR_S:
-        notes.append(f"A step is {length / 60:g} minutes, as the time stamps show.")
+        notes.append(f"A step is {length / 60:g} min, as the time stamps show.")
     timeline = Timeline(rules.interval_minutes or length / 60, len(kept), dated=dated)
     return _labelled(timeline, lead, starts[kept], true_offsets, rules), [index[kept] for index in rows]
 

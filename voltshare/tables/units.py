@@ -12,7 +12,7 @@ class Unit(NamedTuple):
     """`scale` converts to our unit. A `basis` names a further step that only the table's reader can take."""
 
     scale: float = 1.0
-    basis: str = ""  # "per_km", "per_unit", "energy", "apparent", "farad", "utc" or "open"
+    basis: str = ""  # "per_km", "per_unit", "energy", "apparent", "farad", "shape", "utc" or "open"
 
 
 OPEN = Unit(basis="open")
@@ -52,8 +52,11 @@ QUANTITIES: dict[str, dict[str, Unit]] = {
     "impedance": _also_per_length(_OHMS) | _PER_UNIT,
     "susceptance": _also_per_length(_SIEMENS) | _PER_UNIT,
     "rating": _AMPERES | _metric("va", basis="apparent"),
+    "voltage": {"kv": Unit(), "v": Unit(1e-3)},
     "length": {name: Unit(km) for name, km in _KM.items()},
     "share": dict.fromkeys(("pu", "perunit", "factor", "share", "fraction"), Unit()) | {"percent": Unit(0.01)},
+    "profile": dict.fromkeys(("pu", "perunit", "factor", "share", "fraction"), Unit())
+    | {"percent": Unit(0.01), "shape": Unit(1, "shape")},
     "price": {"per" + name: Unit(1 / unit.scale) for name, unit in _metric("wh").items()},
     "time": dict.fromkeys(("utc", "gmt", "z"), Unit(basis="utc"))
     | dict.fromkeys(("local", "localtime", "hhmm", "hhmmss", "iso", "iso8601"), Unit())
@@ -64,11 +67,13 @@ EXAMPLES = {
     **dict.fromkeys(("reactive power", "plain reactive power"), "kvar or Mvar"),
     "metered power": "kW, W, MW, or kWh in an interval",
     "energy": "kWh or MWh",
+    "voltage": "kV or V",
     "length": "m, km, ft or mi",
     "impedance": "ohm, mohm, ohm/km or pu",
     "susceptance": "uS, uS/km, nF/km or pu",
     "rating": "A, kA or MVA",
-    "share": "pu or %, as it is a factor",
+    "share": "pu or %",
+    "profile": "pu or %, as it is a factor on each prosumer's kW; or shape, which divides it by its peak",
     "price": "per kWh, ct/kWh or EUR/MWh",
     "time": "UTC, or none",
     "": "none",

@@ -61,12 +61,15 @@ COLUMNS = (
         may_be_open=True,
     ),
     Column("status", text=True, required=False, also="inservice closed brstatus state active enabled"),
+    Column("parallel", required=False, at_least=1, also="circuits numparallel nparallel"),
+    Column("df", required=False, positive=True, also="deratingfactor"),
+    Column("voltage_kv", required=False, positive=True, quantity="voltage", also="vn vnom un nominalvoltage base"),
     _LENGTH,
     *LOAD_COLUMNS,
 )
 _CLOSED = dict.fromkeys(("", "1", "true", "yes", "y", "closed", "on", "in service", "nc", "wahr", "ja"), True)
 _CLOSED |= dict.fromkeys(("0", "false", "no", "n", "open", "off", "out of service", "falsch", "nein"), False)
-_TELLING = TELLING + r"|taps?|ratio|shift|parallel|rat(e|ing)|limit|ampacity|current|impedance|conductance|g|z|open|tie"
+_TELLING = TELLING + r"|taps?|ratio|shift|rat(e|ing)|limit|ampacity|current|impedance|conductance|g|z|open|tie"
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,12 @@ def network_from_table(file: File, settings: TableSettings) -> Network:
     for index in np.flatnonzero((first == second) & (first >= 0)).tolist():
         table.fault(index, "to_bus", f"the branch loops from bus {pairs[index][0]!r} to itself. Correct or remove it.")
     closed, (impedance, half_shunt, rating) = _closed(table), _electrical(table, settings)
+    for index in np.flatnonzero(~np.isclose(table.filled("voltage_kv", base_kv), base_kv))[:1]:
+        table.fault(
+            index,
+            table.headings["voltage_kv"],
+            f"is not base_kv, {base_kv:g} kV. Correct either; for several voltage levels, use a pandapower network.",
+        )
     refuse(table.messages())
     ends = [(buses[start], buses[stop], row) for start, stop, row in zip(first, second, table.rows, strict=True)]
     closed[rows_named(settings.opened, ends, file.name)] = False
@@ -206,4 +215,5 @@ def _electrical(table: Table, settings: TableSettings) -> tuple[Array, Array, Ar
         table.notes.append(f"{table.file}: capacitances are taken at 50 Hz. For another frequency, give B in uS.")
     rating = table.filled("max_i_a", np.inf)
     rating = rating if _has(table, "max_i_a", "apparent") else rating_kva(rating, base_kv)
-    return (whole("r_ohm") + 1j * whole("x_ohm")) / base_ohm(base_kv), 0.5j * siemens * base_ohm(base_kv), rating
+    circuits, series = table.filled("parallel", 1), (whole("r_ohm") + 1j * whole("x_ohm")) / base_ohm(base_kv)
+    return series / circuits, 0.5j * siemens * base_ohm(base_kv) * circuits, rating * table.filled("df", 1) * circuits
