@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,4 +78,7 @@ def one_market(seed, kind="paper", size=None):
         np.maximum(net, 0),
         np.maximum(-net, 0),
     )
-    return vs.Markets(["1"], rng.uniform(2.5e-3, 5e-3) / n, 0.2, 0.05), prosumers
+    markets = vs.Markets(["1"], rng.uniform(2.5e-3, 5e-3) / n, 0.2, 0.05)
+    shift = -rng.uniform(0.06, 0.3) * (kind == "negative")
+    markets = replace(markets, buy_price=markets.buy_price + shift, sell_price=markets.sell_price + shift)
+    return markets, replace(prosumers, cost_linear=prosumers.cost_linear + shift * (seed % 2))

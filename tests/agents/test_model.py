@@ -3,8 +3,9 @@ import weakref
 from dataclasses import replace
 
 import mesa
+import numpy as np
 import pytest
-from helpers import case, clear
+from helpers import CASES, case, clear, refusal
 
 import voltshare as vs
 from voltshare.agents.local_market import LocalMarketAgent
@@ -62,3 +63,57 @@ def test_a_finished_model_is_freed():
     del model
     gc.collect()
     assert alive() is None
+
+
+def test_step_is_called_after_settlement_and_the_datacollector_follows():
+    class Remembering(vs.ProsumerAgent):
+        paid = 0.0
+
+        def step(self):
+            self.paid += self.cost
+
+    model = vs.MarketModel(case("plain", {"time.steps": 3}), prosumer_class=Remembering)
+    model.run_model()
+    collected, total = model.datacollector.get_model_vars_dataframe(), vs.Result.of(model).summary["prosumer_cost"]
+    assert [sum(model.prosumers.get("paid")), collected.prosumer_cost.sum()] == pytest.approx([total, total])
+
+
+class Guessing(vs.ProsumerAgent):
+    def observe(self):
+        self.load_kw *= self.rng.uniform(0.5, 1) * self.random.uniform(0.5, 1)
+
+
+@pytest.mark.parametrize("name", ["rng", "seed"])
+def test_a_seed_fixes_the_agents_draws(name):
+    def loss(seed):
+        model = vs.MarketModel(case("plain"), prosumer_class=Guessing, **{name: seed})
+        model.step()
+        return model.outcome.loss_kw
+
+    assert loss(1) == loss(1) != loss(2)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_it_runs_under_batch_run():
+    rows = mesa.batch_run(
+        vs.MarketModel, {"scenario": str(CASES / "plain"), "design": ["ns", "gs"]}, display_progress=False
+    )
+    assert {row["design"]: row["loss_kw"] for row in rows} == {
+        design: clear(case("plain"), design=design).loss_kw for design in ("ns", "gs")
+    }
+
+
+def test_removing_an_agent_is_refused():
+    model = vs.MarketModel(case("plain"))
+    assert "cannot be removed" in refusal(next(iter(model.prosumers)).remove)
+    assert len(model.prosumers) == 15
+
+
+def test_a_population_mixes_classes_in_every_design_of_a_comparison():
+    class Absent(vs.ProsumerAgent):
+        def observe(self):
+            self.load_kw = self.solar_kw = 0
+
+    results = vs.compare(case("plain"), prosumer_class={Absent: 0.4, vs.ProsumerAgent: 0.6}).results
+    absent = {tuple(np.flatnonzero(own.prosumers.load_kw + own.prosumers.solar_kw == 0)) for own in results.values()}
+    assert [len(positions) for positions in absent] == [6]

@@ -1,14 +1,15 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import refusal
-from scipy.optimize import linprog
+from scipy.optimize import milp
 
 import voltshare as vs
 from voltshare.devices.batteries import Batteries
 from voltshare.devices.battery_policies import BatteryContext, battery_power
 
 
-@pytest.mark.parametrize("policy", ["self-consumption", "look-ahead", "wild"])
+@pytest.mark.parametrize("policy", ["self-consumption", "look-ahead", "bid", "wild"])
 def test_battery_energy_balances_over_a_day_within_its_limits(policy):
     vs.register_policy(
         "wild", lambda context: np.random.default_rng(context.step).normal(0, 10, len(context.net_load_kw))
@@ -21,29 +22,68 @@ def test_battery_energy_balances_over_a_day_within_its_limits(policy):
     assert result.status == "solved" and power.max() > 1 and power.min() < -1
     np.testing.assert_allclose(stored, batteries.stored_kwh - drawn.cumsum(axis=0), atol=1e-10)
     assert (
-        (np.abs(power) <= batteries.power_kw).all() and (stored >= 0).all() and (stored <= batteries.capacity_kwh).all()
+        (np.abs(power) <= batteries.power_kw + 1e-12).all()
+        and (stored >= 0).all()
+        and (stored <= batteries.capacity_kwh).all()
     )
     supply = rows.generation_kw + rows.solar_kw + rows.bought_kw + rows.battery_kw
     np.testing.assert_allclose(supply, rows.load_kw + rows.sold_kw + rows.shared_kw, atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_look_ahead_earns_what_a_linear_program_can(seed):
-    rng, steps, hours = np.random.default_rng(seed), 16, 0.5
-    prices, (capacity, power, efficiency, start) = (
-        rng.uniform(0.05, 0.4, steps),
-        rng.uniform([3, 1, 0.7, 0], [10, 6, 1, 3]),
+def look_ahead_earns(prices, hours, capacity, power, efficiency, start):
+    batteries, earned = Batteries(*np.array([[capacity], [power], [efficiency], [start]], float)), 0.0
+    for step, price in enumerate(prices):
+        context = BatteryContext(batteries, np.zeros(1), step, hours, lambda step=step: np.array(prices)[step:, None])
+        kw = battery_power("look-ahead", context)
+        batteries, earned = batteries.after(kw, hours), earned + hours * kw[0] * price
+    return earned
+
+
+def test_look_ahead_charges_at_the_most_negative_price():
+    """It is paid 0.30 for 5 kWh, and sells them at 0.199."""
+    prices = np.array([-0.30, -0.01, 0.20, 0.10])
+    home = {"prosumer": ["home"], "market": "m", "load_kw": 0, "solar_kw": 0, "battery_kwh": 5, "battery_kw": 5}
+    scenario = {
+        "grid": {"source": "lv-street"},
+        "market": {
+            "markets": pd.DataFrame({"market": ["m"], "bus": "east-1", "elasticity": 0.001}),
+            "prosumers": pd.DataFrame(home),
+        },
+        "time": {"profiles": pd.DataFrame({"buy_price": prices, "sell_price": prices - 0.001})},
+        "battery": {"policy": "look-ahead", "efficiency": 1.0, "initial_soc": 0.0},
+    }
+    assert vs.run(scenario).summary["prosumer_cost"] == pytest.approx(-2.495)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_look_ahead_earns_what_an_integer_program_can(seed):
+    """A binary for each step keeps the battery from charging and discharging at once."""
+    rng, steps, hours = np.random.default_rng(seed), 12, 0.5
+    prices = rng.uniform([0.05, -0.2, -0.4][seed % 3], 0.4, steps)
+    capacity, power, efficiency, start = rng.uniform([3, 1, 0.7, 0], [10, 6, 1, 3])
+    tri, eye, none = np.tri(steps), np.eye(steps), np.zeros((steps, steps))
+    filled = hours * np.hstack([tri * efficiency**0.5, -tri / efficiency**0.5, none])
+    best = milp(
+        hours * np.concatenate([prices, -prices, 0 * prices]),
+        integrality=np.repeat([0, 0, 1], steps),
+        bounds=(0, np.repeat([power, power, 1], steps)),
+        constraints=[
+            (filled, -start, capacity - start),
+            (np.hstack([eye, none, -power * eye]), -np.inf, 0),
+            (np.hstack([none, eye, power * eye]), -np.inf, power),
+        ],
+        options={"mip_rel_gap": 0},
     )
-    batteries, earned = Batteries(*np.array([[capacity], [power], [efficiency], [start]])), 0.0
-    for step in range(steps):
-        kw = battery_power(
-            "look-ahead", BatteryContext(batteries, np.zeros(1), step, hours, lambda step=step: prices[step:, None])
-        )
-        batteries, earned = batteries.after(kw, hours), earned + hours * kw[0] * prices[step]
-    filled = hours * np.hstack([np.tri(steps) * efficiency**0.5, -np.tri(steps) / efficiency**0.5])
-    sides = np.repeat([capacity - start, start], steps)
-    best = linprog(hours * np.concatenate([prices, -prices]), np.vstack([filled, -filled]), sides, bounds=(0, power))
-    assert earned == pytest.approx(-best.fun)
+    assert look_ahead_earns(prices, hours, capacity, power, efficiency, start) == pytest.approx(-best.fun, abs=1e-5)
+
+
+def test_a_bids_value_is_in_no_bill():
+    rows = vs.run(vs.load_scenario("solar-street", {"time.interval_minutes": 120.0, "design": "ns"}))
+    own = rows.prosumers.query("step == 5")
+    assert own.battery_kw.any()
+    np.testing.assert_allclose(
+        own.cost, 2 * (rows.scenario.markets_at(5).buy_price[0] * own.bought_kw - 0.08 * own.sold_kw), atol=1e-9
+    )
 
 
 def test_a_policy_that_returns_nonsense_is_refused():

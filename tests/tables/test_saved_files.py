@@ -217,7 +217,10 @@ def energy(table):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet", "frame"])
-@pytest.mark.parametrize("shape", [lambda table: table, long, energy, lambda table: long(table)[::-1]])
+@pytest.mark.parametrize(
+    "shape",
+    [lambda table: table, lambda table: table.rename(columns=str.upper), long, energy, lambda table: long(table)[::-1]],
+)
 def test_meter_data_in_any_shape(shape, suffix):
     table, name = shape(meters()), f"export.{suffix}"
     if suffix != "frame":

@@ -51,11 +51,17 @@ def read_meters(file: File, prosumers: Names, rules: MeterRules) -> TimeSeries:
         replace(reading, name="export_kw", also="feedin einspeisung"),
     ]
 
+    caseless: dict[str, int] = {}
+    for index, name in enumerate(prosumers.names):
+        caseless[name.casefold()] = -1 if name.casefold() in caseless else index
+
     @lru_cache(maxsize=100_000)
     def owner(heading: str) -> int:
         heading = unicodedata.normalize("NFC", heading.strip())
         parts = _WITH_UNIT.fullmatch(heading)
-        return prosumers.find(heading) if prosumers.find(heading) >= 0 or not parts else prosumers.find(parts[1])
+        spellings = [heading, parts[1]] if parts else [heading]
+        found = [*map(prosumers.find, spellings), *(caseless.get(text.casefold(), -1) for text in spellings)]
+        return next((index for index in found if index >= 0), -1)
 
     blocks = Blocks(file, columns, rules.layout, lambda heading: owner(heading) >= 0)
     header = [rules.layout.heading(heading).strip() for heading in blocks.header]
@@ -100,7 +106,7 @@ class _Reader:
         if not owners:
             raise InputError(
                 f"{file}: no heading is a prosumer's id, such as {self.prosumers.names[0]!r}. Give a column for each, "
-                f"or name them: {self.rules.layout.advice(self.header[-1], self.prosumers.names[0])}."
+                f"or name them: {self.rules.layout.advice('YOUR HEADING', self.prosumers.names[0])}."
             )
         refuse(
             [

@@ -132,7 +132,11 @@ def test_the_cost_objective_lies_between_the_loss_objective_and_the_planner(name
     by_cost = vs.compare(scenario.with_values({"market.objective": "cost"}))
     cost, summary = by_cost.table.social_cost, by_cost.results["gs"].summary
     assert cost["planner"] - 1e-6 <= cost["gs"] <= vs.run(scenario).summary["social_cost"] + 1e-6
-    assert summary["lower_bound_cost"] <= cost["gs"] + 1e-6 and summary["lower_bound_kw"] is None
+    bound = clear(
+        by_cost.results["gs"].scenario
+    ).clearing.bound  # as the search gave it, before any rounding is clamped
+    assert bound <= cost["gs"] + 2e-5 * abs(cost["gs"]) and summary["lower_bound_kw"] is None
+    assert summary["lower_bound_cost"] == pytest.approx(bound, rel=2e-5)
 
 
 @pytest.mark.parametrize("name", [*FEASIBLE, 1, 3, 7, 9])

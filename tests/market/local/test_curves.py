@@ -10,22 +10,22 @@ from voltshare.market.local.equilibrium import Equilibrium, Response
 from voltshare.market.local.reference import paper_algorithms, solve_qp
 from voltshare.market.settlement import settle
 
-KINDS = ["paper", "tied", "single", "no generator", "dear"]
+KINDS = ["paper", "tied", "single", "no generator", "dear", "negative"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(6))
 def test_curves_and_dispatch_agree_with_the_papers_qp(kind, seed):
     markets, prosumers = one_market(seed, kind)
-    (curve,) = vs.best_responses(markets, prosumers)
+    (curve,), buy, sell = vs.best_responses(markets, prosumers), markets.buy_price[0], markets.sell_price[0]
     corners = np.concatenate([[-1], curve.breakpoints, [1.5]])
     for price in np.random.default_rng(seed).choice(np.append(corners, (corners[1:] + corners[:-1]) / 2), 12):
-        p, bought, sold, x = qp = solve_qp(prosumers, markets.elasticity[0], 0.2, 0.05, price)
+        p, bought, sold, x = qp = solve_qp(prosumers, markets.elasticity[0], buy, sell, price)
         ours = Response(markets, prosumers).at(np.array([curve.sharing_price(price)]))
         np.testing.assert_allclose([ours.generation_kw, ours.bought_kw, ours.sold_kw, ours.shared_kw], qp, atol=2e-3)
         assert curve.shared_kw(price) == pytest.approx(x.sum(), rel=7e-5, abs=1e-3)
         assert curve.injection_kw(x.sum()) == pytest.approx((x + sold - bought).sum(), rel=7e-5, abs=1e-3)
-        cost = prosumers.cost_quadratic / 2 * p**2 + prosumers.cost_linear * p + 0.2 * bought - 0.05 * sold
+        cost = prosumers.cost_quadratic / 2 * p**2 + prosumers.cost_linear * p + buy * bought - sell * sold
         assert curve.resource_cost(price) == pytest.approx(cost.sum(), abs=1e-3)
 
 
@@ -33,7 +33,7 @@ def test_curves_and_dispatch_agree_with_the_papers_qp(kind, seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_segments_are_those_of_algorithms_1_and_2(kind, seed):
     markets, prosumers = one_market(seed, kind)
-    plain = np.array(paper_algorithms(prosumers, markets.elasticity[0], 0.2, 0.05))
+    plain = np.array(paper_algorithms(prosumers, markets.elasticity[0], markets.buy_price[0], markets.sell_price[0]))
     plain = plain[np.append(np.diff(plain[:, 0]) > 1e-10, True)]
     ours = vs.best_responses(markets, prosumers)[0].segments()
     ours = ours[ours.base_price_to - ours.base_price_from > 1e-10]
@@ -42,7 +42,9 @@ def test_segments_are_those_of_algorithms_1_and_2(kind, seed):
 
 
 def test_a_batch_of_uneven_markets_equals_each_market_alone():
-    parts = [one_market(seed, kind, size) for seed, kind, size in zip(range(5), KINDS, (4000, 7, 1, 7, 7), strict=True)]
+    parts = [
+        one_market(seed, kind, size) for seed, kind, size in zip(range(5), KINDS[:5], (4000, 7, 1, 7, 7), strict=True)
+    ]
     columns = {name: np.concatenate([getattr(part, name) for _, part in parts]) for name in vars(parts[0][1])}
     columns["market"] = np.repeat([5, 0, 2, 3, 4], [len(part) for _, part in parts])
     order = np.random.default_rng(0).permutation(len(columns["market"]))
@@ -63,7 +65,7 @@ def test_a_batch_of_uneven_markets_equals_each_market_alone():
 def test_no_prosumer_gains_by_deviating_or_by_leaving(kind, seed):
     markets, prosumers = one_market(seed, kind)
     base_price, a = np.random.default_rng(seed).uniform(-0.1, 0.4), markets.elasticity[0]
-    response = Response(markets, prosumers)
+    response, buy, sell = Response(markets, prosumers), markets.buy_price[0], markets.sell_price[0]
     price, _ = response.bid_until_settled(np.array([base_price]), np.array([0.1]))
     dispatch = response.at(price)
     bills = settle(Equilibrium.at(response, price)).cost
@@ -76,8 +78,8 @@ def test_no_prosumer_gains_by_deviating_or_by_leaving(kind, seed):
 
         def bill(x, m=m, c=c, b=b, others=others):
             need = prosumers.net_load_kw[m] + x
-            p = np.clip([need, (0.05 - b) / c, (0.2 - b) / c], 0, prosumers.capacity_kw[m])
-            supply = c / 2 * p**2 + b * p + np.maximum(0.2 * (need - p), 0.05 * (need - p))
+            p = np.clip([need, (sell - b) / c, (buy - b) / c], 0, prosumers.capacity_kw[m])
+            supply = c / 2 * p**2 + b * p + np.maximum(buy * (need - p), sell * (need - p))
             return supply.min() - (base_price - a * (others + x)) * x
 
         assert bills[m] == pytest.approx(bill(dispatch.shared_kw[m]), abs=1e-9)

@@ -18,6 +18,12 @@ def test_status_loss_and_bound_match_scips_global_solve(draw, feeder_seed, tmp_p
         assert result.clearing.bound <= best * (1 + 1e-5) + 1e-5
 
 
+@pytest.mark.parametrize("seed", [12, 672])
+def test_feeders_where_the_first_local_solve_misleads(seed, tmp_path):
+    tables = strained_case(seed)
+    assert clear(tables.load(tmp_path)).waste_kw == pytest.approx(least_loss(tables), rel=1e-3)
+
+
 def test_with_relief_waste_matches_scip_and_the_median_gap_is_small(request, tmp_path):
     gaps, seed = [], 0
     while len(gaps) < request.config.getoption("feeders") // 2:

@@ -190,7 +190,7 @@ def _electrical(table: Table, settings: TableSettings) -> tuple[Array, Array, Ar
         )
     if per_km and table.units["length_km"] == OPEN:
         raise InputError(f"{table.file}: {open_unit(table.headings['length_km'], _LENGTH, layout)}")
-    for index in np.flatnonzero(np.isnan(table.numbers["length_km"])) if per_km else ():
+    for index in np.flatnonzero(np.isnan(table.numbers["length_km"])) if per_km and not table.faults else ():
         table.fault(index, table.headings["length_km"], "is blank. Write a number.")
     if "length_km" in table.present and not per_km:
         table.notes.append(

@@ -19,8 +19,9 @@ from voltshare.market.upper.problem import Incumbent, UpperProblem, relative_gap
 from voltshare.market.upper.search import Search, SearchLimits
 from voltshare.market.upper.ties import cheapest_tie
 
-_SAME_LOSS = 1e-5
+_SAME_LOSS, _SAME_COST = 1e-5, 1e-7
 _TIGHTENED_NODES = 3
+_ROOM_FOR_ANOTHER_OPTIMUM = 0.01  # a gap above which the local solver gets further starts
 
 
 def clear_on_curves(problem: UpperProblem) -> Clearing:
@@ -49,6 +50,8 @@ def clear_on_curves(problem: UpperProblem) -> Clearing:
     proved = bound == np.inf and best is None
     if not proved and not relaxed.is_closed and (best is None or relaxed.stuck < np.inf):
         exact, statistics["exact_ac"] = search(ExactNetwork.like(network, relaxed.last), best), True
+        if exact.best is None and not exact.stopped and relaxed.last:
+            exact = search(ExactNetwork.like(network, None), None)  # a loose cone's currents can be a misleading start
         best, stopped = exact.best, exact.stopped or (stopped and best is not None)
         if best is None and (stopped or (relaxed.failures and exact.failures)):
             cause = "The node or time limit was reached" if stopped else "The solvers failed"
@@ -76,6 +79,9 @@ def clear_on_curves(problem: UpperProblem) -> Clearing:
             bound = max(bound, again.bound)
         else:
             notes.append("The tightened relaxation excluded the clearing itself, so the plain bound is given.")
+        if relative_gap(best.value, bound, network.floor) > _ROOM_FOR_ANOTHER_OPTIMUM:
+            for start in (None, again.last):
+                best = search(ExactNetwork.like(network, start), best).best or best
     if stopped:
         notes.append("The search stopped at its node or time limit.")
     return conclude(problem, best, bound, notes, statistics)
@@ -87,6 +93,8 @@ def conclude(
     """Break ties, set the prices and state the gap."""
     floor, wanted = problem.grid.gap_floor(problem.per_loss_kw, problem.per_cost), problem.options.gap
     if not problem.per_cost:
+        if relative_gap(best.value, 0.0, floor) <= wanted:
+            bound = max(bound, 0.0)  # no loss is negative, even where the solves failed
         # Breaking a tie may cost rounding error in loss, but never the gap that was reached.
         ceiling = best.value + _SAME_LOSS * max(best.value, floor)
         if relative_gap(best.value, bound, floor) <= wanted:
@@ -111,7 +119,8 @@ def _no_worse_than_least_loss(problem: UpperProblem, network: RelaxedNetwork, be
         return best
     solution = replace(best.solution, controls=clearing.controls, cone_gap=clearing.cone_gap)
     other = _revalued(problem, network, replace(best, price=clearing.sharing_price, solution=solution))
-    return other if other and other.value < best.value else best
+    # One that is only as good would cost the multipliers, which explain the prices.
+    return other if other and relative_gap(best.value, other.value, network.floor) > _SAME_COST else best
 
 
 def _tightened(problem: UpperProblem, best: Incumbent) -> RelaxedNetwork | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -101,10 +102,9 @@ class ExactNetwork(_Network):
 
     def nearest(self, variables: MarketVariables) -> OpfSolution:
         """The optimum within the limits, or else the point that breaks them least."""
-        tries = [(False, self.state)] * (self.state is not None) + [(False, None)]
-        for firm, state in [(True, self.state)] * bool(
-            self.grid.feeder.relief and not self.objective.per_violation
-        ) + tries:
+        firm_first = self.grid.feeder.relief and not self.objective.per_violation
+        starts = [None] if self.state is None else [self.state, None]
+        for firm, state in product([True, False] if firm_first else [False], starts):
             model = self._firm if firm else self._elastic
             solution = model.solution(solve_exact(model.program(variables), model.start(variables, state)))
             if solution.status is SolverStatus.SOLVED:

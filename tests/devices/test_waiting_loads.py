@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import refusal
+
+import voltshare as vs
+
+PRICES = pd.DataFrame({"hour": range(6), "buy_price": [0.4, 0.35, 0.1, 0.12, 0.3, 0.3], "load": 1.0})
+
+
+def one_car(policy, kwh=20.0, **values):
+    need = {"prosumer": ["home"], "energy_kwh": kwh, "max_kw": 10.0, "arrival": "00:00", "deadline": "05:00"}
+    tables = {
+        "markets": pd.DataFrame({"market": ["m"], "bus": "east-5", "elasticity": 0.001}),
+        "prosumers": pd.DataFrame({"prosumer": ["home"], "market": "m", "load_kw": 0.0, "solar_kw": 0.0}),
+    }
+    scenario = {"grid": {"source": "lv-street"}, "market": tables, "time": {"profiles": PRICES}}
+    return vs.run(
+        vs.load_scenario(scenario | {"waiting_loads": {"policy": policy, "table": pd.DataFrame(need)}}, values)
+    )
+
+
+@pytest.mark.parametrize(
+    "policy, power, cost", [("on-arrival", [10, 10, 0, 0, 0, 0], 7.5), ("bid", [0, 0, 10, 10, 0, 0], 2.2)]
+)
+def test_a_car_charges_at_once_or_when_it_is_cheap_and_pays_only_for_energy(policy, power, cost):
+    result = one_car(policy)
+    np.testing.assert_allclose(-result.prosumers.waiting_kw, power, atol=1e-6)
+    assert result.summary["prosumer_cost"] == pytest.approx(cost) and result.summary["shortfall_kwh"] == 0
+
+
+@pytest.mark.parametrize("policy", ["bid", "on-arrival"])
+def test_what_the_window_cannot_hold_is_reported(policy):
+    summary = one_car(policy, kwh=57.0).summary
+    assert summary["shortfall_kwh"] == pytest.approx(7) and "missed their deadlines by 7" in " ".join(summary["notes"])
+
+
+@pytest.mark.parametrize("policy", ["bid", "on-arrival"])
+def test_what_is_shed_stays_due(policy):
+    result = one_car(policy, kwh=45.0, **{"grid.max_loading_percent": 4.0, "relief.shedding": True})
+    delivered = -(result.prosumers.waiting_kw + result.prosumers.shed_kw).sum()
+    assert result.summary["shed_kwh"] > 1 and delivered + result.summary["shortfall_kwh"] == pytest.approx(45)
+
+
+@pytest.mark.parametrize("design", ["ns", "gs"])
+def test_drawn_cars_and_heat_pumps_balance_their_energy(design):
+    drawn = {"waiting_loads.car_share": 0.3, "waiting_loads.heat_pump_share": 0.3, "time.interval_minutes": 60.0}
+    result = vs.run(
+        vs.load_scenario(
+            "solar-street",
+            drawn | {"waiting_loads.car_arrival_hour": [6, 9], "waiting_loads.car_departure_hour": [16, 20]},
+        ),
+        design=design,
+    )
+    rows, needs = result.prosumers, result.scenario.needs
+    charged = -rows.waiting_kw.to_numpy().reshape(24, -1).sum(axis=0)
+    np.testing.assert_allclose(charged, np.bincount(needs.prosumer, needs.energy_kwh, len(charged)), atol=1e-7)
+    supply = rows.solar_kw + rows.bought_kw + rows.battery_kw + rows.waiting_kw
+    np.testing.assert_allclose(supply, rows.load_kw + rows.sold_kw + rows.shared_kw, atol=1e-9)
+    assert result.summary["shortfall_kwh"] == 0 and charged.sum() > 100
+
+
+def test_an_unknown_owner_is_refused_by_row():
+    table = pd.DataFrame({"prosumer": ["nobody"], "energy_kwh": 1, "max_kw": 1, "arrival": 0, "deadline": 2})
+    assert "row 2, prosumer" in refusal(vs.load_scenario, "lv-day", {"waiting_loads.table": table})
