@@ -87,7 +87,7 @@ def least_loss(case):
         injected[start], injected[stop] = injected[start] - p, injected[stop] + p - r * current
         reactive[start], reactive[stop] = reactive[start] - q, reactive[stop] + q - x * current
         loss = loss + r * current * BASE_KVA
-    for bus in v.keys() - {case.slack}:
+    for bus in sorted(v.keys() - {case.slack}):
         model.addCons(injected[bus] == 0)
         model.addCons(reactive[bus] == 0)
     model.setObjective(100 * (loss + relief))

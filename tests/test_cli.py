@@ -1,10 +1,11 @@
 import json
+import os
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
-from helpers import CASES, ROOT, command, copy_case, edit
+from helpers import CASES, COMMAND, ROOT, command, copy_case, edit
 
 import voltshare as vs
 
@@ -98,3 +99,39 @@ def test_help_imports_no_solver_pandapower_or_mesa():
     loaded = {line.split("|")[-1].strip() for line in trace.stderr.splitlines()}
     assert "reproduce" in trace.stdout and "typer" in loaded
     assert not loaded & {"clarabel", "cyipopt", "pyomo", "pyscipopt", "pandapower", "mesa"}
+
+
+def test_output_in_a_narrow_code_page_keeps_going(tmp_path):
+    folder = copy_case("plain", tmp_path)
+    words = [*COMMAND, "compare", folder, "--out", tmp_path / "结果", "--set", "market.currency=元"]
+    done = subprocess.run(words, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert done.returncode == 0 and b"Social cost" in done.stdout and b"Traceback" not in done.stderr
+
+
+def test_running_out_of_memory_is_one_message(monkeypatch, capsys):
+    monkeypatch.setattr("voltshare.market.protocol.build_curves", lambda supply: bytes(2**60))
+    assert command("run", CASES / "plain") == 1
+    assert capsys.readouterr().err.strip().splitlines()[-1].startswith("Out of memory")
+
+
+@pytest.mark.parametrize("verb", ["run", "compare", "sweep"])
+def test_an_unwritable_target_is_found_before_any_clearing(verb, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("voltshare.market.protocol.Interval.run", None)
+    (tmp_path / "file").touch()
+    assert command(verb, CASES / "plain", "--out", tmp_path / "file" / "out", "--set", "monte_carlo.draws=1") == 2
+    errors = capsys.readouterr().err
+    assert "file" in errors and "space" not in errors
+
+
+def test_overwriting_keeps_the_folders_permissions(tmp_path):
+    words = ["run", CASES / "plain", "--out", tmp_path / "out", "--overwrite"]
+    assert command(*words) == 0
+    (tmp_path / "out").chmod(0o2750)
+    assert command(*words) == 0 and (tmp_path / "out").stat().st_mode & 0o7777 == 0o2750
+
+
+def test_init_says_when_it_widens_a_limit(tmp_path, capsys):
+    assert command("init", tmp_path, "--grid", "case33bw") == 0
+    assert (
+        "grid.v_min_pu is widened" in capsys.readouterr().err and "WIDENED" in (tmp_path / "scenario.toml").read_text()
+    )

@@ -48,7 +48,7 @@ def open_client(workers: int, scheduler: str | None) -> Iterator[Any]:
             options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
             # The scheduler opens its HTTP port even with no dashboard, so that is kept on loopback too.
             cluster = LocalCluster(
-                workers,
+                n_workers=workers,
                 **options,
                 silence_logs=logging.CRITICAL,
                 preload=[_IGNORE_CTRL_C],

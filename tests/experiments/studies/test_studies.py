@@ -95,7 +95,7 @@ def test_an_external_scheduler_needs_no_files_and_survives_a_dead_worker(source,
     folder = shutil.copytree(source, tmp_path / "gone")
     scenario = vs.load_scenario(folder)
     shutil.rmtree(folder)
-    with LocalCluster(2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         victims = [cluster.workers[0].pid]
 
         def kill_one(done, total):
