@@ -23,7 +23,10 @@ FAILED, BAD_INPUT, NO_CLEARING, INTERRUPTED = 1, 2, 3, 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 ScenarioName = Annotated[
-    str, Argument(metavar="SCENARIO", help="A scenario file, or a bundled name: ieee123, lv-day, solar-street.")
+    str,
+    Argument(
+        metavar="SCENARIO", help="A scenario file, or a bundled name: ieee123, ieee123-dear, lv-day, solar-street."
+    ),
 ]
 Out = Annotated[Path, Option("--out", help="Folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in that folder.")]

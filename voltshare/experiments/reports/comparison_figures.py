@@ -69,6 +69,10 @@ def gains(axes: Any, comparison: ComparisonRecord, against: str) -> None:
     for label, own in comparison.prosumers.groupby("label", sort=False):
         if label not in ("ns", against) and own[column].notna().all():
             axes.ecdf(own[column].where(own[column].abs() > tolerance * own.cost.abs(), 0), **_line(label))
+    sizes = comparison.prosumers[column].abs().loc[lambda size: size > 0]
+    if sizes.max() > 20 * (usual := sizes.quantile(0.9)):  # a few large plants would squeeze all households to a line
+        axes.set_xscale("symlog", linthresh=(linear := 10.0 ** round(np.log10(usual))))
+        axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}" if abs(value) >= linear or not value else "")
     axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
     axes.set(
         title=f"Who gains against {against.upper()}",

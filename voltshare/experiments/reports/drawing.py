@@ -119,9 +119,13 @@ def depth(feeder: Feeder) -> Array:
 
 def bus_positions(feeder: Feeder) -> Array:
     """The source's coordinates, or else a tree with depth to the right and a row for each lateral."""
+    tree, ends = feeder.tree, feeder.network.ends
     if feeder.network.xy is not None:
-        return feeder.network.xy
-    tree = feeder.tree
+        xy = feeder.network.xy.copy()
+        for slack in feeder.network.slack_pu:  # SimBench may put it on top of some unrelated bus
+            if (xy == xy[slack]).all(axis=1).sum() > 1 and (neighbours := ends[::-1][ends == slack]).size:
+                xy[slack] = xy[neighbours[0]]
+        return xy
     row = np.cumsum(tree.parent != np.arange(tree.size) - 1)
     return np.column_stack([depth(feeder), -row])[tree.node_of_bus]
 
@@ -145,9 +149,17 @@ def bare_map(axes: Any, feeder: Feeder, title: str, **lines: Any) -> tuple[Array
     axes.set_axis_off()
     if len(xy) <= 20:
         axes.margins(0.12)
-        for name, point in zip(short_bus_names(feeder), xy, strict=True):
+        names = short_bus_names(feeder)
+        crowded = sum(map(len, names)) > 60  # then only the ends of the feeder are named
+        is_end = np.bincount(feeder.network.ends[:, closed].ravel(), minlength=len(xy)) == 1
+        for point, name in {tuple(xy[bus]): names[bus] for bus in np.flatnonzero(is_end | (not crowded))}.items():
             axes.annotate(
-                name[:16], point, xytext=(5, 5), textcoords="offset points", fontsize=7, rotation=20 * (len(xy) > 12)
+                name[:16],
+                point,
+                xytext=(0, 7),
+                textcoords="offset points",
+                fontsize=7,
+                ha="center" if crowded else "left",
             )
     return xy, float(np.clip(3000 / len(xy), 2, 70)), drawn
 
@@ -170,7 +182,13 @@ def feeder_map(axes: Any, feeder: Feeder, buses: Array, values: Array, title: st
         if "vmin" not in scale and np.nanmax(values) - np.nanmin(values) < 1e-4:  # do not colour rounding error
             scale.update(vmin=np.nanmin(values) - 5e-4, vmax=np.nanmax(values) + 5e-4)
         dots = axes.scatter(
-            *xy[buses].T, c=values, s=size, edgecolors="0.25", linewidths=0.3 * (size > 5), zorder=2, **scale
+            *xy[buses].T,
+            c=values,
+            s=max(size, min(1500 / len(buses), 16)),
+            edgecolors="0.25",
+            linewidths=0.3 * (size > 5),
+            zorder=2,
+            **scale,
         )
         axes.figure.colorbar(dots, ax=axes, label=unit, shrink=0.85)
 
@@ -207,6 +225,13 @@ def bus_distances(feeder: Feeder) -> tuple[Array, str]:
     else:
         by_edge, name = np.abs(tree.impedance) * 1000 * network.base_kv.min() ** 2, "Impedance from the source (ohm)"
     return tree.path_sums(by_edge)[tree.node_of_bus], name
+
+
+def hide_rounding(axis: Any) -> None:
+    """Span at least 1% of the values, so that the solver's tolerance does not look like an effect."""
+    low, high = axis.get_view_interval()
+    if high - low < (least := 0.01 * max(abs(low), abs(high))):
+        axis.axes.set(**{f"{axis.axis_name}lim": ((low + high - least) / 2, (low + high + least) / 2)})
 
 
 def centred_scale(values: Array, centre: float) -> dict[str, Any]:

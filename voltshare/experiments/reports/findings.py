@@ -22,11 +22,12 @@ def run_finding(result: RunRecord) -> str:
         if summary["status"] != "infeasible":
             return f"{name} gave no result that passed the checks. The notes say why."
         where = (
-            f"At best there is an {broken[0]['kind']} at {broken[0]['element']}, and the notes"
+            f"At best there is an {broken[0]['kind']} at "
+            f"{'bus ' * ('voltage' in broken[0]['kind'])}{broken[0]['element']}, and the notes"
             if broken
             else "The notes"
         )
-        return f"{name} has no secure clearing. {where} say what would cure it."
+        return f"{name} finds no secure clearing. {where} say what would cure it."
     troubles = [
         f"{what} in {counts[status]:,} of {steps:,} steps" if steps > 1 else what
         for status, what in (

@@ -182,7 +182,8 @@ def violation_map(axes: Any, result: RunRecord, step: int | None) -> None:
                 for row in rows
             ]
             worst = f"{rows[0]['value']:.1f}%" if kind == "overload" else f"{rows[0]['value']:.4f} p.u."
-            label = f"{kind.title()} at {len(rows):,}; worst {worst} at {rows[0]['element'][:30]}"
+            where = "branch" if kind == "overload" else "bus"
+            label = f"{kind.title()} ({len(rows):,} in all): at worst {worst}, at {where} {rows[0]['element'][:30]}"
             axes.scatter(
                 *np.mean(lines, axis=1).T, color=colour, marker=marker, s=max(1.5 * size, 20), zorder=4, label=label
             )

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from voltshare.arrays import Array
-from voltshare.experiments.reports.drawing import LIMIT, panels, styled
+from voltshare.experiments.reports.drawing import LIMIT, hide_rounding, panels, styled
 from voltshare.experiments.reports.wording import COLOURS, design_name, design_style, price_unit
 from voltshare.experiments.results.record import RunRecord
 from voltshare.scenarios.scenario import Scenario
@@ -44,7 +44,7 @@ def over_time(axes: Any, scenario: Scenario, values: Any, lower: Any = None, **s
     if lower is None:
         axes.plot(x, stairs(values), linewidth=1.1, **style)
     else:
-        axes.fill_between(x, stairs(lower), stairs(values), linewidth=0.6, **style)
+        axes.fill_between(x, stairs(lower), stairs(values), linewidth=1.1, **style)
     axes.set_xlim(x[0], x[-1])
     if scenario.profiles.timeline.dated:
         date_axis(axes)
@@ -142,7 +142,7 @@ MEASURES: dict[str, tuple[Callable[[RunRecord], Any], str]] = {
 def duration(axes: Any, result: RunRecord, measure: str, among: Array | None = None, **style: Any) -> None:
     values = np.asarray(MEASURES[measure][0](result), dtype=float)[slice(None) if among is None else among]
     values, feeder = np.sort(values[np.isfinite(values)])[::-1], result.scenario.grid
-    values = np.append(values[values > 0], 0) if measure == "curtailment" else values
+    values = np.append(values[values > 0], 0) if measure == "curtailment" else np.append(values, values[-1:])
     axes.plot(
         result.scenario.hours * np.arange(len(values)),
         values,
@@ -154,6 +154,7 @@ def duration(axes: Any, result: RunRecord, measure: str, among: Array | None = N
     ):
         axes.axhline(limit, **LIMIT)
     axes.set(xlabel="Hours at or above the value", ylabel=MEASURES[measure][1])
+    hide_rounding(axes.yaxis)
 
 
 def day_by_hour(axes: Any, result: RunRecord, measure: str) -> None:

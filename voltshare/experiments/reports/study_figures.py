@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from voltshare.experiments.reports.drawing import LIMIT, feeder_map, legend_below, panels, styled
+from voltshare.experiments.reports.drawing import LIMIT, feeder_map, hide_rounding, legend_below, panels, styled
 from voltshare.experiments.reports.headlines import is_sampled, study_money
 from voltshare.experiments.reports.wording import design_name, design_style, measure_name, short_name
 from voltshare.experiments.studies.record import StudyRecord
@@ -110,6 +110,7 @@ def one_measure(axes: Any, study: StudyRecord, measure: str) -> None:
     else:
         over_draws(axes, study, measure)
     _limit(axes, study, measure, "axhline" if keys else "axvline")
+    hide_rounding(axes.yaxis if keys else axes.xaxis)
 
 
 def voltage_bands(axes: Any, study: StudyRecord) -> None:
@@ -174,6 +175,8 @@ def study_figure(study: StudyRecord) -> Figure:
         if by_panel:
             panel.set_title(case_name(own.iloc[0], by_panel) * (index < len(groups)))
             panel.label_outer()
+    for panel in axes[: len(cells)]:
+        hide_rounding(panel.yaxis)
     for panel in axes[len(cells) :]:
         panel.remove()
     remarks = ["Means, with bands for 5 to 95% of draws"] * is_sampled(study) + [

@@ -116,7 +116,7 @@ def _grouped_notes(scenario: Scenario, steps: Steps, tally: Tally) -> list[str]:
             order = np.argsort(-values, kind="stable")[: broken.sum()]
             elements = listing(dict.fromkeys(np.asarray(steps[names])[order]), 3) if names else ""
             excess = values.max() - (scenario.grid.max_loading_percent if figure == "max_loading_percent" else 0)
-            notes.append(f"{broken.sum():,} of {count:,} steps {what.format(elements)}, at worst {worst.format(excess)}.")
+            notes.append(f"{broken.sum():,} of {count:,} steps {what.format(elements)}, at worst {worst.format(excess).rstrip('.')}.")
 
     note(np.asarray(steps["overloads"]) > 0, "overload {}", "worst_branch", "max_loading_percent", "by {:.3g}%")
     for side, name in (("upper", "overvoltage_pu"), ("lower", "undervoltage_pu")):
