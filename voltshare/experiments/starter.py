@@ -17,7 +17,7 @@ from voltshare.market.protocol import clear
 from voltshare.scenarios.config import Grid
 from voltshare.scenarios.feeders import load_feeder
 from voltshare.scenarios.loading import load_scenario
-from voltshare.scenarios.population import nominal_loads_kw
+from voltshare.scenarios.people.population import nominal_loads_kw
 
 _TEMPLATE = Path(__file__).parents[1] / "scenarios" / "data" / "starter"
 _SHARES = (0.5, 0.2, 0.05, 0.01)

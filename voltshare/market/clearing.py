@@ -7,7 +7,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.controls import Controls
-from voltshare.grid.opf.branch_flow import LimitValues
+from voltshare.grid.opf.interface import LimitValues
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,19 +14,19 @@ from voltshare.grid.feeder import Feeder
 from voltshare.market.methods import RELIEF, SLACK_RANGE, SPREAD, check_able
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers, connections_of
-from voltshare.scenarios.community import Community, read_community, with_offers
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, Config
 from voltshare.scenarios.consistency import check_together
 from voltshare.scenarios.feeders import load_feeder, with_inverters
-from voltshare.scenarios.grouping import grouped
 from voltshare.scenarios.inputs import Inputs
-from voltshare.scenarios.needs import load_needs
-from voltshare.scenarios.own_prosumers import own_community
+from voltshare.scenarios.over_time.profiles import Profiles
+from voltshare.scenarios.over_time.time_section import load_profiles
+from voltshare.scenarios.over_time.uncertainty import Samples, Stream, random_factors, read_samples, seed_of
 from voltshare.scenarios.parsing import overridden, validate
-from voltshare.scenarios.population import draw_community
-from voltshare.scenarios.profiles import Profiles
-from voltshare.scenarios.time_section import load_profiles
-from voltshare.scenarios.uncertainty import Samples, Stream, random_factors, read_samples, seed_of
+from voltshare.scenarios.people.community import Community, read_community, with_offers
+from voltshare.scenarios.people.grouping import grouped
+from voltshare.scenarios.people.needs import load_needs
+from voltshare.scenarios.people.own_prosumers import own_community
+from voltshare.scenarios.people.population import draw_community
 from voltshare.tables.files import check_count
 from voltshare.tables.stamps import DAY_S, HOUR_S
 

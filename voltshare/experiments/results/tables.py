@@ -13,7 +13,7 @@ from voltshare.experiments.results.steps import step_row
 from voltshare.experiments.results.summary import Tally
 from voltshare.grid.violations import voltage_violations
 from voltshare.market.marginals import marginal_values
-from voltshare.scenarios.community import texts
+from voltshare.scenarios.people.community import texts
 from voltshare.scenarios.scenario import Scenario
 
 Columns = dict[str, Any]

@@ -13,7 +13,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import MarketVariables
+from voltshare.grid.opf.interface import MarketVariables
 from voltshare.grid.opf.program import SolverStatus, terms
 from voltshare.market.auction import Auction
 from voltshare.market.clearing import Clearing

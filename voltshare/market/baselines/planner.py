@@ -6,7 +6,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import MarketVariables
+from voltshare.grid.opf.interface import MarketVariables
 from voltshare.grid.opf.program import terms
 from voltshare.market.clearing import Clearing
 from voltshare.market.local.equilibrium import Response

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.grid.opf.branch_flow import Objective, OpfSolution
+from voltshare.grid.opf.interface import Objective, OpfSolution
 from voltshare.grid.violations import describe, list_violations
 from voltshare.market.clearing import Clearing
 from voltshare.market.upper.networks import ExactNetwork

@@ -3,7 +3,7 @@
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution
+from voltshare.grid.opf.interface import MarketVariables, OpfSolution
 from voltshare.grid.opf.program import terms
 from voltshare.grid.powerflow import Flow
 from voltshare.market.clearing import Clearing

@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from voltshare.arrays import Array, ranges, sum_by
-from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution
+from voltshare.grid.opf.interface import MarketVariables, OpfSolution
 from voltshare.grid.opf.program import SolverStatus, terms
 from voltshare.market.local.curves import Pieces, Points, PriceRange
 from voltshare.market.upper.placement import Placement

@@ -8,9 +8,10 @@ from itertools import product
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.opf.branch_flow import BranchFlow, MarketVariables, Objective, OpfSolution
+from voltshare.grid.opf.branch_flow import BranchFlow
 from voltshare.grid.opf.conic import solve_conic
 from voltshare.grid.opf.exact import solve_exact
+from voltshare.grid.opf.interface import MarketVariables, Objective, OpfSolution
 from voltshare.grid.opf.program import SolverStatus
 from voltshare.grid.opf.tightening import Cuts
 from voltshare.grid.powerflow import SECURE_WITHIN

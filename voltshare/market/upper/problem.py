@@ -9,7 +9,7 @@ import numpy as np
 from voltshare.arrays import Array, sum_by
 from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.branch_flow import OpfSolution
+from voltshare.grid.opf.interface import OpfSolution
 from voltshare.grid.opf.scales import loss_scale_kw, power_bases
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT, Flow, controlled_flow
 from voltshare.market.clearing import Clearing

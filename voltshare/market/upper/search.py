@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.opf.branch_flow import OpfSolution
+from voltshare.grid.opf.interface import OpfSolution
 from voltshare.grid.opf.program import SolverStatus
 from voltshare.market.local.curves import PriceRange
 from voltshare.market.upper.branching import halving_cut, separating_cut

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
-from voltshare.grid.opf.branch_flow import MarketVariables, OpfSolution
 from voltshare.grid.opf.conic import solve_conic
+from voltshare.grid.opf.interface import MarketVariables, OpfSolution
 from voltshare.grid.opf.program import ConeProgram, terms
 from voltshare.market.local.curves import PriceRange
 from voltshare.market.upper.networks import ExactNetwork, RelaxedNetwork

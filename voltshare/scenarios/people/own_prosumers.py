@@ -8,10 +8,10 @@ from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network, Unit
 from voltshare.market.participants import Prosumers
-from voltshare.scenarios.community import Community, MarketList, regions_by_net_load, texts
 from voltshare.scenarios.config import Config
-from voltshare.scenarios.grouping import in_natural_order
-from voltshare.scenarios.population import PAPER_PROSUMER_KW
+from voltshare.scenarios.people.community import Community, MarketList, regions_by_net_load, texts
+from voltshare.scenarios.people.grouping import in_natural_order
+from voltshare.scenarios.people.population import PAPER_PROSUMER_KW
 
 
 def own_community(config: Config, feeder: Feeder, whole: Network, place: str, notes: list[str]) -> Community:

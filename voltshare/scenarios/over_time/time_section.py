@@ -9,11 +9,11 @@ import pandas as pd
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing, refuse, suggest
 from voltshare.grid.network import Network
-from voltshare.scenarios.community import Community
 from voltshare.scenarios.config import MAX_STEPS, Config
 from voltshare.scenarios.inputs import Inputs
-from voltshare.scenarios.profiles import Profile, Profiles, background_series, with_meters, with_own_units
-from voltshare.scenarios.series_sources import SIMBENCH_ZONE, meter_table, profile_tables, simbench_table
+from voltshare.scenarios.over_time.profiles import Profile, Profiles, background_series, with_meters, with_own_units
+from voltshare.scenarios.over_time.series_sources import SIMBENCH_ZONE, meter_table, profile_tables, simbench_table
+from voltshare.scenarios.people.community import Community
 from voltshare.tables.series import TimeSeries
 from voltshare.tables.timeline import Timeline, TimeRules, join
 

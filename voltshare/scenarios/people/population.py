@@ -7,10 +7,10 @@ from voltshare.devices.batteries import Batteries
 from voltshare.errors import InputError, refuse
 from voltshare.grid.feeder import Feeder
 from voltshare.market.participants import Prosumers
-from voltshare.scenarios.community import Community, MarketList, market_table, texts
 from voltshare.scenarios.config import Config, Population, Region
-from voltshare.scenarios.grouping import in_natural_order
 from voltshare.scenarios.inputs import Inputs
+from voltshare.scenarios.people.community import Community, MarketList, market_table, texts
+from voltshare.scenarios.people.grouping import in_natural_order
 from voltshare.tables.files import MAX_PROSUMERS, check_count
 
 PAPER_PROSUMER_KW = 40.0

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, hstack
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing
 from voltshare.grid.network import Network, Unit
-from voltshare.scenarios.community import Community
+from voltshare.scenarios.people.community import Community
 from voltshare.tables.series import TimeSeries
 from voltshare.tables.timeline import Timeline
 

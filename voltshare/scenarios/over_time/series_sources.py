@@ -12,9 +12,9 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError, refuse, suggest
 from voltshare.grid.network import Network
 from voltshare.grid.readers.sources import import_simbench
-from voltshare.scenarios.community import BUY_PRICE, SELL_PRICE, Community
 from voltshare.scenarios.config import MAX_STEPS, Config
 from voltshare.scenarios.inputs import Inputs, layout_of
+from voltshare.scenarios.people.community import BUY_PRICE, SELL_PRICE, Community
 from voltshare.tables.headings import Column, compact
 from voltshare.tables.meters import MeterRules, read_meters
 from voltshare.tables.names import Names

@@ -5,10 +5,10 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.devices.waiting_loads import Needs
 from voltshare.errors import InputError, refuse
-from voltshare.scenarios.community import OWNER, Community
 from voltshare.scenarios.config import Config, WaitingLoads
 from voltshare.scenarios.inputs import Inputs
-from voltshare.scenarios.population import between
+from voltshare.scenarios.people.community import OWNER, Community
+from voltshare.scenarios.people.population import between
 from voltshare.tables.files import MAX_PROSUMERS
 from voltshare.tables.headings import Column
 from voltshare.tables.names import Names

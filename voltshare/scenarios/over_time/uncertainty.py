@@ -8,9 +8,9 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, refuse
-from voltshare.scenarios.community import Community
 from voltshare.scenarios.config import Config, MonteCarlo
 from voltshare.scenarios.inputs import Inputs
+from voltshare.scenarios.people.community import Community
 from voltshare.tables.files import MAX_PROSUMERS
 from voltshare.tables.names import Names
 from voltshare.tables.table import Column, Table
