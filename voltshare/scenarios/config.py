@@ -161,7 +161,7 @@ class Solver(Section):
     time_limit_s: float | None = key(None, "Per clearing; by default 300 for Pyomo methods and none for others", gt=0)
     max_rounds: int = key(Options.max_rounds, "Rounds of `admm` and `linearized`", ge=1)
     pyomo_solver: str = key(Options.pyomo_solver, "Solver of `misocp` and `centralized`")
-    polish: bool = key(Options.polish, "Search small cases beyond `gap`, to settle their prices")
+    polish: bool | None = key(None, "Search small cases beyond `gap`, to settle prices; by default unless devices bid")
     runpp_every: int = key(
         200, "Steps or draws between [full checks](guarantees.md#how-pandapower-checks); 1 is all", ge=1
     )
@@ -251,6 +251,9 @@ class Config(Section):
     def options(self) -> Options:
         chosen = self.market.model_dump(include={"price_margin", "objective", "loss_price", "rebate"})
         solver = self.solver.model_dump(exclude={"runpp_every", "run_limit_s"})
+        if self.solver.polish is None:  # what devices bid is an estimate, far coarser than what polishing settles
+            waiting = self.waiting_loads and self.waiting_loads.policy
+            solver["polish"] = not (self.devices or "bid" in (self.battery.policy, waiting))
         return Options(**chosen, **solver, **(self.relief.model_dump() if self.relief else {}))
 
 

@@ -6,10 +6,9 @@ from typing import Any
 import clarabel
 import numpy as np
 
-from voltshare.arrays import Array
 from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, Terms, terms
 
-_TOLERANCE = 1e-9
+_TOLERANCE, _FEASIBLE = 1e-9, 1e-8
 _USABLE_RESIDUAL = 1e-7
 
 
@@ -18,10 +17,12 @@ def _zeros(size: int) -> Any:
     return terms().matrix(size, size)
 
 
-def solve_conic(program: ConeProgram, precision: float = _USABLE_RESIDUAL, like: Array | None = None) -> SolverReply:
+def solve_conic(
+    program: ConeProgram, precision: float = _USABLE_RESIDUAL, like: SolverReply | None = None
+) -> SolverReply:
     """`precision` is the relative duality gap that will do, if the solver stalls short of its own tolerance.
 
-    `like` is the solution of a like program, which shows how large the currents will be.
+    `like` is the reply to a like program, which shows how large the currents and the objective will be.
     """
     size = len(program.cost)
     is_fixed = program.lower == program.upper
@@ -33,7 +34,7 @@ def solve_conic(program: ConeProgram, precision: float = _USABLE_RESIDUAL, like:
     cone = first[4] + 4 * np.arange(len(p))
     # p^2 + q^2 <= l v is the norm of (k l - v / k, 2p, 2q) being at most k l + v / k, for any k. The solver stalls
     # where one of the two is far below the other, as on a lightly loaded edge.
-    k = 1.0 if like is None else np.clip(like[current], 1e-3, 1) ** -0.5
+    k = 1.0 if like is None else np.clip(like.x[current], 1e-3, 1) ** -0.5
     matrix = terms(
         program.equalities,
         (first[0] + np.arange(len(fixed)), fixed, 1),
@@ -55,11 +56,16 @@ def solve_conic(program: ConeProgram, precision: float = _USABLE_RESIDUAL, like:
         Terms(diagonal, diagonal, program.curvature[diagonal]).matrix(size, size) if len(diagonal) else _zeros(size)
     )
 
+    # A like program's value shows what gap will do. The bound is the dual value, so it holds at any gap.
+    gap_tolerance = _TOLERANCE if like is None else max(precision / 10 * min(abs(like.bound), 1), _TOLERANCE)
+    gap_tolerance = gap_tolerance if precision > _USABLE_RESIDUAL else _TOLERANCE
+
     # The program arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
     for careful in (False, True):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+        settings.tol_gap_abs = settings.tol_gap_rel = gap_tolerance
+        settings.tol_feas = min(gap_tolerance, _FEASIBLE)
         settings.equilibrate_enable = settings.iterative_refinement_enable = careful
         result = clarabel.DefaultSolver(hessian, program.cost.tolist(), matrix, side.tolist(), cones, settings).solve()
         status, duals = str(result.status), np.array(result.z)

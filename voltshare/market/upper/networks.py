@@ -12,7 +12,7 @@ from voltshare.grid.opf.branch_flow import BranchFlow
 from voltshare.grid.opf.conic import solve_conic
 from voltshare.grid.opf.exact import solve_exact
 from voltshare.grid.opf.interface import MarketVariables, Objective, OpfSolution
-from voltshare.grid.opf.program import SolverStatus
+from voltshare.grid.opf.program import SolverReply, SolverStatus
 from voltshare.grid.opf.tightening import Cuts
 from voltshare.grid.powerflow import SECURE_WITHIN
 from voltshare.market.upper.problem import Incumbent, MarketGrid, relative_gap
@@ -55,16 +55,16 @@ class RelaxedNetwork(_Network):
     ) -> None:
         super().__init__(grid, Objective(per_loss_kw), per_cost)
         self._cuts, self.precision = cuts, 1e-7
-        self._latest: Array | None = None
+        self._latest: SolverReply | None = None
 
     @cached_property
     def model(self) -> BranchFlow:
         return self._model(self.objective, self._cuts)
 
     def solve(self, variables: MarketVariables) -> OpfSolution:
-        solution = self.model.solution(solve_conic(self.model.program(variables), self.precision, self._latest))
-        self._latest = solution.state if solution.status is SolverStatus.SOLVED else self._latest
-        return solution
+        reply = solve_conic(self.model.program(variables), self.precision, self._latest)
+        self._latest = reply if reply.status is SolverStatus.SOLVED else self._latest
+        return self.model.solution(reply)
 
 
 class ExactNetwork(_Network):

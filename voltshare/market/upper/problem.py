@@ -63,10 +63,16 @@ class MarketGrid:
         self.feeder, self.markets, self.connections = feeder, markets, connections
         self.node = feeder.tree.node_of_bus[connection_buses(feeder, connections)]
         self.reach_kw = self.at_nodes(reach_kw)
-        self.base = power_bases(feeder, self.reach_kw)
-        self.loss_scale_kw = loss_scale_kw(feeder, self.base)
         tariff = np.maximum(np.abs(markets.buy_price), np.abs(markets.sell_price))
         self.cost_scale = float(reach_kw @ tariff[connections.market]) or 1.0
+
+    @cached_property
+    def base(self) -> Array:
+        return power_bases(self.feeder, self.reach_kw)
+
+    @cached_property
+    def loss_scale_kw(self) -> float:
+        return loss_scale_kw(self.feeder, self.base)
 
     def at_nodes(self, by_connection: Array) -> Array:
         return sum_by(self.node, by_connection, self.feeder.tree.size)
