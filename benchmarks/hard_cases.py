@@ -39,7 +39,7 @@ def clear_s(scenario):
     return outcome.clear_s
 
 
-def further_step_s(scenario, folder, steps=336):
+def further_step_s(scenario, folder, steps=1000):
     """What a longer run adds, with its tables written and its report made."""
     short, long = (scenario.with_values({"time.steps": count}) for count in (24, 24 + steps))
     first, second = (

@@ -10,6 +10,8 @@ import numpy as np
 from voltshare.arrays import Array, ranges, sum_by
 from voltshare.market.participants import Connections
 
+_KEYED_ENTRIES = 200_000  # for longer curves, making the keys takes more time than they save
+
 
 class PriceRange(NamedTuple):
     """A range of sharing prices for each market."""
@@ -78,18 +80,33 @@ class Curves:
         spread = cls.join([part.by_connection or part for part in parts]) if len(market) > markets[-1] else None
         return cls(*columns, connections=Connections(market, bus), by_connection=spread)
 
-    def last_entry(self, values: Array, target: Array, strict: bool = False, market: Array | None = None) -> Array:
+    def last_entry(self, quantity: str, target: Array, strict: bool = False, market: Array | None = None) -> Array:
         """In each market, the last entry whose value is at most (or strictly below) the target, else the first."""
         low, high = (self.start, self.stop) if market is None else (self.start[market], self.stop[market])
-        if self._longest * len(low) < 4000:  # few enough to compare with all at once, which saves NumPy calls
-            entry = np.minimum(low[:, None] + np.arange(1, self._longest), high[:, None] - 1)
-            below = values[entry] < target[:, None] if strict else values[entry] <= target[:, None]
-            return np.minimum(low + below.sum(axis=1), high - 1)
+        values = getattr(self, quantity)
+        if len(values) < _KEYED_ENTRIES:
+            # NumPy orders complex numbers by their real part first. With the market there, one search serves all.
+            wanted = low.astype(complex)
+            wanted.imag = target
+            found = self._keys(quantity).searchsorted(wanted, "left" if strict else "right") - 1
+            return np.minimum(np.maximum(found, low), high - 1)
         for _ in range((self._longest - 1).bit_length()):
             middle = (low + high) >> 1
             below = values[middle] < target if strict else values[middle] <= target
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return low
+
+    def _keys(self, quantity: str) -> Array:
+        if quantity not in self._known_keys:
+            owner = np.zeros(len(self.price), int)
+            owner[self.start] = self.start
+            self._known_keys[quantity] = keys = np.maximum.accumulate(owner).astype(complex)
+            keys.imag = getattr(self, quantity)
+        return self._known_keys[quantity]
+
+    @cached_property
+    def _known_keys(self) -> dict[str, Array]:
+        return {}
 
     @cached_property
     def _longest(self) -> int:
@@ -122,7 +139,7 @@ class Curves:
         own = self.by_connection
         assert own is not None
         connection, entry = ranges(own.start + 1, own.stop)
-        at = self.last_entry(self.price, own.price[entry], market=self.connections.market[connection])
+        at = self.last_entry("price", own.price[entry], market=self.connections.market[connection])
         return connection, at, own.injection_slope[entry] - own.injection_slope[entry - 1]
 
     def on_entry(self, entry: Array, price: Array) -> Points:
@@ -134,14 +151,14 @@ class Curves:
         )
 
     def at(self, price: Array, market: Array | None = None) -> Points:
-        return self.on_entry(self.last_entry(self.price, price, market=market), price)
+        return self.on_entry(self.last_entry("price", price, market=market), price)
 
     def prices_for(self, quantity: str, target: Array, window: PriceRange) -> PriceRange:
         """The range of prices in the window at which `shared` or `injection` equals the target, or is nearest it."""
         values, slopes = getattr(self, quantity), getattr(self, f"{quantity}_slope")
         ends = []
         for strict in (True, False):
-            entry = self.last_entry(values, target, strict)
+            entry = self.last_entry(quantity, target, strict)
             rise, slope = target - values[entry], slopes[entry]
             beyond = np.where(rise > 0 if strict else rise >= 0, np.inf, -np.inf)
             price = self.price[entry] + np.divide(rise, slope, out=beyond, where=slope > 0)
@@ -151,8 +168,8 @@ class Curves:
         return PriceRange(ends[0], np.maximum(*ends))
 
     def pieces(self, window: PriceRange) -> "Pieces":
-        first = self.last_entry(self.price, window.low)
-        last = np.maximum(first, self.last_entry(self.price, window.high, strict=True))
+        first = self.last_entry("price", window.low)
+        last = np.maximum(first, self.last_entry("price", window.high, strict=True))
         market, entry = ranges(first, last + 1)
         offsets = np.concatenate(([0], np.cumsum(last + 1 - first)))
         left = self.price[entry]

@@ -84,12 +84,12 @@ class Placement:
         curves, shared, blur = self.curves, self.curves.at(price).shared, 1e-9 * self.size_kw
         low = curves.prices_for("shared", shared - blur, self.window).low
         middle = (low + curves.prices_for("shared", shared + blur, self.window).high) / 2
-        return np.where(curves.shared_slope[curves.last_entry(curves.price, middle)] == 0, middle, price)
+        return np.where(curves.shared_slope[curves.last_entry("price", middle)] == 0, middle, price)
 
     def _snapped(self, injection: Array, tolerance: Array) -> tuple[Array, Array]:
         """Move each injection onto a flat part of its curve, or an end of its window, if one is that near."""
         curves = self.curves
-        entry = curves.last_entry(curves.injection, injection)
+        entry = curves.last_entry("injection", injection)
         following = np.minimum(entry + 1, curves.stop - 1)
         levels = [
             np.where(curves.injection_slope[np.maximum(entry - 1, curves.start)] == 0, curves.injection[entry], np.inf),

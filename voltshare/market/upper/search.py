@@ -193,7 +193,7 @@ class Search:
     def _solve_on_pieces(self, price: Array) -> None:
         """Hold each market to the straight piece that it is on. There the hull is the curve."""
         curves, window = self.curves, self.placement.window
-        entry = curves.last_entry(curves.price, price)
+        entry = curves.last_entry("price", price)
         left = np.where(entry == curves.start, -np.inf, curves.price[entry])
         right = np.where(entry == curves.stop - 1, np.inf, curves.price[np.minimum(entry + 1, curves.stop - 1)])
         hull = self._relax(PriceRange(np.clip(left, *window), np.clip(right, *window)), None)
