@@ -107,9 +107,9 @@ def without_resistance(path, folder):
 def year(folder):
     """Each in a process of its own, for its peak memory."""
     code = (
-        "import resource, sys, voltshare as vs; scenario = vs.load_scenario(eval(sys.argv[1]), eval(sys.argv[2]));"
+        "import sys, voltshare as vs; scenario = vs.load_scenario(eval(sys.argv[1]), eval(sys.argv[2]));"
         "assert vs.run(scenario, out=sys.argv[3], overwrite=True, progress=False).status == 'solved';"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     for label, values in (("only relief", {}), ("support and bidding batteries", BUSY)):
         peaks = []

@@ -17,14 +17,22 @@ def blocks(page, *languages):
 
 
 def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatch):
+    pytest.importorskip("simbench")
     monkeypatch.chdir(tmp_path)
-    for language, code in blocks("docs/tutorial.md", "sh", "python") + blocks("README.md", "python"):
+    others = blocks("README.md", "python") + blocks("docs/figures.md", "python")
+    for language, code in blocks("docs/tutorial.md", "sh", "python") + others:
         if language == "python":
             exec(code, {})
         else:
             assert [command(*shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
     assert (tmp_path / "street" / "solar.pdf").exists()
-    assert vs.load_study("street/study").outcomes.infeasible.any()
+    runs = vs.load_study("street/study").runs
+    assert set(runs.status[runs.design != "gs-nvc"]) == {"solved"} and runs.curtailed_kwh[runs.design == "gs"].any()
+    assert (
+        vs.load_result("week/bid").summary["curtailed_kwh"]
+        == 0
+        < vs.load_result("week/compare/gs").summary["curtailed_kwh"]
+    )
 
 
 @pytest.mark.parametrize("page", ["docs/scenarios.md", "docs/studies.md"])
