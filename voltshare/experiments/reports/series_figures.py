@@ -135,7 +135,7 @@ MEASURES: dict[str, tuple[Callable[[RunRecord], Any], str]] = {
     "loading": (lambda result: result.steps.max_loading_percent, "Highest loading (%)"),
     "voltage": (lambda result: result.steps.v_max_pu, "Highest voltage (p.u.)"),
     "curtailment": (relief_kw, "Curtailed (kW)"),
-    "price": (lambda result: _price_range(result).mean(axis=1), "Mid-range sharing price (per kWh)"),
+    "price": (lambda result: _price_range(result).mean(axis=1), "Mid-range sharing price\n(per kWh)"),
 }
 
 

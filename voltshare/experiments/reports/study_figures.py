@@ -200,5 +200,6 @@ def risk_map(study: StudyRecord, feeder: Feeder) -> Figure:
     feeder_map(
         axes[1], feeder, place, chance, "Chance of a violation", "%", cmap="Oranges", vmin=0, vmax=chance.max(initial=1)
     )
-    figure.suptitle(f"The case most often in violation: {case_name(worst, study.swept) or 'all draws'}")
+    which = "The case most often in violation" if worst.p_violation > 0 else "No case breaks a voltage limit. The first"
+    figure.suptitle(f"{which}: {case_name(worst, study.swept) or 'all draws'}")
     return figure
