@@ -8,8 +8,8 @@ import pytest
 from helpers import ROOT, case, copy_case, refusal
 
 import voltshare as vs
-from voltshare.experiments.reports import pages
 from voltshare.experiments import reproduction
+from voltshare.experiments.reports import pages
 
 TABLES = ("markets", "prosumers", "buses", "branches", "steps")
 STORED = ROOT / "tests" / "stored"

@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -12,10 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from voltshare.errors import InputError
-from voltshare.tables.table import FORMULA_STARTS
 
 FORMAT_VERSION = 1
 _MANIFEST = ".voltshare-files"
@@ -28,7 +25,9 @@ def writing_to(folder: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC))
         fix = "Free some space" if full else "Check its path and permissions"
-        raise InputError(f"{folder} cannot be written ({error.strerror or error}). {fix}, or choose another folder.") from None
+        raise InputError(
+            f"{folder} cannot be written ({error.strerror or error}). {fix}, or choose another folder."
+        ) from None
 
 
 def check_target(folder: Path, overwrite: bool) -> None:
@@ -42,7 +41,9 @@ def check_target(folder: Path, overwrite: bool) -> None:
         # Results are made beside their folder and then moved into its place. Only trying shows whether that works.
         target = folder.resolve()
         probe = beside(target, f"{uuid.uuid4().hex[:8]}.partial").name
-        if os.path.ismount(target) or not os.access(parent := nearest.parent if nearest == target else nearest, os.W_OK):
+        if os.path.ismount(target) or not os.access(
+            parent := nearest.parent if nearest == target else nearest, os.W_OK
+        ):
             raise InputError(f"{folder} cannot be replaced as a whole. Put the results in a new folder inside it.")
         (parent / probe).mkdir()
         (parent / probe).rmdir()

@@ -42,7 +42,9 @@ class Tally:
                 "notes": outcome.notes,
             }
             kinds = {_kind(note): [1, record.step, note] for note in outcome.notes}
-            tally.add(cls(first, clearing.diagnosis and clearing.diagnosis | {"step": record.step}, clearing.local_s, kinds))
+            tally.add(
+                cls(first, clearing.diagnosis and clearing.diagnosis | {"step": record.step}, clearing.local_s, kinds)
+            )
         return tally
 
     def add(self, later: "Tally") -> None:
@@ -71,7 +73,9 @@ def totals(steps: Steps, among: Array) -> dict[str, Any]:
     for name in ("voltage_violations", "overloads"):
         figures[name] = figures[name] if figures[name] is None else int(figures[name])
     figures["cost_per_kwh"] = figures["prosumer_cost"] / figures["net_load_kwh"] if figures["net_load_kwh"] else None
-    figures["self_sufficiency"] = 1 - figures["bought_kwh"] / figures["consumed_kwh"] if figures["consumed_kwh"] else None
+    figures["self_sufficiency"] = (
+        1 - figures["bought_kwh"] / figures["consumed_kwh"] if figures["consumed_kwh"] else None
+    )
     return figures
 
 
@@ -116,7 +120,10 @@ def _grouped_notes(scenario: Scenario, steps: Steps, tally: Tally) -> list[str]:
             order = np.argsort(-values, kind="stable")[: broken.sum()]
             elements = listing(dict.fromkeys(np.asarray(steps[names])[order]), 3) if names else ""
             excess = values.max() - (scenario.grid.max_loading_percent if figure == "max_loading_percent" else 0)
-            notes.append(f"{broken.sum():,} of {count:,} steps {what.format(elements)}, at worst {worst.format(excess).rstrip('.')}.")
+            notes.append(
+                f"{broken.sum():,} of {count:,} steps {what.format(elements)}, at worst "
+                f"{worst.format(excess).rstrip('.')}."
+            )
 
     note(np.asarray(steps["overloads"]) > 0, "overload {}", "worst_branch", "max_loading_percent", "by {:.3g}%")
     for side, name in (("upper", "overvoltage_pu"), ("lower", "undervoltage_pu")):

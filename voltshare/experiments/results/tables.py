@@ -36,7 +36,11 @@ def market_columns(scenario: Scenario, record: StepRecord) -> Columns:
 
 def prosumer_columns(scenario: Scenario, record: StepRecord) -> Columns:
     community, bills = scenario.community, record.outcome.bills
-    columns = {"prosumer": community.prosumer_ids, "market": community.markets.ids[record.prosumers.market], **record.by_prosumer}
+    columns = {
+        "prosumer": community.prosumer_ids,
+        "market": community.markets.ids[record.prosumers.market],
+        **record.by_prosumer,
+    }
     if bills and scenario.options.rebate != "none":
         columns["rebate"] = record.hours * bills.rebate
     return columns if community.prosumers.bus is None else columns | {"bus": community.prosumers.bus}
@@ -72,7 +76,11 @@ def _branches(scenario: Scenario, record: StepRecord) -> Columns:
     assert delivery
     network, flow, edge = delivery.feeder.network, outcome.flow, delivery.feeder.tree.terminals.edge
     unknown, gap = np.full(len(edge), np.nan), outcome.clearing.cone_gap
-    power = flow.branch_power_kva(delivery.injection_kva + delivery.feeder.added_kva) if flow else np.array([unknown, unknown]) * (1 + 1j)
+    power = (
+        flow.branch_power_kva(delivery.injection_kva + delivery.feeder.added_kva)
+        if flow
+        else np.array([unknown, unknown]) * (1 + 1j)
+    )
     return {
         "from_bus": network.bus_array[network.ends[0]],
         "to_bus": network.bus_array[network.ends[1]],
@@ -86,7 +94,12 @@ def _branches(scenario: Scenario, record: StepRecord) -> Columns:
 
 
 Builder = Callable[[Scenario, StepRecord], Columns]
-BUILDERS: dict[str, Builder] = {"markets": market_columns, "prosumers": prosumer_columns, "buses": _buses_with_values, "branches": _branches}
+BUILDERS: dict[str, Builder] = {
+    "markets": market_columns,
+    "prosumers": prosumer_columns,
+    "buses": _buses_with_values,
+    "branches": _branches,
+}
 
 
 def stacked(build: Builder, scenario: Scenario, records: Sequence[StepRecord]) -> Columns:
@@ -100,7 +113,9 @@ def stacked(build: Builder, scenario: Scenario, records: Sequence[StepRecord]) -
     rows = len(next(iter(parts[0].values())))
     if labels := scenario.profiles.timeline.labels:
         columns["time"] = np.repeat(texts([labels[at] for at in step % scenario.steps]), rows)
-    return {"step": np.repeat(step, rows), **columns} | ({"mode": columns["mode"].astype(int)} if "mode" in columns else {})
+    return {"step": np.repeat(step, rows), **columns} | (
+        {"mode": columns["mode"].astype(int)} if "mode" in columns else {}
+    )
 
 
 @dataclass
@@ -114,7 +129,11 @@ class Part:
     @classmethod
     def of(cls, scenario: Scenario, records: Sequence[StepRecord], devices: dict[str, Any] | None = None) -> "Part":
         tables = {name: pd.DataFrame(stacked(build, scenario, records)) for name, build in BUILDERS.items()}
-        return cls(tables | {"steps": pd.DataFrame([step_row(scenario, record) for record in records])}, Tally.of(records), devices)
+        return cls(
+            tables | {"steps": pd.DataFrame([step_row(scenario, record) for record in records])},
+            Tally.of(records),
+            devices,
+        )
 
     @classmethod
     def join(cls, parts: Sequence["Part"]) -> "Part":

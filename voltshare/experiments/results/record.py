@@ -1,0 +1,183 @@
+"""A finished run as data. Its big tables may stay on disk, and are then read a part at a time."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltshare.arrays import Array
+from voltshare.errors import InputError
+from voltshare.experiments.results.folders import write_json
+from voltshare.experiments.results.steps import FIGURES, consumed_kw
+from voltshare.experiments.results.summary import Steps, cleared
+from voltshare.experiments.results.table_files import append_rows, read_chunks
+from voltshare.experiments.results.tables import BUILDERS
+from voltshare.grid.ac_check import run_pandapower
+from voltshare.grid.feeder import Feeder
+from voltshare.scenarios.loading import load_scenario
+from voltshare.scenarios.resolved import write_resolved
+from voltshare.scenarios.scenario import Scenario
+
+TABLES = (*BUILDERS, "steps")
+
+
+def _table(name: str) -> Any:
+    return property(lambda record: record.table(name))
+
+
+class RunRecord:
+    markets, prosumers, buses, branches, steps = map(_table, TABLES)
+
+    def __init__(
+        self,
+        summary: dict[str, Any],
+        tables: dict[str, pd.DataFrame],
+        source: Scenario | Path,
+        folder: Path | None = None,
+    ) -> None:
+        """Tables that are not given are in the folder."""
+        self.summary, self._tables, self._source, self.folder = summary, dict(tables), source, folder
+
+    @property
+    def status(self) -> str:
+        return self.summary["status"]
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        return load_scenario(self._source)
+
+    def table(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            parts = list(self.chunks(name, whole=True))
+            self._tables[name] = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+        return self._tables[name]
+
+    def chunks(self, name: str, columns: Sequence[str] | None = None, whole: bool = False) -> Iterator[pd.DataFrame]:
+        """With those of the columns that the table has."""
+        if (table := self._tables.get(name)) is not None:
+            yield from (
+                [] if table.empty else [table if columns is None else table[table.columns.intersection(list(columns))]]
+            )
+        elif self.folder and (name == "steps" or self.summary["steps_cleared"]):
+            yield from read_chunks(self.folder, name, columns, whole)
+
+    @cached_property
+    def tightest_step(self) -> int:
+        return tightest(self.steps, self.scenario.grid)
+
+    def at_step(self, name: str, step: int | None = None) -> pd.DataFrame:
+        """By default the tightest."""
+        step = self.tightest_step if step is None else step
+        if step not in self.steps.step[cleared(self.steps)].to_numpy():
+            raise InputError(
+                f"Step {step} has no clearing. Steps run from 0 to {len(self.steps) - 1}; see `steps` for their status."
+            )
+        if (name, step) not in self._seen:
+            found = []
+            for chunk in self.chunks(name):
+                found.append(chunk[chunk.step == step])
+                if chunk.step.iloc[-1] > step:
+                    break
+            self._seen[name, step] = pd.concat(found, ignore_index=True)
+        return self._seen[name, step]
+
+    @cached_property
+    def _seen(self) -> dict[tuple[str, int], pd.DataFrame]:
+        return {}
+
+    def per_step(self, name: str, columns: Sequence[str], how: str | list[str]) -> pd.DataFrame:
+        """The sum, min or max of columns, for every step."""
+        parts = [chunk.groupby("step").agg(how) for chunk in self.chunks(name, ["step", *columns])]
+        whole = pd.concat(parts)  # a step may straddle two parts
+        again = {name: how if isinstance(how, str) else name[1] for name in whole}
+        return whole.groupby("step").agg(again).reindex(self.steps.step)
+
+    def per_prosumer(self, among: Array | None = None) -> pd.DataFrame:
+        """Money and kWh by prosumer, in the scenario's order, over the steps that cleared or those of them given."""
+        hours, total = self.scenario.hours, pd.DataFrame()
+        energies = ("solar", "bought", "curtailed", "shed")
+        wanted = [
+            "step",
+            "prosumer",
+            "cost",
+            "load_kw",
+            "waiting_kw",
+            "offers_kw",
+            *(f"{name}_kw" for name in energies),
+        ]
+        for chunk in self.chunks("prosumers", wanted):
+            chunk = chunk if among is None else chunk[chunk.step.isin(among)]
+            rows = {f"{name}_kwh": hours * chunk.get(f"{name}_kw", 0.0) for name in energies}
+            sums = (
+                pd.DataFrame({"cost": chunk.cost, "consumed_kwh": hours * consumed_kw(chunk), **rows})
+                .groupby(chunk.prosumer)
+                .sum()
+            )
+            total = sums if total.empty else total.add(sums, fill_value=0)
+        total = total.reindex(self.scenario.prosumer_ids)
+        return total.assign(self_sufficiency=1 - total.bought_kwh / total.consumed_kwh.where(total.consumed_kwh > 0))
+
+    def write(self, folder: Path, parquet: bool = False) -> None:
+        for name in TABLES:
+            for chunk in self.chunks(name):
+                append_rows(chunk, folder, name, parquet)
+        self.write_head(folder)
+
+    def write_head(self, folder: Path) -> None:
+        write_resolved(self.scenario, folder)
+        write_json(self.summary, folder / "summary.json")
+
+    def confirm_tightest(self) -> None:
+        """Give the tightest step a full `runpp`, from its rows as published. If that fails, withhold the totals."""
+        steps = self.steps
+        if not cleared(steps).any() or steps.runpp[row := steps.index[steps.step == self.tightest_step][0]]:
+            return
+        fault = runpp_disagrees(self.scenario.grid, self.at_step("buses"), steps.loss_kw[row])
+        steps.loc[row, "runpp"] = True
+        if fault:
+            steps.loc[row, ["status", "notes"]] = "not_converged", fault
+            withhold(self.summary, fault)
+
+
+def tightest(steps: Steps, feeder: Feeder) -> int:
+    """The cleared step nearest to a limit, or furthest beyond. Among equals, the one with most relief."""
+    highest, lowest = np.asarray(steps["v_max_pu"], dtype=float), np.asarray(steps["v_min_pu"], dtype=float)
+    # Results of the first release have no headroom or relief.
+    headroom = (
+        steps["headroom_pu"]
+        if "headroom_pu" in steps
+        else np.minimum(feeder.v_max_pu.max() - highest, lowest - feeder.v_min_pu.min())
+    )
+    relief = np.add(steps["curtailed_kwh"], steps["shed_kwh"]) if "shed_kwh" in steps else 0 * highest
+    order = np.lexsort(
+        (-np.asarray(relief), np.nan_to_num(np.asarray(headroom, dtype=float), nan=np.inf).round(5), ~cleared(steps))
+    )
+    return int(np.asarray(steps["step"])[order[0]])
+
+
+def runpp_disagrees(grid: Feeder, buses: Steps, loss_kw: float) -> str | None:
+    """`buses` holds one step's rows."""
+    network, v_pu = grid.network, np.asarray(buses["v_pu"])
+    if np.isnan(v_pu).any():
+        return None
+    total = np.add(buses["p_kw"], buses["background_p_kw"]) + 1j * np.add(buses["q_kvar"], buses["background_q_kvar"])
+    by_node = np.zeros(grid.tree.size)
+    by_node[grid.tree.node_of_bus] = v_pu
+    checked = run_pandapower(
+        grid, np.asarray(total) + network.load_kva - network.generation_kva, by_node[grid.tree.root]
+    )
+    if (
+        checked
+        and np.abs(checked.v_pu - v_pu).max() <= 1e-6
+        and abs(checked.loss_kw - loss_kw) <= 1e-5 * loss_kw + 1e-7
+    ):
+        return None
+    return "Failed check: pandapower's runpp does not confirm the tightest step. Run again with solver.runpp_every = 1."
+
+
+def withhold(summary: dict[str, Any], fault: str) -> None:
+    summary.update(dict.fromkeys([*FIGURES, "cost_per_kwh", "self_sufficiency"]), status="not_converged")
+    summary["notes"].append(f"{fault} No totals are given.")

@@ -1,0 +1,150 @@
+"""One step's row: its figures, and how each combines over a run."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from voltshare.agents.records import StepRecord
+from voltshare.errors import listing
+from voltshare.grid.powerflow import OVERLOAD_WEIGHT
+from voltshare.market.marginals import binding_limits
+from voltshare.scenarios.scenario import Scenario
+
+Combine = Callable[[Any], Any]
+
+
+def _mean(values: Sequence[float]) -> float:
+    return float(np.add.reduce(values)) / len(values)
+
+
+def _last(values: Sequence[float]) -> float:
+    return values[-1]
+
+
+_SUM, _MOST, _LEAST = np.add.reduce, np.maximum.reduce, np.minimum.reduce
+# Over the steps that cleared.
+FIGURES: dict[str, Combine] = {
+    "loss_kw": _mean,
+    "loss_kwh": _SUM,
+    "lower_bound_kw": _mean,
+    "gap": _MOST,
+    "v_min_pu": _LEAST,
+    "v_max_pu": _MOST,
+    "max_loading_percent": _MOST,
+    **dict.fromkeys(("voltage_violations", "overloads", "prosumer_cost", "resource_cost", "operator_balance"), _SUM),
+    **dict.fromkeys(("social_cost", "lower_bound_cost", "net_load_kwh"), _SUM),
+    "imbalance_kw": _mean,
+    "imbalance_cost": _SUM,
+    **dict.fromkeys(("cone_gap", "voltage_mismatch_pu", "loss_mismatch_kw", "equilibrium_error_kw"), _MOST),
+    **dict.fromkeys(("curtailed_kwh", "shed_kwh"), _SUM),
+    "waste_kw": _mean,
+    **dict.fromkeys(("load_kwh", "solar_kwh", "consumed_kwh", "bought_kwh", "sold_kwh", "shortfall_kwh"), _SUM),
+    "stored_kwh": _last,
+}
+
+
+def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
+    """A figure that the step does not have is NaN."""
+    outcome, labels = record.outcome, scenario.profiles.timeline.labels
+    figures = dict.fromkeys(FIGURES) | outcome.checks | (_market_figures(scenario, record) if outcome.bills else {})
+    return {
+        "step": record.step,
+        **({"time": labels[record.step % scenario.steps]} if labels else {}),
+        "status": outcome.status,
+        **{name: np.nan if value is None else value for name, value in figures.items()},
+        **_against_limits(record),
+        "runpp": bool(outcome.checked and outcome.checked.by_runpp),
+        "clear_s": outcome.clear_s,
+        "notes": " ".join(outcome.notes),
+    }
+
+
+def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
+    outcome, markets, prosumers, hours = record.outcome, record.markets, record.prosumers, record.hours
+    clearing, bills, equilibrium, own = outcome.clearing, outcome.bills, outcome.equilibrium, record.by_prosumer
+    assert bills and equilibrium
+    imbalance = float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
+    # The slack bus makes up an imbalance, at the utility's tariffs.
+    imbalance_cost = imbalance and -imbalance * float(
+        (markets.sell_price if imbalance > 0 else markets.buy_price).mean()
+    )
+    overloads, resource_cost = sum(row["kind"] == "overload" for row in outcome.violations), bills.resource_cost.sum()
+    figures = {
+        "prosumer_cost": hours * bills.cost.sum(),
+        "resource_cost": hours * resource_cost,
+        "operator_balance": hours * bills.operator_balance,
+        "net_load_kwh": hours * np.abs(prosumers.net_load_kw).sum(),
+        "imbalance_kw": imbalance,
+        "imbalance_cost": hours * imbalance_cost,
+        "voltage_violations": len(scenario.grid.buses),  # unless the power flow has a solution
+        "cone_gap": None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0.0),
+        "gap": clearing.gap,
+        **{
+            f"{name}_kwh": hours * own[f"{name}_kw"].sum()
+            for name in ("curtailed", "shed", "load", "solar", "bought", "sold")
+        },
+        "consumed_kwh": hours * consumed_kw(own).sum(),
+        **{name: own[name].sum() if name in own else 0.0 for name in ("shortfall_kwh", "stored_kwh")},
+    }
+    if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
+        return figures
+    social_cost = hours * (resource_cost + imbalance_cost + scenario.options.price_of_loss(markets) * outcome.waste_kw)
+    figures |= {
+        "loss_kw": outcome.loss_kw,
+        "loss_kwh": hours * outcome.loss_kw,
+        "waste_kw": outcome.waste_kw,
+        "v_min_pu": outcome.v_pu.min(),
+        "v_max_pu": outcome.v_pu.max(),
+        "voltage_violations": len(outcome.violations) - overloads,
+        "overloads": overloads,
+        "social_cost": social_cost,
+    }
+    # The checks have held the bound to the objective, so these only clamp rounding. A forecast's is not reality's.
+    if clearing.bound is not None and not scenario.clears_on_forecast:
+        if scenario.options.objective == "loss":
+            figures["lower_bound_kw"] = min(clearing.bound, outcome.waste_kw)
+        elif _bids_true_costs(record):
+            figures["lower_bound_cost"] = min(hours * clearing.bound, social_cost)
+    return figures
+
+
+def consumed_kw(by_prosumer: Any) -> Any:
+    """Load, loads that can wait, and what offers draw. A battery's charging is not consumption."""
+    drawn = (np.maximum(-by_prosumer[name], 0) for name in ("waiting_kw", "offers_kw") if name in by_prosumer)
+    return np.maximum(by_prosumer["load_kw"], 0) + sum(drawn)
+
+
+def _bids_true_costs(record: StepRecord) -> bool:
+    """Otherwise the bound is on the cost as it was bid, which is not the social cost."""
+    assert record.outcome.equilibrium
+    bidders = record.outcome.equilibrium.response.prosumers
+    offers = bidders.offers
+    return bidders.bid_markup is None and (
+        offers is None or not ((1 - offers.billed) * (offers.cost_quadratic + np.abs(offers.cost_linear))).any()
+    )
+
+
+def _against_limits(record: StepRecord) -> dict[str, Any]:
+    outcome, flow = record.outcome, record.outcome.flow
+    row = {
+        "headroom_pu": np.nan,
+        "overvoltage_pu": np.nan,
+        "undervoltage_pu": np.nan,
+        "worst_bus": "",
+        "worst_branch": "",
+        "binding": "",
+    }
+    if flow is None or outcome.v_pu is None:
+        return row
+    feeder, loading = flow.feeder, np.nan_to_num(flow.loading_percent)
+    over, under = outcome.v_pu - feeder.v_max_pu, feeder.v_min_pu - outcome.v_pu
+    spare = OVERLOAD_WEIGHT * (1 - loading.max(initial=0) / feeder.max_loading_percent) if loading.any() else np.inf
+    return row | {
+        "headroom_pu": min(-over.max(), -under.max(), spare),
+        "overvoltage_pu": max(over.max(), 0.0),
+        "undervoltage_pu": max(under.max(), 0.0),
+        "worst_bus": feeder.buses[np.maximum(over, under).argmax()],
+        "worst_branch": feeder.network.branches[loading.argmax()].name if loading.any() else "",
+        "binding": listing((f"{limit['kind']} at {limit['element']}" for limit in binding_limits(outcome)), 5),
+    }

@@ -1,0 +1,90 @@
+"""Result tables on disk: CSV that keeps text as text, or Parquet for the big ones."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from voltshare.errors import InputError
+from voltshare.tables.table import FORMULA_STARTS
+
+_CHUNK_ROWS = 100_000
+_TEXT_COLUMNS = (
+    "market",
+    "bus",
+    "prosumer",
+    "from_bus",
+    "to_bus",
+    "region",
+    "branch",
+    "time",
+    "notes",
+    "label",
+    "binding",
+    "worst_bus",
+    "worst_branch",
+)
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+
+def _guarded(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip("'").startswith((*FORMULA_STARTS, "\t", "\r"))
+    return f"'{value}" if risky and not _PLAIN_NUMBER.fullmatch(value) else value
+
+
+def _unguarded(value: str) -> str:
+    return value[1:] if value.startswith("'") and _guarded(value[1:]) == value else value
+
+
+def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    texts = (name for name in table if table[name].dtype.kind == "O")
+    risky = {
+        name: {value: _guarded(value) for value in table[name].unique() if _guarded(value) is not value}
+        for name in texts
+    }
+    safe = table.replace({name: own for name, own in risky.items() if own}) if any(risky.values()) else table
+    safe.rename(columns=_guarded).to_csv(
+        path, index=False, mode="a" if append else "w", header=not append, lineterminator="\n"
+    )
+
+
+def append_rows(table: pd.DataFrame, folder: Path, name: str, parquet: bool) -> None:
+    """A Parquet table is a folder of parts, which pandas reads as one."""
+    if table.empty:
+        return
+    if parquet and name != "steps":
+        (folder / f"{name}.parquet").mkdir(exist_ok=True)
+        table.to_parquet(folder / f"{name}.parquet" / f"{table.step.iloc[0]:07d}.parquet", index=False)
+    else:
+        write_csv(table, folder / f"{name}.csv", append=(folder / f"{name}.csv").exists())
+
+
+def read_chunks(
+    folder: Path, name: str, columns: Sequence[str] | None = None, whole: bool = False
+) -> Iterator[pd.DataFrame]:
+    """Those of the columns that the table has, a part at a time unless `whole`."""
+    path, parts = folder / f"{name}.csv", sorted((folder / f"{name}.parquet").glob("*.parquet"))
+    if not parts and not path.is_file():
+        raise InputError(f"{path} is missing. Run {folder / 'scenario.toml'} again to make it.")
+    for part in parts:
+        table = pd.read_parquet(part)
+        yield table if columns is None else table[table.columns.intersection(list(columns))]
+    if parts:
+        return
+    with pd.read_csv(
+        path,
+        usecols=None if columns is None else columns.__contains__,
+        dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+        float_precision="round_trip",
+        keep_default_na=False,
+        na_values=[""],
+        chunksize=10**12 if whole else _CHUNK_ROWS,
+    ) as chunks:
+        for table in chunks:
+            for text in table.columns.intersection(_TEXT_COLUMNS):
+                cells = table[text].fillna("")
+                table[text] = cells.map({cell: _unguarded(cell) for cell in cells.unique()})
+            yield table
