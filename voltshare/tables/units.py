@@ -41,6 +41,7 @@ _POWER = _metric("w", "watt", "watts") | {"kwp": Unit(), "wp": Unit(1e-3), "mwp"
 _OHMS = {prefix + name: Unit(1e-3 if prefix else 1) for prefix in ("", "m", "milli") for name in ("ohm", "ohms")}
 _SIEMENS = {"s": Unit(), "ms": Unit(1e-3), "us": Unit(1e-6), "nf": Unit(1e-9, "farad"), "uf": Unit(1e-6, "farad")}
 _AMPERES = dict.fromkeys(("a", "amp", "amps", "ampere", "amperes"), Unit()) | {"ka": Unit(1e3)}
+_SHARES = dict.fromkeys(("pu", "perunit", "factor", "share", "fraction"), Unit()) | {"percent": Unit(0.01)}
 QUANTITIES: dict[str, dict[str, Unit]] = {
     "": {},
     "power": _POWER | _PER_UNIT,
@@ -54,9 +55,8 @@ QUANTITIES: dict[str, dict[str, Unit]] = {
     "rating": _AMPERES | _metric("va", basis="apparent"),
     "voltage": {"kv": Unit(), "v": Unit(1e-3)},
     "length": {name: Unit(km) for name, km in _KM.items()},
-    "share": dict.fromkeys(("pu", "perunit", "factor", "share", "fraction"), Unit()) | {"percent": Unit(0.01)},
-    "profile": dict.fromkeys(("pu", "perunit", "factor", "share", "fraction"), Unit())
-    | {"percent": Unit(0.01), "shape": Unit(1, "shape")},
+    "share": _SHARES,
+    "profile": _SHARES | {"shape": Unit(1, "shape")},
     "price": {"per" + name: Unit(1 / unit.scale) for name, unit in _metric("wh").items()},
     "time": dict.fromkeys(("utc", "gmt", "z"), Unit(basis="utc"))
     | dict.fromkeys(("local", "localtime", "hhmm", "hhmmss", "iso", "iso8601"), Unit())

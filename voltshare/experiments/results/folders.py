@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from voltshare.errors import InputError
 
@@ -28,6 +29,16 @@ def writing_to(folder: Path) -> Iterator[None]:
         raise InputError(
             f"{folder} cannot be written ({error.strerror or error}). {fix}, or choose another folder."
         ) from None
+
+
+def take_lock(path: Path, if_held: str) -> FileLock:
+    """The system frees it when its process dies. `if_held` says who has it, should it be taken."""
+    lock = FileLock(path)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{if_held} Wait, or choose another folder.") from None
+    return lock
 
 
 def check_target(folder: Path, overwrite: bool) -> None:

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock, Timeout
 
 from voltshare.errors import InputError, listing
 from voltshare.experiments.results.folders import (
@@ -24,6 +23,7 @@ from voltshare.experiments.results.folders import (
     plain,
     publish,
     replacing,
+    take_lock,
     writing_to,
 )
 from voltshare.experiments.results.summary import Tally
@@ -107,13 +107,7 @@ def open_journal(folder: Path, inputs: dict[str, Any], parquet: bool, overwrite:
     home = beside(folder, "unfinished")
     with writing_to(folder):
         home.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(home / "lock")  # the system frees it when its process dies
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(
-                f"{folder} is being written by a run that is still going. Wait, or choose another folder."
-            ) from None
+        lock = take_lock(home / "lock", f"{folder} is being written by a run that is still going.")
     try:
         with writing_to(folder):
             journal = Journal(home, folder, inputs | {"parquet": parquet}, parquet, overwrite)

@@ -15,11 +15,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from filelock import FileLock, Timeout
 
 from voltshare.errors import InputError, listing
 from voltshare.experiments.plugins import class_name, source_digests
-from voltshare.experiments.results.folders import FORMAT_VERSION, read_versioned, replacing, write_json, writing_to
+from voltshare.experiments.results.folders import (
+    FORMAT_VERSION,
+    read_versioned,
+    replacing,
+    take_lock,
+    write_json,
+    writing_to,
+)
 from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.studies.jobs import DETAIL_TABLES, Batch, Job
 from voltshare.scenarios.config import Config
@@ -119,13 +125,7 @@ def open_store(folder: Path, job: Job) -> Iterator[Store]:
     with writing_to(folder):
         _check_ours(folder, inputs, code)
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock")  # the system frees it when its process dies
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(
-                f"{folder} is in use by a study that is still running. Wait, or choose another folder."
-            ) from None
+        lock = take_lock(folder / ".lock", f"{folder} is in use by a study that is still running.")
     try:
         with writing_to(folder):
             stored = _check_ours(folder, inputs, code)
