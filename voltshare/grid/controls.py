@@ -1,28 +1,50 @@
 """What the operator decides besides prices: reactive support, the slack's voltage, and relief."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from voltshare.arrays import Array
 
+SHARES = ("curtailed_share", "shed_share", "dimmed_draw_share", "dimmed_supply_share")  # one for each lever, in order
 
-@dataclass(frozen=True, eq=False)
-class Relief:
-    """The solar that may be curtailed and the load that may be shed in one interval, by node.
 
-    Both count as loss: waste = loss + curtailed + shed_weight * shed.
-    """
+class Lever(NamedTuple):
+    """One kind of relief. The operator picks a share of it at each node."""
 
-    solar_kw: Array
-    load_kva: Array  # shedding takes reactive load with it
-    pro_rata: bool  # one share of curtailment for all that a slack bus feeds
-    shed_weight: float
+    kva: Array  # by node: what the whole of it adds to the injection
+    weight: float  # the kW of loss that one kW of it counts as
+    pro_rata: bool = False  # one share for all that a slack bus feeds
+
+
+class Relief(NamedTuple):
+    """What may be cut in one interval: waste = loss + curtailed + dim_weight * dimmed + shed_weight * shed."""
+
+    curtail: Lever
+    shed: Lever  # takes reactive load with it
+    dim_draw: Lever
+    dim_supply: Lever
 
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """By node. The shares are of its solar and its load; `slack_pu` is that of the slack bus that feeds it."""
+    """By node. The shares are of the levers of `Relief`; `slack_pu` is that of the slack bus that feeds the node."""
 
     support_kvar: Array
     curtailed_share: Array
     shed_share: Array
+    dimmed_draw_share: Array
+    dimmed_supply_share: Array
     slack_pu: Array
+
+    @classmethod
+    def of(cls, support_kvar: Array, shares: Sequence[Array] | Array, slack_pu: Array) -> "Controls":
+        return cls(support_kvar=support_kvar, slack_pu=slack_pu, **dict(zip(SHARES, shares, strict=True)))
+
+    @property
+    def shares(self) -> list[Array]:
+        return [getattr(self, name) for name in SHARES]
+
+    @property
+    def dims(self) -> bool:
+        return bool(self.dimmed_draw_share.any() or self.dimmed_supply_share.any())

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
-from voltshare.grid.controls import Controls, Relief
+from voltshare.grid.controls import SHARES, Controls, Lever, Relief
 from voltshare.grid.network import Network
 from voltshare.grid.tree import Tree, build_tree
 from voltshare.tables.names import Names
@@ -96,10 +96,15 @@ class Feeder:
         low, high = self.node_support_limits
         return bool((low < high)[self.tree.edges].any() or (np.diff(self.node_slack_limits, axis=0) > 0).any())
 
+    @property
+    def levers(self) -> Relief:
+        """Without relief, each has nothing to cut."""
+        return self.relief or Relief(*[Lever(np.zeros(self.tree.size), 1.0)] * len(SHARES))
+
     @cached_property
     def idle_controls(self) -> Controls:
         nothing, slack_pu = np.zeros(self.tree.size), np.clip(self.tree.slack_pu, *self.node_slack_limits)
-        return Controls(np.clip(0, *self.node_support_limits), nothing, nothing, slack_pu)
+        return Controls.of(np.clip(0, *self.node_support_limits), [nothing] * len(SHARES), slack_pu)
 
     @cached_property
     def background_kva(self) -> Array:

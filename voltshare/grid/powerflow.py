@@ -23,7 +23,7 @@ class Flow:
     voltage: Array  # complex and referred, by node
     current: Array  # from each node's parent into it
     drawn_kva: Array  # by node
-    relief_kw: float = 0.0  # curtailed plus weighted shed power
+    relief_kw: float = 0.0  # what relief adds to the waste
 
     @cached_property
     def node_v_pu(self) -> Array:
@@ -109,9 +109,9 @@ def solve_flow(feeder: Feeder, injection_kva: Array, slack_pu: Array | None = No
 
 def controlled_flow(feeder: Feeder, injection_kw: Array, controls: Controls) -> Flow | None:
     """The operating point for the markets' injections by node, under the operator's controls."""
-    injection, relief = injection_kw + 1j * controls.support_kvar, feeder.relief
-    if relief is None:
-        return solve_flow(feeder, injection, controls.slack_pu)
-    curtailed, shed = controls.curtailed_share * relief.solar_kw, controls.shed_share * relief.load_kva
-    flow = solve_flow(feeder, injection - curtailed + shed, controls.slack_pu)
-    return flow and replace(flow, relief_kw=float(curtailed.sum() + relief.shed_weight * shed.real.sum()))
+    injection, relief_kw = injection_kw + 1j * controls.support_kvar, 0.0
+    for lever, share in zip(feeder.relief or (), controls.shares, strict=False):
+        injection = injection + share * lever.kva
+        relief_kw += lever.weight * float(np.abs(share * lever.kva.real).sum())
+    flow = solve_flow(feeder, injection, controls.slack_pu)
+    return replace(flow, relief_kw=relief_kw) if flow and relief_kw else flow

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
-from voltshare.grid.controls import Controls, Relief
+from voltshare.grid.controls import Controls, Lever, Relief
 from voltshare.grid.feeder import Feeder
 from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
@@ -47,12 +47,9 @@ class Exposure:
         node, size = feeder.tree.node_of_bus[self.bus], feeder.tree.size
         solar, load = sum_by(node, self.solar_kw, size), sum_by(node, self.load_kva, size)
         pro_rata = options.curtailment == "pro-rata"
-        return replace(
-            feeder,
-            relief=Relief(
-                solar * (options.curtailment != "none"), load * options.shedding, pro_rata, options.shed_weight
-            ),
-        )
+        curtail = Lever(-solar * (options.curtailment != "none"), 1.0, pro_rata)
+        shed, nothing = Lever(load * options.shedding, options.shed_weight), Lever(np.zeros(size), 1.0)
+        return replace(feeder, relief=Relief(curtail, shed, nothing, nothing))
 
     def cut(self, feeder: Feeder, controls: Controls) -> tuple[Array, Array]:
         """Curtailed kW and shed kVA. Prosumers at one node lose the same share."""

@@ -24,13 +24,13 @@ from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.opf.interface import LimitValues, MarketVariables, Objective, OpfSolution
 from voltshare.grid.opf.program import ConeProgram, SolverReply, Terms, terms
+from voltshare.grid.opf.relief_shares import ReliefShares
 from voltshare.grid.opf.scales import most_current, power_bases
 from voltshare.grid.opf.tightening import Cuts
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 
 VIOLATION_UNIT = 1e-2
 _OUT_OF_REACH = 1e3  # a limit this many times the flows only harms the solver; the power flow still checks it
-_NO_SHARE = 1e-8  # an interior-point solver stops this short of zero
 
 
 class BranchFlow:
@@ -56,7 +56,7 @@ class BranchFlow:
         self._lower, self._upper = self._bounds(reach_kw)
 
     def _number_variables(self) -> None:
-        tree, relief, self.size = self.feeder.tree, self.feeder.relief, 0
+        tree, self.size = self.feeder.tree, 0
 
         def new(count: int) -> Array:
             self.size += count
@@ -64,21 +64,15 @@ class BranchFlow:
 
         self._p, self._q, self._l = new(3 * len(tree.edges)).reshape(3, -1)
         self._v, self._support = new(tree.size), new(len(self._supported))
-        # Cutting at a slack bus relieves nothing, but pro rata it shares the fate of the rest.
-        fed, pro_rata = tree.parent >= 0, relief is not None and relief.pro_rata
-        self._solar_kw = relief.solar_kw * (fed | pro_rata) if relief else np.zeros(tree.size)
-        self._load_kva = relief.load_kva * fed if relief else np.zeros(tree.size, complex)
-        self._sunny, self._loaded = np.flatnonzero(self._solar_kw > 0), np.flatnonzero(self._load_kva.real > 0)
-        groups, group = np.unique(tree.root[self._sunny] if pro_rata else self._sunny, return_inverse=True)
-        self._curtailed, self._shed = new(len(groups))[group], new(len(self._loaded))
+        self._relief = ReliefShares(self.feeder, self.size)
+        self.size += self._relief.count
         self._violation = self.size
         self._extra = self._violation + (self.objective.per_violation > 0)
         self.size = self._extra + (self.objective.per_extra_kvar > 0)
 
     def _costs(self) -> Array:
-        tree, relief, objective = self.feeder.tree, self.feeder.relief, self.objective
-        cost = sum_by(self._curtailed, self._solar_kw[self._sunny], self.size)
-        cost[self._shed] = (relief.shed_weight if relief else 0) * self._load_kva.real[self._loaded]
+        tree, objective = self.feeder.tree, self.objective
+        cost = sum_by(self._relief.column, self._relief.waste_kw, self.size)
         cost[self._l] = (tree.impedance.real * self.base**2)[tree.edges]
         cost[self._v] = tree.loss_conductance
         cost *= objective.per_loss_kw
@@ -91,7 +85,7 @@ class BranchFlow:
     def _bounds(self, reach_kw: Array) -> tuple[Array, Array]:
         feeder, tree = self.feeder, self.feeder.tree
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        shares, roots = np.concatenate([self._curtailed, self._shed]), tree.parent < 0
+        shares, roots = self._relief.column, tree.parent < 0
         lower[shares], upper[shares] = 0, 1
         lower[self._v[roots]], upper[self._v[roots]] = feeder.node_slack_limits[:, roots] ** 2
         lower[self._violation :] = 0
@@ -109,20 +103,20 @@ class BranchFlow:
         active, reactive, drop = np.arange(3 * count).reshape(3, count)
         inner = tree.parent[parent] >= 0
         above, share = self._row[parent[inner]], (base / self.base[parent])[inner]
-        solar, load = self._solar_kw * (tree.parent >= 0) / self.base, (self._load_kva / self.base)[self._loaded]
+        relief = self._relief
+        relieved = relief.kva * (tree.parent[relief.node] >= 0) / self.base[relief.node]
         matrix = terms(
             (active, self._p, 1),
             (active, self._l, -z.real),
             (active, self._v[edges], -y.real),
             (above, self._p[inner], -share),
-            (self._row[self._sunny], self._curtailed, -solar[self._sunny]),
-            (self._row[self._loaded], self._shed, load.real),
+            (self._row[relief.node], relief.column, relieved.real),
             (reactive, self._q, 1),
             (reactive, self._l, -z.imag),
             (reactive, self._v[edges], y.imag),
             (count + above, self._q[inner], -share),
             (count + self._row[self._supported], self._support, 1),
-            (count + self._row[self._loaded], self._shed, load.imag),
+            (count + self._row[relief.node], relief.column, relieved.imag),
             (drop, self._v[edges], 1),
             (drop, self._v[parent], -1),
             (drop, self._p, 2 * z.real),
@@ -235,18 +229,9 @@ class BranchFlow:
         feeder, tree = self.feeder, self.feeder.tree
         support = self._fixed_support.copy()
         support[self._supported] = x[self._support] * self.base[self._supported]
-        shares = np.zeros((2, tree.size))
-        shares[0, self._sunny], shares[1, self._loaded] = x[self._curtailed], x[self._shed]
-        # A share counts as none if it is dust beside what flows, however small the solar or load that it is of.
-        cut_kw = shares * np.array([self._solar_kw, self._load_kva.real])
-        dust = cut_kw < 10 * _NO_SHARE * self.base
-        if feeder.relief and feeder.relief.pro_rata:
-            dust[0] = sum_by(tree.root, ~dust[0], tree.size)[tree.root] == 0
-        shares = np.where(dust, 0, np.where(shares > 1 - _NO_SHARE, 1, shares))
-        return Controls(
+        return Controls.of(
             support if elastic_support else np.clip(support, *feeder.node_support_limits),
-            shares[0],
-            shares[1],
+            self._relief.read(x, self.base),
             np.clip(np.sqrt(np.abs(x[self._v[tree.root]])), *feeder.node_slack_limits),
         )
 

@@ -30,8 +30,9 @@ def most_current(feeder: Feeder, reach_kw: Array) -> Array:
     low, high = (limit / tree.turns for limit in feeder.node_voltage_limits)
     reactive = np.abs(np.array(feeder.node_support_limits) + background.imag).max(axis=0)
     if relief := feeder.relief:
-        reach_kw = reach_kw + np.maximum(relief.solar_kw, relief.load_kva.real)
-        reactive = reactive + np.abs(relief.load_kva.imag)
+        kva = np.array([lever.kva for lever in relief])
+        reach_kw = reach_kw + np.maximum(kva.real.clip(min=0).sum(axis=0), -kva.real.clip(max=0).sum(axis=0))
+        reactive = reactive + np.abs(kva.imag).sum(axis=0)
     apparent = np.hypot(reach_kw + np.abs(background.real), reactive)
     with np.errstate(divide="ignore", invalid="ignore"):
         own = np.where(apparent > 0, apparent / low, 0) + np.where(tree.shunt != 0, np.abs(tree.shunt) * high, 0)

@@ -54,10 +54,26 @@ def _squared(interval: Array) -> Array:
     return np.array([np.clip(0, *interval) ** 2, (interval**2).max(axis=0)])
 
 
-def _intervals(feeder: Feeder, injection_kw: Array, waste_kw: float) -> tuple[Array, Array, Array, Array] | None:
-    """P, Q, l and the sending end's v. Each has the shape (2, nodes): lowest, then highest."""
+def _most_relief(feeder: Feeder, waste_kw: float) -> tuple[Array, Array, Array]:
+    """Within that waste: how far relief can lower and raise the injection below each edge, and its kvar by node."""
     tree, relief = feeder.tree, feeder.relief
     assert relief is not None
+    lowered_below, raised_below, kvar = np.zeros(tree.size), np.zeros(tree.size), np.zeros((2, tree.size))
+    for lever in relief:
+        most_kw, whole_kw = waste_kw / lever.weight, np.abs(lever.kva.real)
+        if lever.pro_rata:
+            whole_kw = sum_by(tree.root, whole_kw, tree.size)[tree.root]
+        kva = lever.kva * most_kw / np.maximum(whole_kw, max(most_kw, 1e-300))
+        below = np.clip(tree.subtree_sums(kva.real * (tree.parent >= 0)), -most_kw, most_kw)
+        lowered_below += np.maximum(-below, 0)
+        raised_below += np.maximum(below, 0)
+        kvar += [np.minimum(kva.imag, 0), np.maximum(kva.imag, 0)]
+    return lowered_below, raised_below, kvar
+
+
+def _intervals(feeder: Feeder, injection_kw: Array, waste_kw: float) -> tuple[Array, Array, Array, Array] | None:
+    """P, Q, l and the sending end's v. Each has the shape (2, nodes): lowest, then highest."""
+    tree = feeder.tree
     fed, r, x, size = tree.parent >= 0, tree.impedance.real, tree.impedance.imag, np.abs(tree.impedance)
 
     def below(interval: Array) -> Array:
@@ -75,22 +91,15 @@ def _intervals(feeder: Feeder, injection_kw: Array, waste_kw: float) -> tuple[Ar
         ** 2
     )
 
-    solar_kw = relief.solar_kw
-    if relief.pro_rata:  # the one share cannot waste more than U in all
-        solar_kw = solar_kw * waste_kw / np.maximum(sum_by(tree.root, solar_kw, tree.size)[tree.root], waste_kw)
-    most_shed = np.minimum(relief.load_kva.real, waste_kw / relief.shed_weight)
-    shed_kvar = relief.load_kva.imag * most_shed / np.maximum(relief.load_kva.real, 1e-300)
-    shed_below = np.minimum(tree.subtree_sums(most_shed * fed), waste_kw / relief.shed_weight)
+    lowered_below, raised_below, relief_kvar = _most_relief(feeder, waste_kw)
     drawn_kw = -(injection_kw + feeder.background_kva.real)[::-1]
-    drawn_kvar = -(np.array(feeder.node_support_limits) + feeder.background_kva.imag + np.sort([0 * r, shed_kvar], 0))[
-        ::-1
-    ]
+    drawn_kvar = -(np.array(feeder.node_support_limits) + feeder.background_kva.imag + relief_kvar)[::-1]
     for _ in range(_SWEEPS):
         spare_kw = waste_kw - _times(tree.loss_conductance, v)[0].sum()
         least_loss, most_loss = below(r * current)
         loss_elsewhere = (r * current[0]).sum() - least_loss
-        most_waste = np.minimum(spare_kw - loss_elsewhere, most_loss + tree.subtree_sums(solar_kw * fed))
-        p = below(drawn_kw + _times(tree.shunt.real, v)) + np.array([least_loss - shed_below, most_waste])
+        most_waste = np.minimum(spare_kw - loss_elsewhere, most_loss + lowered_below)
+        p = below(drawn_kw + _times(tree.shunt.real, v)) + np.array([least_loss - raised_below, most_waste])
         q = below(drawn_kvar + _times(-tree.shunt.imag, v) + _times(x, current))
         sending = v[:, np.where(fed, tree.parent, tree.root)]
         apparent = (_squared(p) + _squared(q)) / np.maximum(sending[::-1], 1e-12) * fed

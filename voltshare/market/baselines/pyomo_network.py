@@ -1,14 +1,14 @@
 """The network and the objective of the upper problem, as a Pyomo model."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from voltshare.arrays import Array, sum_by
-from voltshare.grid.controls import Controls, Relief
+from voltshare.grid.controls import SHARES, Controls, Lever
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.opf.interface import OpfSolution
 from voltshare.market.upper.problem import MarketGrid
@@ -58,19 +58,19 @@ def add_network(model: Any, grid: MarketGrid, exact: bool) -> None:
     n.slack = pyo.Constraint(
         [j for j in n.nodes if parent[j] < 0], rule=lambda n, j: (lowest[j], n.voltage[j], highest[j])
     )
-    curtailed, shed, relief_kw = _add_relief(model, feeder)
+    relieved_p, relieved_q, relief_kw = _add_relief(model, feeder)
 
     @n.Constraint(n.edges)
     def active_balance(n: Any, j: int) -> Any:
         injected = (
             sum(connection_variables(model)[i] for i in markets_at[j]) + background[j].real - y[j].real * n.voltage[j]
         )
-        injected += shed(j, np.real) - curtailed(j)
+        injected += relieved_p[j]
         return injected == sum(n.p[k] for k in children[j]) - (n.p[j] - z[j].real * n.current[j])
 
     @n.Constraint(n.edges)
     def reactive_balance(n: Any, j: int) -> Any:
-        injected = n.support[j] + background[j].imag + y[j].imag * n.voltage[j] + shed(j, np.imag)
+        injected = n.support[j] + background[j].imag + y[j].imag * n.voltage[j] + relieved_q[j]
         return injected == sum(n.q[k] for k in children[j]) - (n.q[j] - z[j].imag * n.current[j])
 
     @n.Constraint(n.edges)
@@ -97,31 +97,31 @@ def add_network(model: Any, grid: MarketGrid, exact: bool) -> None:
     model.waste_kw = pyo.Expression(expr=model.loss_kw + relief_kw)
 
 
-def _add_relief(model: Any, feeder: Feeder) -> tuple[Callable[..., Any], Callable[..., Any], Any]:
-    """A node's curtailed and shed power in units of the base, and what all relief adds to the waste in kW."""
-    tree, n, base = feeder.tree, model.grid, model.base_kva
-    relief = feeder.relief or Relief(np.zeros(tree.size), np.zeros(tree.size), False, 0.0)
-    group = curtailment_groups(feeder).tolist()
-    sunny, loaded = (np.flatnonzero(kw > 0).tolist() for kw in (relief.solar_kw, relief.load_kva.real))
-    n.curtailed_share = pyo.Var(sorted({group[j] for j in sunny}), bounds=(0, 1))
-    n.shed_share = pyo.Var(loaded, bounds=(0, 1))
-
-    def curtailed(j: int) -> Any:
-        return float(relief.solar_kw[j] / base) * n.curtailed_share[group[j]] if relief.solar_kw[j] > 0 else 0
-
-    def shed(j: int, part: Callable[[Any], Any]) -> Any:
-        return float(part(relief.load_kva[j]) / base) * n.shed_share[j] if j in n.shed_share else 0
-
-    return (
-        curtailed,
-        shed,
-        base * (sum(map(curtailed, sunny)) + relief.shed_weight * sum(shed(j, np.real) for j in loaded)),
-    )
+def _add_relief(model: Any, feeder: Feeder) -> tuple[list[Any], list[Any], Any]:
+    """The active and reactive power that relief adds at each node, in units of the base, and its waste in kW."""
+    active: list[Any] = [0] * feeder.tree.size
+    reactive: list[Any] = [0] * feeder.tree.size
+    waste_kw = 0
+    for name, lever in _levers(feeder).items():
+        nodes, decided_at = np.flatnonzero(lever.kva.real).tolist(), _deciding_nodes(feeder, lever).tolist()
+        share = pyo.Var(sorted({decided_at[j] for j in nodes}), bounds=(0, 1))
+        model.grid.add_component(name, share)
+        for j in nodes:
+            kva, own = complex(lever.kva[j]), share[decided_at[j]]
+            active[j] += kva.real / model.base_kva * own
+            reactive[j] += kva.imag / model.base_kva * own
+            waste_kw += lever.weight * abs(kva.real) * own
+    return active, reactive, waste_kw
 
 
-def curtailment_groups(feeder: Feeder) -> Array:
-    """For each node, the node whose share of curtailment it takes."""
-    return feeder.tree.root if feeder.relief and feeder.relief.pro_rata else np.arange(feeder.tree.size)
+def _levers(feeder: Feeder) -> dict[str, Lever]:
+    """By the name of their share."""
+    return dict(zip(SHARES, feeder.levers, strict=True))
+
+
+def _deciding_nodes(feeder: Feeder, lever: Lever) -> Array:
+    """For each node, the node whose share it takes."""
+    return feeder.tree.root if lever.pro_rata else np.arange(feeder.tree.size)
 
 
 def values_kw(model: Any, variable: Any) -> Array:
@@ -133,14 +133,14 @@ def read_network(model: Any, grid: MarketGrid) -> OpfSolution:
     feeder, tree, n = grid.feeder, grid.feeder.tree, model.grid
     p, q, current, voltage = (values_kw(model, part) / model.base_kva for part in (n.p, n.q, n.current, n.voltage))
     gap = (current * voltage[tree.parent[tree.edges]] - p**2 - q**2) * (model.base_kva / grid.base.max()) ** 2
-    curtailed, shed = (
-        np.clip(sum_by(np.array(list(share), dtype=int), values_kw(model, share) / model.base_kva, tree.size), 0, 1)
-        for share in (n.curtailed_share, n.shed_share)
-    )
-    controls = Controls(
+    shares = []
+    for name, lever in _levers(feeder).items():
+        share = n.component(name)
+        by_node = sum_by(np.array(list(share), dtype=int), values_kw(model, share) / model.base_kva, tree.size)
+        shares.append(np.clip(by_node, 0, 1)[_deciding_nodes(feeder, lever)])
+    controls = Controls.of(
         np.clip(sum_by(tree.edges, values_kw(model, n.support), tree.size), *feeder.node_support_limits),
-        curtailed[curtailment_groups(feeder)],
-        shed,
+        shares,
         np.clip(np.sqrt(voltage[tree.root]), *feeder.node_slack_limits),
     )
     return OpfSolution.of_controls(controls, sum_by(tree.edges, gap, tree.size) * (tree.impedance != 0))

@@ -124,8 +124,7 @@ class ExactNetwork(_Network):
 
 
 def _most_relief_kw(grid: MarketGrid) -> float:
-    relief = grid.feeder.relief
-    return float(relief.solar_kw.sum() + relief.shed_weight * relief.load_kva.real.sum()) if relief else 0.0
+    return sum(lever.weight * float(np.abs(lever.kva.real).sum()) for lever in grid.feeder.relief or ())
 
 
 def solve_without_curves(
