@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import voltshare as vs
@@ -82,3 +83,31 @@ def one_market(seed, kind="paper", size=None):
     shift = -rng.uniform(0.06, 0.3) * (kind == "negative")
     markets = replace(markets, buy_price=markets.buy_price + shift, sell_price=markets.sell_price + shift)
     return markets, replace(prosumers, cost_linear=prosumers.cost_linear + shift * (seed % 2))
+
+
+def street(homes, lines=(("station", "street", 1e-4, 10.0),), **sections):
+    """A scenario on a few lines, each (from, to, ohm, kW that it carries). Each bus with homes has a market."""
+    branches = pd.DataFrame(lines, columns=["from_bus", "to_bus", "r_ohm", "max_i_a"])
+    branches = branches.assign(x_ohm=1e-4, max_i_a=branches.max_i_a / 0.4 / 3**0.5)
+    homes = pd.DataFrame({"market": "street", "load_kw": 0.0, "solar_kw": 0.0} | homes)
+    markets = pd.DataFrame({"market": homes.market.unique(), "bus": homes.market.unique(), "elasticity": 1e-3})
+    scenario = {
+        "grid": {"source": branches, "base_kv": 0.4, "slack_bus": "station"},
+        "market": {"markets": markets, "prosumers": homes} | sections.pop("market", {}),
+    }
+    return vs.load_scenario(scenario | sections)
+
+
+def with_schedule(power_kw, **more):
+    """Register a device of the user's that holds each prosumer at a power. Returns what it is told it got."""
+    told = []
+
+    class Schedule(vs.Device):
+        def offers(self, context):
+            return vs.Offers(np.arange(len(power_kw)), 0, 0, power_kw, power_kw, billed=False, **more)
+
+        def advance(self, power_kw, context):
+            told.append(power_kw)
+
+    vs.register_device("own", Schedule)
+    return told

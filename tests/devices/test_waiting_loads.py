@@ -36,10 +36,12 @@ def test_what_the_window_cannot_hold_is_reported(policy):
 
 
 @pytest.mark.parametrize("policy", ["bid", "on-arrival"])
-def test_what_is_shed_stays_due(policy):
-    result = one_car(policy, kwh=45.0, **{"grid.max_loading_percent": 4.0, "relief.shedding": True})
-    delivered = -(result.prosumers.waiting_kw + result.prosumers.shed_kw).sum()
-    assert result.summary["shed_kwh"] > 1 and delivered + result.summary["shortfall_kwh"] == pytest.approx(45)
+def test_what_is_dimmed_stays_due_and_is_not_paid_for(policy):
+    result = one_car(policy, kwh=45.0, **{"grid.max_loading_percent": 4.0, "relief.shedding": True, "design": "ns"})
+    summary, charged = result.summary, -result.prosumers.waiting_kw
+    assert summary["dimmed_kwh"] > 1 and summary["shed_kwh"] == 0
+    assert charged.sum() + summary["shortfall_kwh"] == pytest.approx(45)
+    assert summary["prosumer_cost"] == pytest.approx(charged @ PRICES.buy_price)
 
 
 @pytest.mark.parametrize("design", ["ns", "gs"])

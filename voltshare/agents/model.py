@@ -27,6 +27,7 @@ _REPORTERS = {
     "loss_kw": lambda model: model.outcome.loss_kw,
     "prosumer_cost": lambda model: model.outcome.bills and float(model.outcome.bills.cost.sum()) * model.case.hours,
     "curtailed_kw": lambda model: model.outcome.delivery and float(model.outcome.curtailed_kw.sum()),
+    "dimmed_kw": lambda model: model.outcome.delivery and float(model.outcome.dimmed_kw.sum()),
     "shed_kw": lambda model: model.outcome.delivery and float(model.outcome.shed_kw.sum()),
 }
 
@@ -149,7 +150,7 @@ class MarketModel(mesa.Model):
         if outcome.equilibrium and self.case.clears_on_forecast:
             for agent, price in zip(self.markets_in_order, outcome.equilibrium.sharing_price.tolist(), strict=True):
                 agent.sharing_price = price
-        devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None, outcome.delivery)
+        devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None)
         self.latest = StepRecord(
             self.interval, self.case.hours, self.state.markets, self.state.as_set(), outcome, devices
         )

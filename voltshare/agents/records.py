@@ -60,6 +60,7 @@ class StepRecord:
             **self.devices,
             "curtailed_kw": delivery.curtailed_kw,
             "shed_kw": delivery.shed_kw,
+            **({"dimmed_kw": delivery.dimmed_kw} if self.devices else {}),
             "offers_kw": np.zeros(count)
             if offers is None
             else sum_by(offers.prosumer, dispatch.offer_kw[: len(offers)], count),

@@ -9,11 +9,11 @@ from voltshare.arrays import Array
 from voltshare.market.auction import Auction
 from voltshare.market.baselines import admm
 from voltshare.market.clearing import Clearing
+from voltshare.market.decision import Exchange
 from voltshare.market.local.bid import gather_bids, split_bids
 from voltshare.market.local.curves import Curves
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets
-from voltshare.market.protocol import Exchange
 from voltshare.market.upper.placement import price_band
 
 

@@ -58,7 +58,7 @@ class Device:
         raise InputError(f"Device {type(self).__name__} makes no offers. Give it a method offers(self, context).")
 
     def advance(self, power_kw: Array, context: Context) -> None:
-        """`power_kw` is what each offer really delivered. It is 0 in a step with no clearing."""
+        """`power_kw` is what each offer really delivered, after any dimming. It is 0 in a step with no clearing."""
 
     def report(self) -> dict[str, Array]:
         """Further columns of the prosumers' table, as they stand at the step's end."""
@@ -66,20 +66,13 @@ class Device:
 
 
 USER_DEVICES: dict[str, type[Device]] = {}
-_TAKEN = (
-    "battery",
-    "waiting",
-    "offers",
-    "generation",
-    "shared",
-    "bought",
-    "sold",
-    "load",
-    "solar",
-    "curtailed",
-    "shed",
-    "turned_down",
-)
+_POWERS = "battery waiting offers generation shared bought sold load solar curtailed dimmed shed turned_down"
+_OTHER_COLUMNS = "step time prosumer market bus mode cost resource_cost rebate"
+
+
+def is_built_in_column(column: str) -> bool:
+    """Of the prosumers' table, whichever devices a run has."""
+    return column in _OTHER_COLUMNS.split() or column in (f"{name}_kw" for name in _POWERS.split())
 
 
 def register_device(name: str, device: type[Device]) -> None:
@@ -97,6 +90,6 @@ def register_device(name: str, device: type[Device]) -> None:
         >>> float(vs.run(vs.load_scenario("lv-day", {"devices": ["heater"], "time.steps": 1})).prosumers.heater_kw[0])
         -2.0
     """
-    if name in _TAKEN:
+    if is_built_in_column(f"{name}_kw"):
         raise InputError(f"{name}_kw is a built-in column. Register your device under another name.")
     USER_DEVICES[name] = device

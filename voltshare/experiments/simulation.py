@@ -18,10 +18,11 @@ from voltshare.experiments import plugins
 from voltshare.experiments.cluster import Shipment, open_client
 from voltshare.experiments.results.summary import Tally
 from voltshare.experiments.results.tables import Part
+from voltshare.grid.ac_check import run_pandapower
 from voltshare.grid.violations import list_violations
 from voltshare.market.baselines.planner import Plan, plan
-from voltshare.market.outcome import Delivery
 from voltshare.market.participants import Markets
+from voltshare.market.social_cost import network_cost
 from voltshare.scenarios.scenario import Scenario
 
 PLANNER = "planner"
@@ -130,43 +131,37 @@ class Simulations:
                 step, markets, replace(real, load_kw=forecast.load_kw, solar_kw=forecast.solar_kw)
             )
             best = plan(scenario.feeder_at(step), markets, real.with_offers(offers), scenario.options)
-            delivery = (
-                Delivery.of(scenario.feeder_at(step), best.clearing, best.supply, best.injection_kw) if best else None
-            )
-            row = _planner_row(scenario, step, markets, best, delivery)
-            devices = equipment.advance(best.offer_kw if best and row["status"] == "solved" else None, delivery)
+            row = _planner_row(scenario, step, markets, best)
+            devices = equipment.advance(best.offer_kw if best and row["status"] == "solved" else None)
             rows.append(row | {name: np.sum(devices.get(name, 0.0)) for name in ("stored_kwh", "shortfall_kwh")})
             advance(1)
         return Part({"steps": pd.DataFrame(rows)}, Tally())
 
 
-def _planner_row(
-    scenario: Scenario, step: int, markets: Markets, best: Plan | None, delivery: Delivery | None
-) -> dict[str, Any]:
+def _planner_row(scenario: Scenario, step: int, markets: Markets, best: Plan | None) -> dict[str, Any]:
     """It is checked by pandapower like everyone else."""
-    checked = delivery and delivery.by_pandapower(full=step % scenario.config.solver.runpp_every == 0)
-    if not (best and delivery and checked) or list_violations(delivery.feeder, checked.v_pu, checked.loading_percent):
-        return {"step": step, "status": "not_converged" if best else "infeasible", "resource_cost": np.nan}
-    hours, options, curtailed, shed = (
-        scenario.hours,
-        scenario.options,
-        delivery.curtailed_kw.sum(),
-        delivery.shed_kw.sum(),
-    )
-    waste_kw = checked.loss_kw + curtailed + options.shed_weight * shed
+    if best is None:
+        return {"step": step, "status": "infeasible", "resource_cost": np.nan}
+    delivery, hours = best.delivery, scenario.hours
+    full = step % scenario.config.solver.runpp_every == 0
+    checked = run_pandapower(delivery.feeder, delivery.injection_kva, delivery.controls.slack_pu, full)
+    if checked is None or list_violations(delivery.feeder, checked.v_pu, checked.loading_percent):
+        return {"step": step, "status": "not_converged", "resource_cost": np.nan}
+    on_network = network_cost(checked.loss_kw, delivery.shed_kw.sum(), markets, scenario.options)
     return {
         "step": step,
         "status": "solved",
         "resource_cost": hours * best.resource_cost,
-        "social_cost": hours * (best.resource_cost + options.price_of_loss(markets) * waste_kw),
+        "social_cost": hours * (best.supply_cost + on_network),
         "loss_kw": checked.loss_kw,
         "loss_kwh": hours * checked.loss_kw,
-        "curtailed_kwh": hours * curtailed,
-        "shed_kwh": hours * shed,
+        "curtailed_kwh": hours * delivery.curtailed_kw.sum(),
+        "dimmed_kwh": hours * delivery.dimmed_kw.sum(),
+        "shed_kwh": hours * delivery.shed_kw.sum(),
         "v_min_pu": checked.v_pu.min(),
         "v_max_pu": checked.v_pu.max(),
         "max_loading_percent": np.fmax.reduce(checked.loading_percent, initial=np.nan),
         "voltage_violations": 0,
         "overloads": 0,
-        "gap": np.nan if best.clearing.gap is None else best.clearing.gap,
+        "gap": np.nan if best.gap is None else best.gap,
     }

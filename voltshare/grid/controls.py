@@ -25,6 +25,10 @@ class Relief(NamedTuple):
     dim_draw: Lever
     dim_supply: Lever
 
+    @property
+    def most_waste_kw(self) -> float:
+        return sum(lever.weight * float(abs(lever.kva.real).sum()) for lever in self)
+
 
 @dataclass(frozen=True, eq=False)
 class Controls:

@@ -67,6 +67,9 @@ class Feeder:
             q_max_kvar=q_max,
         )
 
+    def without_voltage_limits(self) -> "Feeder":
+        return self.with_limits(v_min_pu=0, v_max_pu=np.inf)
+
     def check_slack_limits(self, place: str) -> None:
         """No clearing can move a slack bus out of its range, so limits that exclude that range are a mistake."""
         node = self.tree.node_of_bus

@@ -34,3 +34,6 @@ class Clearing:
     controls: Controls | None = None  # relief and the slack's voltage, by node; None leaves them at rest
     connection_kw: Array | None = None  # the markets' injections at each of their buses
     limit_values: LimitValues | None = None  # where the method's own multipliers are known
+    curtailed_weight: float = 1.0  # the kW of loss that a curtailed kW counts as, in `bound`
+    is_secure: bool = True  # False where the controls were set for the least violation
+    devices_rest: bool = False  # whether they were told to, and so took no part in the market

@@ -7,6 +7,8 @@ import numpy as np
 from voltshare.errors import InputError
 from voltshare.market.participants import Markets
 
+MOST_WEIGHT = 1e4  # of relief against loss; beyond it the solvers no longer see the loss
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -27,6 +29,9 @@ class Options:
         shedding: Whether the operator may shed load.
         shed_weight: How many kW of loss one kW of shed load counts as; at least 1.
         rebate: How the operator's balance is passed back to prosumers: "none", "equal" or "by-trade".
+        dimming: Whether the operator may hold back `dimmable` offers, before it sheds any load.
+        dim_weight: How many kW of loss one dimmed kW counts as; at least 1.
+        settle: Whether curtailed solar and shed load are billed as "traded", or bills are on what is "delivered".
 
     Example:
         >>> vs.Options(curtailment="least", shedding=True).has_relief
@@ -47,6 +52,9 @@ class Options:
     shedding: bool = False
     shed_weight: float = 100.0
     rebate: str = "none"
+    dimming: bool = False
+    dim_weight: float = 10.0
+    settle: str = "traded"
 
     def __post_init__(self) -> None:
         for name, holds, rule in (
@@ -60,17 +68,26 @@ class Options:
             ("curtailment", self.curtailment in ("none", "least", "pro-rata"), "'none', 'least' or 'pro-rata'"),
             ("rebate", self.rebate in ("none", "equal", "by-trade"), "'none', 'equal' or 'by-trade'"),
             ("shed_weight", 1 <= self.shed_weight < np.inf, "at least 1"),
+            ("dim_weight", 1 <= self.dim_weight < np.inf, "at least 1"),
+            ("settle", self.settle in ("traded", "delivered"), "'traded' or 'delivered'"),
         ):
             if not holds:
                 raise InputError(f"Options.{name} is {getattr(self, name)!r}. It must be {rule}.")
 
     @property
     def has_relief(self) -> bool:
+        """Whether solar or load may be cut."""
         return self.curtailment != "none" or self.shedding
 
     def price_of_loss(self, markets: Markets) -> float:
-        return self.loss_price or float(np.abs(markets.buy_price).mean()) or 1.0
+        """What a lost kWh costs. At a negative buy price, that is negative."""
+        return self.loss_price or float(markets.buy_price.mean())
+
+    def price_of_waste(self, markets: Markets) -> float:
+        """The price of losses, or a stand-in where that is not above 0, so that waste is never sought or free."""
+        price = self.price_of_loss(markets)
+        return price if price > 0 else float((markets.buy_price - markets.sell_price).mean()) or 1.0
 
     def weights(self, markets: Markets) -> tuple[float, float]:
-        """The objective's weights on loss in kW and on resource cost."""
-        return (self.price_of_loss(markets), 1.0) if self.objective == "cost" else (1.0, 0.0)
+        """The objective's weights on waste in kW and on resource cost."""
+        return (self.price_of_waste(markets), 1.0) if self.objective == "cost" else (1.0, 0.0)

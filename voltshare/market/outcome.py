@@ -1,59 +1,25 @@
 """Hold a clearing to what prosumers and the grid really do, and give it a status."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array
 from voltshare.grid.ac_check import AcResult, run_pandapower
-from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.powerflow import Flow, solve_flow
+from voltshare.grid.powerflow import Flow
 from voltshare.grid.violations import describe, list_violations
 from voltshare.market.clearing import Clearing
+from voltshare.market.delivery import Delivery
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium
-from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
-from voltshare.market.relief import Exposure
-from voltshare.market.settlement import Bills, resale_kw, settle
+from voltshare.market.settlement import Accounts, Bills, resale_kw
+from voltshare.market.upper.problem import relative_gap
 
 _EQUILIBRIUM_TOLERANCE = 1e-6  # of the power in play
 _VOLTAGE_MISMATCH_PU, _LOSS_MISMATCH = 1e-6, 1e-5
 _BOUND_ROUNDING = 2 * _LOSS_MISMATCH
-
-
-@dataclass(frozen=True, eq=False)
-class Delivery:
-    """What reaches the grid: the prosumers' real injections, after the operator's controls."""
-
-    feeder: Feeder  # with their reactive load on it
-    exposure: Exposure
-    controls: Controls
-    curtailed_kw: Array  # by prosumer
-    shed_kw: Array
-    injection_kva: Array  # by bus, with support, on top of the feeder's fixed injections
-
-    @classmethod
-    def of(cls, feeder: Feeder, clearing: Clearing, supply: Supply, injection_kw: Array) -> "Delivery":
-        """`injection_kw` is by prosumer, before relief."""
-        exposure, controls = Exposure.of(feeder, supply), clearing.controls or feeder.idle_controls
-        curtailed, shed = exposure.cut(feeder, controls)
-        injection = sum_by(exposure.bus, injection_kw - curtailed + shed, len(feeder.buses))
-        return cls(
-            exposure.on(feeder, Options()),
-            exposure,
-            controls,
-            curtailed,
-            shed.real,
-            injection + 1j * clearing.support_kvar,
-        )
-
-    def flow(self) -> Flow | None:
-        return solve_flow(self.feeder, self.feeder.tree.at_nodes(self.injection_kva), self.controls.slack_pu)
-
-    def by_pandapower(self, full: bool) -> AcResult | None:
-        return run_pandapower(self.feeder, self.injection_kva, self.controls.slack_pu, full)
 
 
 @dataclass(eq=False)
@@ -67,17 +33,19 @@ class Outcome:
     clear_s: float
     promises_security: bool
     notes: list[str]
-    dispatch: Dispatch | None = None
+    dispatch: Dispatch | None = None  # as billed
     bills: Bills | None = None
     loss_kw: float | None = None
     waste_kw: float | None = None
     v_pu: Array | None = None
     curtailed_kw: Array | None = None
     shed_kw: Array | None = None
+    dimmed_kw: Array | None = None
     checks: dict[str, Any] = field(default_factory=dict)
     violations: list[dict[str, Any]] = field(default_factory=list)
     equilibrium: Equilibrium | None = None
     delivery: Delivery | None = None
+    accounts: Accounts | None = None
     flow: Flow | None = None
     checked: AcResult | None = None
 
@@ -89,21 +57,19 @@ class Outcome:
 
 
 def assess(
-    outcome: Outcome, feeder: Feeder, options: Options, planned: Equilibrium, real: Equilibrium, full: bool
+    outcome: Outcome, delivery: Delivery, options: Options, planned: Equilibrium, real: Equilibrium, full: bool
 ) -> Outcome:
     """`planned` is the equilibrium that the clearing foresaw, which on a forecast is not the real one."""
-    outcome.equilibrium, outcome.dispatch, outcome.bills = real, real.dispatch, settle(real, options.rebate)
-    outcome.delivery = delivery = Delivery.of(
-        feeder, outcome.clearing, real.response.supply, real.dispatch.injection_kw
-    )
+    accounts = Accounts.of(real, delivery, options)
+    outcome.equilibrium, outcome.delivery, outcome.accounts = real, delivery, accounts
+    outcome.dispatch, outcome.bills = accounts.billed, accounts.bills
     outcome.curtailed_kw, outcome.shed_kw = delivery.curtailed_kw, delivery.shed_kw
+    outcome.dimmed_kw = delivery.dimmed_kw
     power_kw = float(np.abs(real.response.prosumers.net_load_kw).sum() + np.abs(real.dispatch.supplied_kw).sum()) or 1.0
-    faults = _verify(outcome, planned, power_kw) + _verify_controls(outcome, feeder, options, power_kw)
+    faults = _verify(outcome, planned, power_kw) + _verify_controls(outcome, delivery.feeder, options, power_kw)
     faults += _check_grid(outcome, delivery, power_kw, full)
     if outcome.loss_kw is not None:
-        outcome.waste_kw = outcome.loss_kw + float(
-            delivery.curtailed_kw.sum() + options.shed_weight * delivery.shed_kw.sum()
-        )
+        outcome.waste_kw = delivery.waste_kw(outcome.loss_kw, options)
     if not faults and planned is real:
         faults += _verify_bound(outcome, options, real, power_kw)
     if faults:
@@ -150,6 +116,8 @@ def _verify_controls(outcome: Outcome, feeder: Feeder, options: Options, power_k
     for share, most in (
         (controls.curtailed_share, options.curtailment != "none"),
         (controls.shed_share, options.shedding),
+        (controls.dimmed_draw_share, options.dimming),
+        (controls.dimmed_supply_share, options.dimming),
     ):
         if not 0 <= share.min() <= share.max() <= most:
             faults.append("relief cuts more than it may")
@@ -157,19 +125,26 @@ def _verify_controls(outcome: Outcome, feeder: Feeder, options: Options, power_k
 
 
 def _verify_bound(outcome: Outcome, options: Options, real: Equilibrium, power_kw: float) -> list[str]:
-    if outcome.clearing.bound is None or outcome.waste_kw is None:
+    if (bound := outcome.clearing.bound) is None or outcome.waste_kw is None:
         return []
+    assert outcome.delivery
     markets = real.response.markets
     per_loss_kw, per_cost = options.weights(markets)
-    value = per_loss_kw * outcome.waste_kw + (real.response.costs(real.dispatch, as_bid=True).sum() if per_cost else 0)
+    waste_kw = outcome.waste_kw - (1 - outcome.clearing.curtailed_weight) * outcome.delivery.curtailed_kw.sum()
+    value = per_loss_kw * waste_kw + (real.response.costs(real.dispatch, as_bid=True).sum() if per_cost else 0)
     floor = 1e-3 * power_kw * (per_loss_kw + 100 * per_cost * np.abs(markets.buy_price).max())
-    if outcome.clearing.bound <= value + _BOUND_ROUNDING * max(abs(value), floor):
+    if outcome.clearing.gap is None:  # relief was decided again, after the search that gave the bound
+        outcome.clearing = replace(outcome.clearing, gap=relative_gap(value, bound, floor))
+    if bound <= value + _BOUND_ROUNDING * max(abs(value), floor):
         return []
-    return [f"the lower bound, {outcome.clearing.bound:.8g}, is above the clearing's own objective, {value:.8g}"]
+    return [f"the lower bound, {bound:.8g}, is above the clearing's own objective, {value:.8g}"]
 
 
 def _check_grid(outcome: Outcome, delivery: Delivery, power_kw: float, full: bool) -> list[str]:
-    outcome.flow, outcome.checked = flow, checked = delivery.flow(), delivery.by_pandapower(full)
+    outcome.flow = flow = delivery.flow()
+    outcome.checked = checked = run_pandapower(
+        delivery.feeder, delivery.injection_kva, delivery.controls.slack_pu, full
+    )
     if checked is None:
         outcome.status = "violated"
         if flow is None:
@@ -191,13 +166,20 @@ def _check_grid(outcome: Outcome, delivery: Delivery, power_kw: float, full: boo
 
 
 def _warn(outcome: Outcome, options: Options, power_kw: float) -> None:
-    assert outcome.dispatch is not None and outcome.bills is not None
-    if (resold := resale_kw(outcome.dispatch)) > _EQUILIBRIUM_TOLERANCE * power_kw:
+    assert outcome.equilibrium and outcome.bills and outcome.delivery
+    if (resold := resale_kw(outcome.equilibrium.dispatch)) > _EQUILIBRIUM_TOLERANCE * power_kw:
         balance = outcome.bills.operator_balance
         who = f"The operator funds this resale: its balance is {balance:,.2f} an hour." if balance < 0 else ""
         outcome.notes.append(
             f"Sharing prices outside the tariffs make prosumers trade {resold:,.1f} kW with the utility "
             f"only for resale. {who}".strip()
+        )
+    markets = outcome.equilibrium.response.markets
+    weighs_waste = options.objective == "cost" or outcome.delivery.shed_kw.any()
+    if weighs_waste and options.price_of_loss(markets) <= 0:
+        outcome.notes.append(
+            f"The buy price is not above 0. Losses cost that price, but shed load and the cost objective take "
+            f"{options.price_of_waste(markets):g} per kWh in its place. Set market.loss_price to choose."
         )
     if (gap := outcome.clearing.gap) is not None and gap > options.gap:
         outcome.notes.append(f"The gap to the lower bound is {gap:.2e}, above the {options.gap:g} asked for.")

@@ -23,6 +23,7 @@ class Offers:
         max_kw: The most power.
         billed: Whether the cost is real. A value that only steers the bid, such as a battery's, is in no bill.
         sheddable: Whether relief may shed what the offer must consume, where `max_kw` is below 0.
+        dimmable: Whether dimming may bring its power nearer to 0. A device's offers are always dimmed, not shed.
 
     Example:
         >>> len(vs.Offers(prosumer=[0, 0], cost_quadratic=0, cost_linear=[0.1, 0.15], min_kw=[-3, 0], max_kw=[0, 3]))
@@ -37,6 +38,7 @@ class Offers:
     _: KW_ONLY
     billed: Any = True
     sheddable: Any = False
+    dimmable: Any = False
 
     def __post_init__(self) -> None:
         _make_positions(self, "prosumer", "Prosumers")
@@ -58,7 +60,7 @@ class Offers:
 
     @property
     def firm_load_kw(self) -> Array:
-        return self.sheddable * np.maximum(-self.max_kw, 0)
+        return self.sheddable * (1 - self.dimmable) * np.maximum(-self.max_kw, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +126,12 @@ class Prosumers:
     def with_offers(self, more: Sequence[Offers]) -> "Prosumers":
         own = [] if self.offers is None else [self.offers]
         return replace(self, offers=Offers.join([*own, *more])) if more else self
+
+    def with_devices_at_rest(self) -> "Prosumers":
+        if (offers := self.offers) is None:
+            return self
+        kept = 1 - offers.dimmable
+        return replace(self, offers=replace(offers, min_kw=kept * offers.min_kw, max_kw=kept * offers.max_kw))
 
     def with_schedules_in_load(self) -> "Prosumers":
         """If no offer leaves a choice or costs anything, the same population in the paper's terms."""

@@ -1,11 +1,11 @@
-"""Relief in the prosumers' terms: what each has that can be cut, and what it loses. Trades and bills stand."""
+"""Relief in the prosumers' terms: what each has that can be cut."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
-from voltshare.grid.controls import Controls, Lever, Relief
+from voltshare.grid.controls import Lever, Relief
 from voltshare.grid.feeder import Feeder
 from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
@@ -20,38 +20,65 @@ class Exposure:
     solar_kw: Array
     load_kva: Array
     reactive_kvar: Array  # all its reactive load, shed or not
+    device_draw_kw: Array
+    device_supply_kw: Array
+    has_devices: bool = False
 
     @classmethod
     def of(cls, feeder: Feeder, supply: Supply) -> "Exposure":
-        """A meter's net export counts as solar. Solar that bids its own turn-down is left to prices."""
-        prosumers = supply.prosumers
+        """With no device to dim. A meter's net export counts as solar. Solar that bids to turn down is left to that."""
+        prosumers, nothing = supply.prosumers, np.zeros(len(supply.prosumers))
         solar = np.maximum(prosumers.solar_kw, 0)
         solar[supply.turning_down] = 0
-        load = np.maximum(prosumers.load_kw, 0) + (
-            0 if prosumers.offers is None else supply.by_prosumer(supply.offers.firm_load_kw)
-        )
-        reactive = np.zeros(len(load)) if prosumers.load_kvar is None else prosumers.load_kvar
-        bus = connection_buses(feeder, supply.connections)[supply.connection]
+        load = np.maximum(prosumers.load_kw, 0)
+        if prosumers.offers is not None:
+            load = load + supply.by_prosumer(supply.offers.firm_load_kw)
+        reactive = nothing if prosumers.load_kvar is None else prosumers.load_kvar
         return cls(
-            bus, solar + np.maximum(-prosumers.load_kw, 0), load + 1j * reactive * (prosumers.load_kw > 0), reactive
+            bus=connection_buses(feeder, supply.connections)[supply.connection],
+            solar_kw=solar + np.maximum(-prosumers.load_kw, 0),
+            load_kva=load + 1j * reactive * (prosumers.load_kw > 0),
+            reactive_kvar=reactive,
+            device_draw_kw=nothing,
+            device_supply_kw=nothing,
+        )
+
+    def with_devices(self, supply: Supply, drawing_at_kw: Array, supplying_at_kw: Array) -> "Exposure":
+        """Each argument is a power for every offer. Devices' draw is counted at the one, their supply at the other."""
+        dimmable = supply.offers.dimmable
+        if not dimmable.any():
+            return self
+        return replace(
+            self,
+            device_draw_kw=supply.by_prosumer(dimmable * np.maximum(-drawing_at_kw, 0)),
+            device_supply_kw=supply.by_prosumer(dimmable * np.maximum(supplying_at_kw, 0)),
+            has_devices=True,
+        )
+
+    def loaded(self, feeder: Feeder) -> Feeder:
+        """The feeder with the prosumers' reactive load on it."""
+        if not self.reactive_kvar.any():
+            return feeder
+        reactive_kvar = sum_by(self.bus, self.reactive_kvar, len(feeder.buses))
+        return replace(feeder, added_kva=feeder.added_kva - 1j * reactive_kvar)
+
+    def relief(self, feeder: Feeder, options: Options) -> Relief | None:
+        dims = options.dimming and self.has_devices
+        if not (options.has_relief or dims):
+            return None
+        node = feeder.tree.node_of_bus[self.bus]
+
+        def by_node(by_prosumer: Array, allowed: bool) -> Array:
+            return sum_by(node, by_prosumer, feeder.tree.size) if allowed else np.zeros(feeder.tree.size)
+
+        return Relief(
+            Lever(-by_node(self.solar_kw, options.curtailment != "none"), 1.0, options.curtailment == "pro-rata"),
+            Lever(by_node(self.load_kva, options.shedding), options.shed_weight),
+            Lever(by_node(self.device_draw_kw, dims), options.dim_weight),
+            Lever(-by_node(self.device_supply_kw, dims), options.dim_weight),
         )
 
     def on(self, feeder: Feeder, options: Options) -> Feeder:
         """The feeder with the prosumers' reactive load on it, and with what the operator may cut."""
-        if self.reactive_kvar.any():
-            feeder = replace(
-                feeder, added_kva=feeder.added_kva - 1j * sum_by(self.bus, self.reactive_kvar, len(feeder.buses))
-            )
-        if not options.has_relief:
-            return feeder
-        node, size = feeder.tree.node_of_bus[self.bus], feeder.tree.size
-        solar, load = sum_by(node, self.solar_kw, size), sum_by(node, self.load_kva, size)
-        pro_rata = options.curtailment == "pro-rata"
-        curtail = Lever(-solar * (options.curtailment != "none"), 1.0, pro_rata)
-        shed, nothing = Lever(load * options.shedding, options.shed_weight), Lever(np.zeros(size), 1.0)
-        return replace(feeder, relief=Relief(curtail, shed, nothing, nothing))
-
-    def cut(self, feeder: Feeder, controls: Controls) -> tuple[Array, Array]:
-        """Curtailed kW and shed kVA. Prosumers at one node lose the same share."""
-        node = feeder.tree.node_of_bus[self.bus]
-        return controls.curtailed_share[node] * self.solar_kw, controls.shed_share[node] * self.load_kva
+        feeder, relief = self.loaded(feeder), self.relief(feeder, options)
+        return feeder if relief is None else replace(feeder, relief=relief)

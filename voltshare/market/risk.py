@@ -10,10 +10,11 @@ from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.violations import VOLTAGE_TOLERANCE_PU
 from voltshare.market.clearing import Clearing
+from voltshare.market.decision import Exchange
+from voltshare.market.delivery import Delivery
 from voltshare.market.local.equilibrium import Equilibrium
-from voltshare.market.outcome import Delivery
 from voltshare.market.participants import Prosumers
-from voltshare.market.protocol import Exchange, Interval
+from voltshare.market.protocol import Interval
 
 CONFIDENCE = 0.95
 _MAX_TRIALS = 10
@@ -35,7 +36,7 @@ def protected_feeder(interval: Interval, risk: float, samples: Callable[[], Iter
     signs = np.array([[-1.0], [1.0]])
 
     def voltages(clearing: Clearing, equilibrium: Equilibrium) -> Array:
-        flow = Delivery.of(feeder, clearing, equilibrium.response.supply, equilibrium.dispatch.injection_kw).flow()
+        flow = Delivery.at(feeder, clearing, equilibrium).flow()
         return signs * (flow.v_pu if flow else np.full(len(feeder.buses), np.nan))
 
     tried: list[float] = []
@@ -49,7 +50,7 @@ def protected_feeder(interval: Interval, risk: float, samples: Callable[[], Iter
             too_wide = width
             width = (tried[-1] + width) / 2
         else:
-            planned = voltages(clearing, Equilibrium.at(interval.response, clearing.sharing_price))
+            planned = voltages(clearing, interval.planned(clearing, clearing.sharing_price))
             real = np.array([voltages(clearing, interval.respond(clearing, one)) for one in samples()])
             flowing = np.isfinite(real).all(axis=(1, 2))
             if not flowing.any() or not np.isfinite(planned).all():

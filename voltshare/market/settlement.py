@@ -1,11 +1,17 @@
-"""Who pays what. All amounts are per hour."""
+"""Who pays what. All amounts are per hour.
 
-from dataclasses import dataclass
+The trades of the equilibrium pass through two cuts. Dimming always comes off the bills, as a device pays only for what
+it gets. Curtailment and shedding come off them only where the bills are settled on what is delivered.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.market.delivery import Delivery
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium
+from voltshare.market.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +32,64 @@ class Bills:
         return 0.0 - float(self.sharing_income.sum() + self.rebate.sum())
 
 
-def settle(equilibrium: Equilibrium, rebate: str = "none") -> Bills:
-    """At true costs, whatever was bid. Relief changes no bill."""
-    response, dispatch = equilibrium.response, equilibrium.dispatch
+@dataclass(frozen=True, eq=False)
+class Accounts:
+    traded: Dispatch  # after dimming
+    delivered: Dispatch  # after all relief
+    billed: Dispatch  # one of those two
+    bills: Bills
+    paid_for_relief: float  # to prosumers for curtailed solar, less by them for shed load, before any rebate
+
+    @classmethod
+    def of(cls, equilibrium: Equilibrium, delivery: Delivery, options: Options) -> "Accounts":
+        traded = _dimmed(equilibrium, delivery.held_back_kw)
+        delivered = injecting_less(traded, delivery.curtailed_kw - delivery.shed_kw)
+        billed = delivered if options.settle == "delivered" else traded
+        bills, paid_for_relief = settle(equilibrium, options.rebate, billed), 0.0
+        if billed is not delivered:
+            paid_for_relief = float(
+                settle(equilibrium, "none", delivered).cost.sum() - (bills.cost + bills.rebate).sum()
+            )
+        return cls(traded, delivered, billed, bills, paid_for_relief)
+
+
+def settle(equilibrium: Equilibrium, rebate: str = "none", dispatch: Dispatch | None = None) -> Bills:
+    """At true costs, whatever was bid. `dispatch` is what is billed, where that is not the equilibrium's own."""
+    response, dispatch = equilibrium.response, dispatch or equilibrium.dispatch
     price = np.nan_to_num(equilibrium.sharing_price)[response.prosumers.market]  # no sharing has no price
     income = price * dispatch.shared_kw
     weights = np.abs(dispatch.shared_kw) if rebate == "by-trade" else np.full(len(income), float(rebate == "equal"))
     return Bills(response.costs(dispatch), income, 0.0 - income.sum() * weights / (weights.sum() or 1.0))
+
+
+def injecting_less(dispatch: Dispatch, less_kw: Array) -> Dispatch:
+    """The trades of prosumers that inject so much less, or where it is negative, draw so much less.
+
+    Each loses first its trade with the utility in that direction, then its shared trade. What remains it trades with
+    the utility the other way. Everyone else's trades stand.
+    """
+    if not less_kw.any():
+        return dispatch
+
+    def part_of(trade_kw: Array, cut_kw: Array) -> Array:
+        return np.clip(cut_kw, np.minimum(trade_kw, 0), np.maximum(trade_kw, 0))
+
+    to_utility_kw = dispatch.sold_kw - dispatch.bought_kw
+    unshared_kw = part_of(dispatch.shared_kw, less_kw - part_of(to_utility_kw, less_kw))
+    to_utility_kw = to_utility_kw - (less_kw - unshared_kw)
+    sold_kw = np.maximum(to_utility_kw, 0)
+    return replace(
+        dispatch, shared_kw=dispatch.shared_kw - unshared_kw, sold_kw=sold_kw, bought_kw=sold_kw - to_utility_kw
+    )
+
+
+def _dimmed(equilibrium: Equilibrium, held_back_kw: Array) -> Dispatch:
+    dispatch, supply = equilibrium.dispatch, equilibrium.response.supply
+    if not held_back_kw.any():
+        return dispatch
+    supplied_kw = dispatch.supplied_kw - held_back_kw
+    dispatch = replace(dispatch, supplied_kw=supplied_kw, offer_kw=supplied_kw[supply.further_offers])
+    return injecting_less(dispatch, supply.by_prosumer(held_back_kw))
 
 
 def resale_kw(dispatch: Dispatch) -> float:

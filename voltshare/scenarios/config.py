@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from voltshare.market.options import Options
+from voltshare.market.options import MOST_WEIGHT, Options
 
 FORMAT_VERSION = 1
 MAX_STEPS = 200_000
@@ -120,7 +120,11 @@ class Market(Section):
 class Relief(Section):
     curtailment: Literal["least", "pro-rata", "none"] = key("least", "`least`, `pro-rata` or `none`")
     shedding: bool = key(True, "Whether load may be shed")
-    shed_weight: float = key(Options.shed_weight, "kW of loss that one kW of shed load counts as", ge=1, le=1e4)
+    shed_weight: float = key(Options.shed_weight, "kW of loss that one kW of shed load counts as", ge=1, le=MOST_WEIGHT)
+    dim_weight: float = key(Options.dim_weight, "Likewise, for a kW that a device is denied", ge=1, le=MOST_WEIGHT)
+    settle: Literal["traded", "delivered"] = key(
+        "traded", "Bill curtailed solar and shed load as `traded`, or bill only what is `delivered`"
+    )
 
 
 class Region(Section):
@@ -254,7 +258,8 @@ class Config(Section):
         if self.solver.polish is None:  # what devices bid is an estimate, far coarser than what polishing settles
             waiting = self.waiting_loads and self.waiting_loads.policy
             solver["polish"] = not (self.devices or "bid" in (self.battery.policy, waiting))
-        return Options(**chosen, **solver, **(self.relief.model_dump() if self.relief else {}))
+        relief: dict[str, Any] = self.relief.model_dump() | {"dimming": True} if self.relief else {}
+        return Options(**chosen, **solver, **relief)
 
 
 # Each key that names a file, and the name of its table under [columns].

@@ -23,6 +23,8 @@ _FURTHER = (
     "self_sufficiency",
     "shortfall_kwh",
     "stored_kwh",
+    "dimmed_kwh",
+    "paid_for_relief",
 )
 
 

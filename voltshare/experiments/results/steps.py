@@ -9,6 +9,7 @@ from voltshare.agents.records import StepRecord
 from voltshare.errors import listing
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 from voltshare.market.marginals import binding_limits
+from voltshare.market.social_cost import social_cost, social_cost_bound
 from voltshare.scenarios.scenario import Scenario
 
 Combine = Callable[[Any], Any]
@@ -41,6 +42,7 @@ FIGURES: dict[str, Combine] = {
     "waste_kw": _mean,
     **dict.fromkeys(("load_kwh", "solar_kwh", "consumed_kwh", "bought_kwh", "sold_kwh", "shortfall_kwh"), _SUM),
     "stored_kwh": _last,
+    **dict.fromkeys(("dimmed_kwh", "paid_for_relief"), _SUM),
 }
 
 
@@ -63,7 +65,7 @@ def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
 def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     outcome, markets, prosumers, hours = record.outcome, record.markets, record.prosumers, record.hours
     clearing, bills, equilibrium, own = outcome.clearing, outcome.bills, outcome.equilibrium, record.by_prosumer
-    assert bills and equilibrium
+    assert bills and equilibrium and outcome.accounts and outcome.delivery
     imbalance = float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
     # The slack bus makes up an imbalance, at the utility's tariffs.
     imbalance_cost = imbalance and -imbalance * float(
@@ -74,6 +76,8 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "prosumer_cost": hours * bills.cost.sum(),
         "resource_cost": hours * resource_cost,
         "operator_balance": hours * bills.operator_balance,
+        "paid_for_relief": hours * outcome.accounts.paid_for_relief,
+        "dimmed_kwh": hours * outcome.delivery.dimmed_kw.sum(),
         "net_load_kwh": hours * np.abs(prosumers.net_load_kw).sum(),
         "imbalance_kw": imbalance,
         "imbalance_cost": hours * imbalance_cost,
@@ -89,7 +93,7 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     }
     if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
         return figures
-    social_cost = hours * (resource_cost + imbalance_cost + scenario.options.price_of_loss(markets) * outcome.waste_kw)
+    social = social_cost(outcome, scenario.options) + imbalance_cost
     figures |= {
         "loss_kw": outcome.loss_kw,
         "loss_kwh": hours * outcome.loss_kw,
@@ -98,14 +102,15 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "v_max_pu": outcome.v_pu.max(),
         "voltage_violations": len(outcome.violations) - overloads,
         "overloads": overloads,
-        "social_cost": social_cost,
+        "social_cost": hours * social,
     }
-    # The checks have held the bound to the objective, so these only clamp rounding. A forecast's is not reality's.
-    if clearing.bound is not None and not scenario.clears_on_forecast:
-        if scenario.options.objective == "loss":
-            figures["lower_bound_kw"] = min(clearing.bound, outcome.waste_kw)
-        elif _bids_true_costs(record):
-            figures["lower_bound_cost"] = min(hours * clearing.bound, social_cost)
+    if clearing.bound is None or scenario.clears_on_forecast:  # a forecast's bound is not reality's
+        return figures
+    if scenario.options.objective == "loss":
+        # The checks have held the bound to the objective, so this only clamps rounding.
+        figures["lower_bound_kw"] = min(clearing.bound, outcome.waste_kw)
+    elif (bound := social_cost_bound(outcome, scenario.options, social)) is not None:
+        figures["lower_bound_cost"] = hours * bound
     return figures
 
 
@@ -113,16 +118,6 @@ def consumed_kw(by_prosumer: Any) -> Any:
     """Load, loads that can wait, and what offers draw. A battery's charging is not consumption."""
     drawn = (np.maximum(-by_prosumer[name], 0) for name in ("waiting_kw", "offers_kw") if name in by_prosumer)
     return np.maximum(by_prosumer["load_kw"], 0) + sum(drawn)
-
-
-def _bids_true_costs(record: StepRecord) -> bool:
-    """Otherwise the bound is on the cost as it was bid, which is not the social cost."""
-    assert record.outcome.equilibrium
-    bidders = record.outcome.equilibrium.response.prosumers
-    offers = bidders.offers
-    return bidders.bid_markup is None and (
-        offers is None or not ((1 - offers.billed) * (offers.cost_quadratic + np.abs(offers.cost_linear))).any()
-    )
 
 
 def _against_limits(record: StepRecord) -> dict[str, Any]:

@@ -60,8 +60,8 @@ def bus_columns(scenario: Scenario, record: StepRecord) -> Columns:
         "violated": np.ones(size, bool) if outcome.v_pu is None else voltage_violations(feeder, outcome.v_pu),
         "background_p_kw": background.real,
         "background_q_kvar": background.imag + (delivery.injection_kva.imag - support),
-        "curtailed_kw": sum_by(delivery.exposure.bus, delivery.curtailed_kw, size),
-        "shed_kw": sum_by(delivery.exposure.bus, delivery.shed_kw, size),
+        "curtailed_kw": sum_by(delivery.bus, delivery.curtailed_kw, size),
+        "shed_kw": sum_by(delivery.bus, delivery.shed_kw, size),
     }
 
 

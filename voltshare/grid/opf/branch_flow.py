@@ -185,8 +185,15 @@ class BranchFlow:
         ones, targets = np.ones(len(variables.lower)), np.concatenate([self._targets, variables.targets])
         if variables.fixed_kw is not None:
             targets[: len(tree.edges)] -= (variables.fixed_kw / self.base)[tree.edges]
+        equalities: list[tuple[Any, Any, Any]] = [
+            self._equalities,
+            injection,
+            variables.equalities.shifted(len(self._targets), self.size),
+        ]
+        for row, coefficient in variables.per_curtailed_kw.items():
+            equalities.append((len(self._targets) + row, self._relief.column, coefficient * self._relief.curtailed_kw))
         return ConeProgram(
-            terms(self._equalities, injection, variables.equalities.shifted(len(self._targets), self.size)),
+            terms(*equalities),
             targets,
             self._inequalities,
             self._ceilings,

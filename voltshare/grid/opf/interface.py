@@ -22,6 +22,7 @@ class MarketVariables:
     cost: Array | float = 0.0
     curvature: Array | float = 0.0
     fixed_kw: Array | None = None  # by node, injected whatever the variables
+    per_curtailed_kw: dict[int, float] = field(default_factory=dict)  # by equality: the coefficient of all curtailment
 
 
 @dataclass(frozen=True)

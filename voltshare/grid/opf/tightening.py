@@ -56,10 +56,9 @@ def _squared(interval: Array) -> Array:
 
 def _most_relief(feeder: Feeder, waste_kw: float) -> tuple[Array, Array, Array]:
     """Within that waste: how far relief can lower and raise the injection below each edge, and its kvar by node."""
-    tree, relief = feeder.tree, feeder.relief
-    assert relief is not None
+    tree = feeder.tree
     lowered_below, raised_below, kvar = np.zeros(tree.size), np.zeros(tree.size), np.zeros((2, tree.size))
-    for lever in relief:
+    for lever in feeder.levers:
         most_kw, whole_kw = waste_kw / lever.weight, np.abs(lever.kva.real)
         if lever.pro_rata:
             whole_kw = sum_by(tree.root, whole_kw, tree.size)[tree.root]
@@ -94,11 +93,12 @@ def _intervals(feeder: Feeder, injection_kw: Array, waste_kw: float) -> tuple[Ar
     lowered_below, raised_below, relief_kvar = _most_relief(feeder, waste_kw)
     drawn_kw = -(injection_kw + feeder.background_kva.real)[::-1]
     drawn_kvar = -(np.array(feeder.node_support_limits) + feeder.background_kva.imag + relief_kvar)[::-1]
+    least_weight = min(1, *(lever.weight for lever in feeder.levers))  # that a kW of loss or of relief counts as
     for _ in range(_SWEEPS):
         spare_kw = waste_kw - _times(tree.loss_conductance, v)[0].sum()
         least_loss, most_loss = below(r * current)
         loss_elsewhere = (r * current[0]).sum() - least_loss
-        most_waste = np.minimum(spare_kw - loss_elsewhere, most_loss + lowered_below)
+        most_waste = np.minimum((spare_kw - loss_elsewhere) / least_weight, most_loss + lowered_below)
         p = below(drawn_kw + _times(tree.shunt.real, v)) + np.array([least_loss - raised_below, most_waste])
         q = below(drawn_kvar + _times(-tree.shunt.imag, v) + _times(x, current))
         sending = v[:, np.where(fed, tree.parent, tree.root)]

@@ -43,7 +43,8 @@ def misocp_model(
         19
     """
     options, supply = options or Options(), Supply(markets, prosumers)
-    feeder = Exposure.of(feeder, supply).on(feeder, options)
+    # What a device draws or supplies at every price is there to be dimmed, whatever the clearing.
+    feeder = Exposure.of(feeder, supply).with_devices(supply, supply.most, supply.least).on(feeder, options)
     return _build(UpperProblem(feeder, markets, options, build_curves(supply)), exact)
 
 

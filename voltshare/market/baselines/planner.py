@@ -1,4 +1,10 @@
-"""The social optimum: a planner dispatches every offer under the same limits, with no prices and no strategy."""
+"""The social optimum: a planner dispatches every offer under the same limits, with no prices and no strategy.
+
+    minimise    cost of offers + utility trades + price of waste * (loss + dim_weight * dimmed + shed_weight * shed)
+    subject to  offers - net load - curtailed + bought - sold = 0,  and the network
+
+A curtailed kW then costs just what it would have earned, unless `curtailment.py` has it count as a lost one.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,84 +14,153 @@ from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.opf.interface import MarketVariables
 from voltshare.grid.opf.program import terms
-from voltshare.market.clearing import Clearing
+from voltshare.market.curtailment import (
+    curtails_to_save_loss,
+    may_curtail,
+    weight_at_sell_price,
+    with_curtailment_weight,
+)
+from voltshare.market.delivery import Delivery
+from voltshare.market.dimming import Terms, sparing_homes
 from voltshare.market.local.equilibrium import Response
-from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers, market_sizes
 from voltshare.market.relief import Exposure
 from voltshare.market.upper.networks import RelaxedNetwork, solve_without_curves
 from voltshare.market.upper.placement import price_band
-from voltshare.market.upper.problem import MarketGrid, relative_gap
+from voltshare.market.upper.problem import Incumbent, MarketGrid, relative_gap
 
 _YARDSTICK_GAP = 1e-6  # others are measured against the planner, so it is solved more tightly
 
 
 @dataclass(frozen=True)
 class Plan:
-    clearing: Clearing  # with no prices
-    supply: Supply
-    injection_kw: Array  # by prosumer
-    offer_kw: Array  # by row of `Prosumers.offers`
-    resource_cost: float
+    """Money is per hour."""
+
+    delivery: Delivery
+    offer_kw: Array  # by row of `Prosumers.offers`, after dimming
+    resource_cost: float  # on the same terms as the bills
+    supply_cost: float  # the part of the social cost that is not loss or shedding
+    gap: float | None
 
 
 def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options) -> Plan | None:
-    """The least cost of offers and utility trades, plus priced waste. None if no secure dispatch is found.
+    """None if no secure dispatch is found.
 
-    A value that only steers a bid, such as a battery's, steers the planner too, but is not in `resource_cost`.
+    A value that only steers a bid, such as a battery's, steers the planner too, but is in none of the costs.
     """
-    response = Response(markets, replace(prosumers, bid_markup=None))
-    supply, offers, count = response.supply, response.supply.offers, len(markets)
-    exposure = Exposure.of(feeder, supply)
-    ends = [
-        response.by_connection(supply.by_prosumer(end) - prosumers.net_load_kw)
-        for end in (offers.min_kw, offers.max_kw)
-    ]
-    reach = np.abs(ends).max(axis=0)
-    grid, unit = MarketGrid(exposure.on(feeder, options), markets, response.connections, reach), reach.mean() or 1.0
-    most_bought = most_sold = reach.sum() * (market_sizes(markets, prosumers) > 0)
-    if markets.allow_arbitrage:
-        # Left free, the planner would resell without end. It may trade as much as the price band lets prosumers.
-        lowest, highest = (response.at(end) for end in price_band(markets, options.price_margin))
-        most_bought, most_sold = response.by_market(highest.bought_kw), response.by_market(lowest.sold_kw)
-    # The variables are the used share of each offer's range, then each market's trades with the utility.
-    free = np.flatnonzero(offers.max_kw > offers.min_kw)
-    width, least, c = (offers.max_kw - offers.min_kw)[free], offers.min_kw[free], offers.cost_quadratic[free]
-    used, (bought, sold) = np.arange(len(free)), len(free) + np.arange(2 * count).reshape(2, count)
-    variables = MarketVariables(
-        np.zeros(len(free) + 2 * count),
-        np.concatenate([np.ones(len(free)), most_bought / unit, most_sold / unit]),
-        terms((grid.node[supply.connection[offers.prosumer[free]]], used, width)),
-        terms((0, used, width / unit), (0, bought, 1), (0, sold, -1)),
-        np.array([-ends[0].sum() / unit]),
-        np.concatenate(
-            [(offers.cost_linear[free] + c * least) * width, markets.buy_price * unit, -markets.sell_price * unit]
-        ),
-        np.append(c * width**2, np.zeros(2 * count)),
-        grid.at_nodes(ends[0]),
+    problem = _Dispatching(feeder, markets, replace(prosumers, bid_markup=None), options)
+    can_dim = options.dimming and problem.supply.offers.dimmable.any()
+    return sparing_homes(
+        problem.solve(Terms.USUAL),
+        problem.solve,
+        lambda found: np.inf if found is None else float(found.delivery.shed_kw.sum()),
+        [Terms.HOMES_FIRST] if can_dim else [],
     )
 
-    def dispatch(x: Array) -> tuple[Array, Array, float]:
-        power = offers.min_kw.copy()
-        power[free] += np.clip(x[used], 0, 1) * width
-        utility = unit * (markets.buy_price @ x[bought] - markets.sell_price @ x[sold])
-        return power, supply.by_prosumer(power) - prosumers.net_load_kw, float(utility)
 
-    def read(x: Array) -> tuple[Array, float]:
-        power, injection, utility = dispatch(x)
-        return response.by_connection(injection), float(offers.cost(power).sum()) + utility
+class _Dispatching:
+    """The variables are the used share of each offer's range, then each market's trades with the utility."""
 
-    network = RelaxedNetwork(grid, options.price_of_loss(markets), 1.0)
-    best, bound = solve_without_curves(network, variables, read, _YARDSTICK_GAP, offers.cost(offers.min_kw).sum())
-    if best is None or not best.flow.is_secure:
-        return None
-    power, injection, utility = dispatch(best.solution.values)
-    gap = relative_gap(best.value, bound, network.floor) if bound > -np.inf else None
-    clearing = grid.clearing(
-        np.full(count, np.nan), np.zeros(count), response.by_connection(injection), best.solution, gap=gap
-    )
-    others = len(prosumers) + len(supply.turning_down)
-    return Plan(
-        clearing, supply, injection, power[others:], float((offers.billed * offers.cost(power)).sum()) + utility
-    )
+    def __init__(self, feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options) -> None:
+        self.feeder, self.markets, self.options = feeder, markets, options
+        self.response = Response(markets, prosumers)
+        self.supply = supply = self.response.supply
+        self.offers = offers = supply.offers
+        # The planner sets every offer within its range. So it dims only what that range forces on it.
+        self.exposure = Exposure.of(feeder, supply).with_devices(supply, offers.max_kw, offers.min_kw)
+        self.least_kw = self.response.by_connection(self._injection_kw(offers.min_kw))
+        most_kw = self.response.by_connection(self._injection_kw(offers.max_kw))
+        self.reach_kw = np.maximum(np.abs(self.least_kw), np.abs(most_kw))
+        self.free = np.flatnonzero(offers.max_kw > offers.min_kw)
+        self.width_kw = (offers.max_kw - offers.min_kw)[self.free]
+        self.most_bought_kw, self.most_sold_kw = self._most_trade_kw()
+
+    def _injection_kw(self, offer_kw: Array) -> Array:
+        return self.supply.by_prosumer(offer_kw) - self.supply.prosumers.net_load_kw
+
+    def _most_trade_kw(self) -> tuple[Array, Array]:
+        markets, response = self.markets, self.response
+        if markets.allow_arbitrage:
+            # Left free, the planner would resell without end. It may trade as much as the price band lets prosumers.
+            lowest, highest = (response.at(end) for end in price_band(markets, self.options.price_margin))
+            return response.by_market(highest.bought_kw), response.by_market(lowest.sold_kw)
+        ample_kw = (self.reach_kw.sum() + self.exposure.solar_kw.sum()) * (
+            market_sizes(markets, response.prosumers) > 0
+        )
+        return ample_kw, ample_kw
+
+    def solve(self, terms: Terms) -> Plan | None:
+        options = terms.applied_to(self.options)
+        feeder = self.exposure.on(self.feeder, options)
+        if may_curtail(feeder) and (weight := weight_at_sell_price(self.markets, options)) > 0:
+            grid, best, gap = self._best(with_curtailment_weight(feeder, 0.0), balances_curtailment=True)
+            if best and not curtails_to_save_loss(best.flow, best.solution.controls, weight):
+                return self._plan(grid, best, gap)
+        grid, best, gap = self._best(feeder, balances_curtailment=False)
+        return self._plan(grid, best, gap) if best else None
+
+    def _best(self, feeder: Feeder, balances_curtailment: bool) -> tuple[MarketGrid, Incumbent | None, float | None]:
+        markets, offers, free, width = self.markets, self.offers, self.free, self.width_kw
+        grid, unit = MarketGrid(feeder, markets, self.response.connections, self.reach_kw), self.reach_kw.mean() or 1.0
+        used, (bought, sold) = np.arange(len(free)), len(free) + np.arange(2 * len(markets)).reshape(2, -1)
+        first_price = (offers.cost_linear + offers.cost_quadratic * offers.min_kw)[free]
+        variables = MarketVariables(
+            lower=np.zeros(len(free) + 2 * len(markets)),
+            upper=np.concatenate([np.ones(len(free)), self.most_bought_kw / unit, self.most_sold_kw / unit]),
+            injection_kw=terms((grid.node[self.supply.connection[offers.prosumer[free]]], used, width)),
+            equalities=terms((0, used, width / unit), (0, bought, 1), (0, sold, -1)),
+            targets=np.array([-self.least_kw.sum() / unit]),
+            cost=np.concatenate([first_price * width, markets.buy_price * unit, -markets.sell_price * unit]),
+            curvature=np.append(offers.cost_quadratic[free] * width**2, np.zeros(2 * len(markets))),
+            fixed_kw=grid.at_nodes(self.least_kw),
+            per_curtailed_kw={0: -1 / unit} if balances_curtailment else {},
+        )
+
+        def read(x: Array) -> tuple[Array, float]:
+            offer_kw = self._offer_kw(x)
+            utility = unit * (markets.buy_price @ x[bought] - markets.sell_price @ x[sold])
+            return self.response.by_connection(self._injection_kw(offer_kw)), offers.cost(offer_kw).sum() + utility
+
+        network = RelaxedNetwork(grid, self.options.price_of_waste(markets), 1.0)
+        best, bound = solve_without_curves(network, variables, read, _YARDSTICK_GAP, offers.cost(offers.min_kw).sum())
+        if best is None or not best.flow.is_secure:
+            return grid, None, None
+        return grid, best, relative_gap(best.value, bound, network.floor) if bound > -np.inf else None
+
+    def _offer_kw(self, x: Array) -> Array:
+        offer_kw = self.offers.min_kw.copy()
+        offer_kw[self.free] += np.clip(x[: len(self.free)], 0, 1) * self.width_kw
+        return offer_kw
+
+    def _plan(self, grid: MarketGrid, best: Incumbent, gap: float | None) -> Plan:
+        offers, no_price, nothing = self.offers, np.full(len(self.markets), np.nan), np.zeros(len(self.markets))
+        # Dimming comes off the forced part of an offer, which for the delivery is all that there is to dim.
+        offer_kw = self._offer_kw(best.solution.values)
+        forced_kw, injection_kw = np.clip(0, offers.min_kw, offers.max_kw), self._injection_kw(offer_kw)
+        clearing = grid.clearing(no_price, nothing, self.response.by_connection(injection_kw), best.solution)
+        delivery = Delivery.of(self.feeder, clearing, self.supply, forced_kw, injection_kw)
+        offer_kw = offer_kw - delivery.held_back_kw
+        offers_cost = float((offers.billed * offers.cost(offer_kw)).sum())
+        traded_kw, curtailed_kw = -self._injection_kw(offer_kw).sum(), delivery.curtailed_kw.sum()
+        billed_kw = traded_kw
+        if self.options.settle == "delivered":
+            billed_kw += curtailed_kw - delivery.shed_kw.sum()
+        return Plan(
+            delivery,
+            offer_kw[self.supply.further_offers],
+            resource_cost=offers_cost + self._utility_cost(billed_kw),
+            supply_cost=offers_cost + self._utility_cost(traded_kw + curtailed_kw),
+            gap=gap,
+        )
+
+    def _utility_cost(self, deficit_kw: float) -> float:
+        """The cheapest way to cover it: from selling all that may be sold, give up sales and buy, in order of price."""
+        price = np.append(self.markets.sell_price, self.markets.buy_price)
+        order = np.argsort(price)
+        price, width_kw = price[order], np.append(self.most_sold_kw, self.most_bought_kw)[order]
+        needed_kw = deficit_kw + self.most_sold_kw.sum()
+        taken_kw = np.clip(needed_kw - (np.cumsum(width_kw) - width_kw), 0, width_kw)
+        beyond_kw = needed_kw - taken_kw.sum()
+        beyond = beyond_kw * (price[-1] if beyond_kw > 0 else price[0])
+        return float(price @ taken_kw + beyond - self.markets.sell_price @ self.most_sold_kw)

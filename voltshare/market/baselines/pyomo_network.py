@@ -149,7 +149,10 @@ def read_network(model: Any, grid: MarketGrid) -> OpfSolution:
 def add_objective(model: Any, grid: MarketGrid, weights: tuple[float, float], cost_terms: Sequence[Any]) -> None:
     """`cost_terms` are convex expressions that sum to the resource cost, in units of `base_kva` times a price."""
     per_loss_kw, per_cost = weights
-    model.objective_unit = grid.objective_scale(*weights) / 1e4
+    # On a feeder with hardly any loss, relief would otherwise get coefficients that SCIP fails on.
+    model.objective_unit = (
+        max(grid.objective_scale(*weights), per_loss_kw * grid.feeder.levers.most_waste_kw / 1e5) / 1e4
+    )
     total = per_loss_kw * model.waste_kw + (per_cost * add_resource_cost(model, cost_terms) if per_cost else 0)
     model.objective = pyo.Objective(expr=total / model.objective_unit)
 

@@ -77,7 +77,7 @@ class Response:
 
     def _completed(self, climbed: Array, surplus: Array, shared: Array) -> Dispatch:
         supply, count, power = self.supply, len(shared), self._offer_power(climbed)
-        spare, others = surplus - shared, count + len(supply.turning_down)
+        spare, others = surplus - shared, supply.further_offers.start
         at_limit = supply.by_prosumer((power > supply.offers.min_kw) & (power < supply.offers.max_kw)) == 0
         mode = np.where(spare != 0, np.int8(2) + (spare > 0), np.int8(1) + np.int8(3) * at_limit)
         sold, turned_down = np.maximum(spare, 0), sum_by(supply.turning_down, -power[count:others], count)

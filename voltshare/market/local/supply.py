@@ -53,6 +53,7 @@ class Supply:
             nothing = np.zeros(len(self.turning_down))
             parts.append(Offers(self.turning_down, nothing, nothing, -prosumers.solar_kw[self.turning_down], nothing))
         self.offers = offers = Offers.join(parts + ([] if prosumers.offers is None else [prosumers.offers]))
+        self.further_offers = slice(count + len(self.turning_down), None)  # the rows of `Prosumers.offers`
         self.markup = 0.0 if prosumers.bid_markup is None else prosumers.bid_markup[offers.prosumer]
         self.bid_price = offers.cost_linear + self.markup
         # The utility's tariffs bracket the value of energy, and so each offer's power.
@@ -62,6 +63,11 @@ class Supply:
         a, height = self.elasticity[ramps.prosumer], ramps.last_kw - ramps.first_kw
         self.first_price, self.last_price = ramps.first_value + a * ramps.first_kw, ramps.last_value + a * ramps.last_kw
         self.rate = height / (ramps.last_value - ramps.first_value + a * height)  # dS/dw
+
+    @property
+    def has_active_devices(self) -> bool:
+        """Whether any would draw or supply power, at some price."""
+        return bool((self.offers.dimmable * (np.abs(self.least) + np.abs(self.most))).any())
 
     def by_prosumer(self, by_offer: Array) -> Array:
         return sum_by(self.offers.prosumer, by_offer, len(self.prosumers))

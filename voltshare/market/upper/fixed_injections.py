@@ -41,12 +41,13 @@ def best_controls(grid: MarketGrid, injection_kw: Array) -> Incumbent | None:
 
 
 def clear_fixed(grid: MarketGrid, price: Array, shared_kw: Array, injection_kw: Array, per_loss_kw: float) -> Clearing:
-    if not (grid.feeder.has_choices or grid.feeder.relief):
+    if not (grid.feeder.has_choices or grid.feeder.relief):  # nothing to decide, and the check says if it is secure
         return grid.clearing(price, shared_kw, injection_kw, None)
     if found := best_controls(grid, injection_kw):
-        return grid.clearing(price, shared_kw, injection_kw, found.solution.repriced(per_loss_kw))
+        solution = found.solution.repriced(per_loss_kw)
+        return grid.clearing(price, shared_kw, injection_kw, solution, is_secure=found.flow.is_secure)
     note = "No dispatch of reactive support or relief was found, so none is used."
-    return grid.clearing(price, shared_kw, injection_kw, None, notes=(note,))
+    return grid.clearing(price, shared_kw, injection_kw, None, notes=(note,), is_secure=False)
 
 
 def clear_at_prices(problem: UpperProblem, price: Array) -> Clearing:

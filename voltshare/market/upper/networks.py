@@ -89,7 +89,11 @@ class ExactNetwork(_Network):
     def least_violation(cls, grid: MarketGrid, start: OpfSolution | None) -> "ExactNetwork":
         """A trace of loss in the objective settles whatever the worst violation leaves open."""
         return cls(
-            grid, Objective(1e-6 / (grid.loss_scale_kw + _most_relief_kw(grid)), per_violation=1.0), 0.0, 1e-2, start
+            grid,
+            Objective(1e-6 / (grid.loss_scale_kw + grid.feeder.levers.most_waste_kw), per_violation=1.0),
+            0.0,
+            1e-2,
+            start,
         )
 
     @cached_property
@@ -98,7 +102,7 @@ class ExactNetwork(_Network):
 
     @cached_property
     def _elastic(self) -> BranchFlow:
-        steep = _PENALTY * (self.scale + self.objective.per_loss_kw * _most_relief_kw(self.grid))
+        steep = _PENALTY * (self.scale + self.objective.per_loss_kw * self.grid.feeder.levers.most_waste_kw)
         return self._model(replace(self.objective, per_violation=self.objective.per_violation or steep))
 
     def nearest(self, variables: MarketVariables) -> OpfSolution:
@@ -121,10 +125,6 @@ class ExactNetwork(_Network):
         ):
             return replace(solution, breaks_limit=True)
         return solution
-
-
-def _most_relief_kw(grid: MarketGrid) -> float:
-    return sum(lever.weight * float(np.abs(lever.kva.real).sum()) for lever in grid.feeder.relief or ())
 
 
 def solve_without_curves(

@@ -1,0 +1,181 @@
+"""What the operator decides in one interval, by design: prices where it sets them, and its controls."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.errors import InputError
+from voltshare.grid.feeder import Feeder
+from voltshare.market.auction import Auction
+from voltshare.market.baselines import admm
+from voltshare.market.clearing import Clearing
+from voltshare.market.curtailment import (
+    curtails_to_save_loss,
+    may_curtail,
+    weight_at_sell_price,
+    with_curtailment_weight,
+)
+from voltshare.market.dimming import Terms, sparing_homes
+from voltshare.market.local.curve_building import build_curves
+from voltshare.market.local.curves import Curves
+from voltshare.market.local.equilibrium import Equilibrium, Response
+from voltshare.market.methods import find_method
+from voltshare.market.options import Options
+from voltshare.market.participants import Markets
+from voltshare.market.relief import Exposure
+from voltshare.market.upper.diagnosis import refusal
+from voltshare.market.upper.fixed_injections import clear_fixed
+from voltshare.market.upper.placement import local_prices
+from voltshare.market.upper.problem import MarketGrid
+
+_TOLD_TO_REST = "All devices were told to rest, as no clearing was found in which dimming them spares the homes."
+
+
+class Exchange:
+    """How messages pass between the layers. Here they are handed over as they are; the Mesa agents carry them."""
+
+    def submit(self, curves: Curves, markets: Markets) -> Curves:
+        return curves
+
+    def negotiate(self, auction: Auction) -> Clearing:
+        return admm.clear_admm(auction)
+
+    def announce(self, clearing: Clearing) -> Array:
+        """The sharing prices that the L-ESMs receive."""
+        return clearing.sharing_price
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """`feeder` has the limits that the operator holds, and `response` is the bidders'."""
+
+    feeder: Feeder
+    response: Response
+    options: Options
+    design: str
+    method: str
+    exchange: Exchange
+    terms: Terms = Terms.USUAL
+
+    def take(self) -> Clearing:
+        usual = self._clear()
+        if not self._may_dim:
+            return usual
+        best = sparing_homes(usual, self._clear_on, self._shed_kw, (Terms.HOMES_FIRST, Terms.AT_REST))
+        if best is usual:
+            return usual
+        # Only the usual terms have the true weights, and they do not cover a market that devices stay out of.
+        bound = None if best.devices_rest else usual.bound
+        return replace(best, bound=bound, gap=None, curtailed_weight=usual.curtailed_weight, limit_values=None)
+
+    @cached_property
+    def _may_dim(self) -> bool:
+        return self.options.dimming and self.response.supply.has_active_devices
+
+    @cached_property
+    def _exposure(self) -> Exposure:
+        return Exposure.of(self.feeder, self.response.supply)
+
+    def _clear_on(self, terms: Terms) -> Clearing:
+        response, rests = self.response, terms is Terms.AT_REST
+        if rests:
+            response = Response(response.markets, response.prosumers.with_devices_at_rest())
+        harder = replace(self, response=response, options=terms.applied_to(self.options), terms=terms)
+        clearing = harder._clear()
+        return replace(clearing, devices_rest=True, notes=(*clearing.notes, _TOLD_TO_REST)) if rests else clearing
+
+    def _shed_kw(self, clearing: Clearing) -> float:
+        if clearing.status != "cleared" or not clearing.is_secure:
+            return np.inf
+        controls = clearing.controls or self.feeder.idle_controls
+        node = self.feeder.tree.node_of_bus[self._exposure.bus]
+        return float(controls.shed_share[node] @ self._exposure.load_kva.real)
+
+    def _clear(self) -> Clearing:
+        response, markets = self.response, self.response.markets
+        if self.design == "ns":
+            metered_kw = response.by_connection(response.without_sharing().injection_kw)
+            return self._controls_for(np.full(len(markets), np.nan), np.zeros(len(markets)), metered_kw)
+
+        started = time.perf_counter()
+        curves = build_curves(response.supply)  # one batch for all the L-ESMs, for speed
+        bidding_s = (time.perf_counter() - started) * (not find_method(self.method).needs_prosumers)
+        curves = self.exchange.submit(curves, markets)
+        if self.design == "ls":
+            clearing = self._controls_at(local_prices(markets, curves), curves)
+        else:
+            clearing = self._with_real_dimming(self._auction(curves), curves)
+        return replace(clearing, local_s=clearing.local_s + bidding_s)
+
+    def _auction(self, curves: Curves) -> Clearing:
+        """What a device can be denied depends on its price, which is yet to be found.
+
+        The search counts on the most that it takes at any price, which keeps the bound valid. On harder terms it
+        counts on the least, which is sure to be there.
+        """
+        supply = self.response.supply
+        ends = (supply.least, supply.most) if self.terms is Terms.USUAL else (supply.most, supply.least)
+        feeder = self._with_relief(*ends)
+        if self.options.objective == "cost" and may_curtail(feeder) and supply.markets.sell_price.min() > 0:
+            weight = weight_at_sell_price(supply.markets, self.options)
+            auction = self._auction_on(with_curtailment_weight(feeder, weight), curves)
+            clearing = self._by_method(auction)
+            if self._curtails_at_that_price(clearing, auction, weight):
+                return replace(clearing, curtailed_weight=weight)
+        return self._by_method(self._auction_on(feeder, curves))
+
+    def _auction_on(self, feeder: Feeder, curves: Curves) -> Auction:
+        needs_prosumers = find_method(self.method).needs_prosumers
+        disclosed = self.response.prosumers.with_schedules_in_load() if needs_prosumers else None
+        return Auction(feeder, self.response.markets, self.options, curves, disclosed)
+
+    def _by_method(self, auction: Auction) -> Clearing:
+        clear = self.exchange.negotiate if self.method == "admm" else find_method(self.method).load()
+        clearing = clear(auction)
+        if not isinstance(clearing, Clearing):
+            raise InputError(
+                f"Method {self.method!r} returned {type(clearing).__name__}. Return auction.announce(base_prices)."
+            )
+        return clearing
+
+    def _curtails_at_that_price(self, clearing: Clearing, auction: Auction, weight: float) -> bool:
+        """Whether all that it curtails is for a limit, and comes off the feeder's sales to the utility."""
+        controls = clearing.controls
+        if controls is None or not controls.curtailed_share.any():
+            return clearing.status != "not_converged"
+        there = Equilibrium.at(self.response, clearing.sharing_price)
+        if -controls.curtailed_share @ auction.feeder.levers.curtail.kva > there.dispatch.sold_kw.sum():
+            return False
+        flow = auction.problem.grid.flow(there.connection_kw, controls)
+        return flow is not None and not curtails_to_save_loss(flow, controls, weight)
+
+    def _with_real_dimming(self, clearing: Clearing, curves: Curves) -> Clearing:
+        """If it dims, the controls are set again, for what the devices really do at its prices."""
+        if not (self._may_dim and clearing.controls and clearing.controls.dims):
+            return clearing
+        again = self._controls_at(clearing.sharing_price, curves)
+        if find_method(self.method).promises_security and not again.is_secure:
+            undiagnosed = replace(self, options=replace(self.options, diagnose=False))
+            return refusal(undiagnosed._auction_on(self.feeder, curves).problem, proved=False, nearest=None)
+        kept = {name: getattr(clearing, name) for name in ("bound", "curtailed_weight", "notes", "statistics")}
+        return replace(again, **kept)
+
+    def _controls_at(self, price: Array, curves: Curves) -> Clearing:
+        return self._controls_for(price, curves.at(price).shared, curves.injections(price))
+
+    def _controls_for(self, price: Array, shared_kw: Array, connection_kw: Array) -> Clearing:
+        """The operator's controls, once these sharing prices have fixed the injections and the devices' power."""
+        response, markets = self.response, self.response.markets
+        offer_kw = Equilibrium.at(response, price).dispatch.supplied_kw if self._may_dim else response.supply.least
+        grid = MarketGrid(self._with_relief(offer_kw, offer_kw), markets, response.connections, np.abs(connection_kw))
+        return clear_fixed(grid, price, shared_kw, connection_kw, self.options.weights(markets)[0])
+
+    def _with_relief(self, drawing_at_kw: Array, supplying_at_kw: Array) -> Feeder:
+        """The feeder with the bids' totals of reactive load, and of all that may be cut."""
+        options, supply = self.options, self.response.supply
+        if not (options.has_relief or options.dimming or supply.prosumers.load_kvar is not None):
+            return self.feeder
+        return self._exposure.with_devices(supply, drawing_at_kw, supplying_at_kw).on(self.feeder, options)

@@ -1,0 +1,96 @@
+"""What an interval costs society, per hour, and a lower bound on that.
+
+    social cost = resource cost as traded + making up for what was traded and never flowed
+                  + loss price * loss + shed_weight * price of waste * shed
+
+It is the same however the bills are settled, as that only moves money between prosumers and the operator.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.grid.feeder import Feeder
+from voltshare.market.curtailment import may_curtail, weight_at_sell_price, with_curtailment_weight
+from voltshare.market.local.curve_building import build_curves
+from voltshare.market.local.equilibrium import Dispatch
+from voltshare.market.local.supply import Supply
+from voltshare.market.marginals import binding_limits
+from voltshare.market.options import Options
+from voltshare.market.outcome import Outcome
+from voltshare.market.participants import Markets, Prosumers
+from voltshare.market.relief import Exposure
+from voltshare.market.upper.networks import RelaxedNetwork
+from voltshare.market.upper.problem import UpperProblem
+from voltshare.market.upper.search import Search, SearchLimits
+
+_BOUND_NODES = 10
+_ROUNDING = 1e-4  # of the money in play; a clearing may pass its limits by the check's tolerance, and gain from that
+
+
+def social_cost(outcome: Outcome, options: Options) -> float:
+    assert outcome.equilibrium and outcome.accounts and outcome.delivery and outcome.loss_kw is not None
+    response, traded, delivery = outcome.equilibrium.response, outcome.accounts.traded, outcome.delivery
+    # Where a dimmed device gave up a shared trade, the other side's trade still stands.
+    missing_kw = delivery.curtailed_kw + (outcome.equilibrium.dispatch.shared_kw - traded.shared_kw)
+    supply_cost = float(response.costs(traded).sum()) + _making_up(missing_kw, traded, response.supply)
+    return supply_cost + network_cost(outcome.loss_kw, float(delivery.shed_kw.sum()), response.markets, options)
+
+
+def network_cost(loss_kw: float, shed_kw: float, markets: Markets, options: Options) -> float:
+    return options.price_of_loss(markets) * loss_kw + options.price_of_waste(markets) * options.shed_weight * shed_kw
+
+
+def _making_up(missing_kw: Array, traded: Dispatch, supply: Supply) -> float:
+    """Missing power first comes off the feeder's sales to the utility, and only the rest is bought. Likewise back."""
+    total_kw = float(missing_kw.sum())
+    if total_kw > 0:
+        at_sell_price = min(traded.sold_kw.sum() / total_kw, 1)
+    elif total_kw < 0:
+        at_sell_price = 1 - min(traded.bought_kw.sum() / -total_kw, 1)
+    else:
+        return 0.0
+    return float(missing_kw @ (at_sell_price * supply.sell + (1 - at_sell_price) * supply.buy))
+
+
+def social_cost_bound(outcome: Outcome, options: Options, cost: float) -> float | None:
+    """For a clearing by the cost objective, whose social cost is `cost`. None where no bound is known.
+
+    The clearing's own bound holds, unless it counted a curtailed kW as a lost one, and a limit made that matter.
+    """
+    assert outcome.equilibrium and outcome.delivery
+    supply, bound = outcome.equilibrium.response.supply, outcome.clearing.bound
+    weighs_loss_at_its_price = options.price_of_loss(supply.markets) > 0
+    if bound is None or not weighs_loss_at_its_price or not _bids_true_costs(supply.prosumers):
+        return None
+    if outcome.delivery.dimmed_kw.any():
+        return None  # its weight is in the objective, but is no cost
+    feeder = outcome.delivery.feeder
+    feeder = replace(feeder, relief=Exposure.of(feeder, supply).relief(feeder, options))
+    overpriced = may_curtail(feeder) and outcome.clearing.curtailed_weight > weight_at_sell_price(
+        supply.markets, options
+    )
+    if not (overpriced and (outcome.delivery.curtailed_kw.any() or binding_limits(outcome))):
+        return min(bound, cost)  # the checks have held it to the objective, so this only clamps rounding
+    if outcome.design == "gs-nvc":
+        feeder = feeder.without_voltage_limits()
+    bound, money_in_play = _bound_at_the_sell_price(feeder, supply, options)
+    return min(bound, cost) if -np.inf < bound <= cost + _ROUNDING * money_in_play else None
+
+
+def _bound_at_the_sell_price(feeder: Feeder, supply: Supply, options: Options) -> tuple[float, float]:
+    """The relaxation with curtailment at the lowest sell price, which is never above the social cost."""
+    markets = supply.markets
+    feeder = with_curtailment_weight(feeder, weight_at_sell_price(markets, options))
+    problem = UpperProblem(feeder, markets, options, build_curves(supply))
+    network = RelaxedNetwork(problem.grid, problem.per_loss_kw, problem.per_cost)
+    limits = SearchLimits(options.gap, min(options.node_limit, _BOUND_NODES), polish=False)
+    return float(Search(problem.placement, network, limits).run().bound), network.scale
+
+
+def _bids_true_costs(bidders: Prosumers) -> bool:
+    """Otherwise the objective is the cost as it was bid, which is not the social cost."""
+    offers = bidders.offers
+    steers = offers is not None and ((1 - offers.billed) * (offers.cost_quadratic + np.abs(offers.cost_linear))).any()
+    return bidders.bid_markup is None and not steers
