@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import refusal
+from helpers import refusal, street
 
 import voltshare as vs
 
@@ -65,3 +65,49 @@ def test_drawn_cars_and_heat_pumps_balance_their_energy(design):
 def test_an_unknown_owner_is_refused_by_row():
     table = pd.DataFrame({"prosumer": ["nobody"], "energy_kwh": 1, "max_kw": 1, "arrival": 0, "deadline": 2})
     assert "row 2, prosumer" in refusal(vs.load_scenario, "lv-day", {"waiting_loads.table": table})
+
+
+def commuter(policy, times, kwh=22.0, window=("18:00", "07:00"), max_kw=5.5, **time):
+    car = pd.DataFrame(
+        [["home", kwh, max_kw, *window]], columns=["prosumer", "energy_kwh", "max_kw", "arrival", "deadline"]
+    )
+    prices = pd.DataFrame({"time": times, "buy_price": np.where(times.hour < 6, 0.12, 0.25)})
+    return vs.run(
+        street(
+            {"prosumer": ["home"]}, waiting_loads={"policy": policy, "table": car}, time={"profiles": prices, **time}
+        )
+    )
+
+
+THREE_DAYS = pd.date_range("2025-01-15", periods=72, freq="h")
+
+
+@pytest.mark.parametrize("kept", [np.r_[24:48], np.r_[20:44], np.r_[0:19, 21:43, 50:72], np.r_[19:21]])
+def test_on_arrival_a_part_of_a_run_draws_what_the_whole_run_does(kept):
+    whole, part = commuter("on-arrival", THREE_DAYS), commuter("on-arrival", THREE_DAYS[kept])
+    np.testing.assert_allclose(part.prosumers.waiting_kw, whole.prosumers.waiting_kw[kept], atol=1e-9)
+    assert part.summary["shortfall_kwh"] == 0
+
+
+def test_energy_still_due_at_the_end_is_reported():
+    summary = commuter("on-arrival", THREE_DAYS[:20]).summary
+    assert summary["due_kwh"] == pytest.approx(11) and "still need 11 kWh" in " ".join(summary["notes"])
+
+
+def test_what_cannot_be_made_up_after_the_run_is_missed_already():
+    summary = commuter("on-arrival", THREE_DAYS[12:20], kwh=80.0).summary
+    assert [summary["due_kwh"], summary["shortfall_kwh"]] == pytest.approx([11 * 5.5, 80 - 13 * 5.5])
+
+
+@pytest.mark.parametrize("policy", ["bid", "on-arrival"])
+@pytest.mark.parametrize("day", ["2025-03-29", "2025-10-25"])
+def test_a_clock_change_is_no_gap(policy, day):
+    times = pd.date_range(f"{day} 12:00", periods=24, freq="h", tz="Europe/Berlin")
+    result = commuter(policy, times, kwh=60.0)
+    assert -result.prosumers.waiting_kw.sum() == pytest.approx(60) and result.summary["due_kwh"] == 0
+
+
+def test_a_deadline_that_passes_in_a_step_with_no_clearing_is_missed():
+    result = commuter("bid", THREE_DAYS[:4], kwh=12.0, window=("02:00", "03:00"), max_kw=12.0)
+    assert result.summary["steps_cleared"] == 3 and result.summary["shortfall_kwh"] == 12
+    assert vs.compare(result.scenario).table.shortfall_kwh[["ns", "gs"]].tolist() == [0, 12]

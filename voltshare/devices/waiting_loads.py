@@ -1,26 +1,16 @@
 """Loads that can wait: energy due within a window, at a power limit, as for a car or a heat pump."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
 from voltshare.devices.device import Context, Device
+from voltshare.devices.needs import NO_TIME_H, Needs
 from voltshare.market.participants import Offers
 
 _SWING = 0.25  # of the tariffs' spread: the change in price that moves a load over its whole power
-
-
-@dataclass(frozen=True, eq=False)
-class Needs:
-    """One entry for each window. Times are in hours from the start of the run."""
-
-    prosumer: Array
-    energy_kwh: Array
-    max_kw: Array
-    first_h: Array
-    last_h: Array
+_DUST = 1e-9  # of a window's energy
 
 
 class WaitingLoads(Device):
@@ -38,13 +28,10 @@ class WaitingLoads(Device):
         if context.step % self.steps == 0:
             self.due_kwh = needs.energy_kwh.copy()  # past the last step, the run repeats
         now = context.step % self.steps * hours
-        self._open = own = np.flatnonzero((needs.first_h < now + hours - 1e-9) & (needs.last_h > now + 1e-9))
-        due, limit, last = self.due_kwh[own], needs.max_kw[own], needs.last_h[own]
-        present_h, later_h = (
-            np.minimum(last, now + hours) - np.maximum(needs.first_h[own], now),
-            np.maximum(last - now - hours, 0),
-        )
-        self._ending = later_h < 1e-9
+        self._open, self._end_h = needs.open_between(now, now + hours), now + hours
+        own, windows = self._open, needs.select(self._open)
+        due, limit = self.due_kwh[own], windows.max_kw
+        present_h, later_h = windows.hours_open(now, now + hours), windows.hours_left(now + hours)
         most = np.minimum(limit * present_h, due) / hours
         least = np.clip((due - limit * later_h) / hours, 0, most) if self.bids else most
         c = b = np.zeros(len(own))
@@ -68,12 +55,17 @@ class WaitingLoads(Device):
         return price, (later <= price + 1e-9 * np.abs(price)).sum(axis=0) / steps
 
     def advance(self, power_kw: Array, context: Context) -> None:
-        due = self.due_kwh[self._open] + power_kw * context.hours
-        self.due_kwh[self._open] = np.where(due > 1e-9 * self.needs.energy_kwh[self._open], due, 0)
+        windows = self.needs.select(self._open)
+        due_kwh = self.due_kwh[self._open] + power_kw * context.hours
+        # Where a window leaves the run, only what its remaining hours cannot hold is missed.
+        missed_kwh = (windows.last_h < self._end_h + NO_TIME_H) * np.maximum(
+            due_kwh - windows.max_kw * windows.after_h, 0
+        )
+        dust_kwh = _DUST * windows.energy_kwh
+        self._shortfall_kwh = sum_by(windows.prosumer, np.where(missed_kwh > dust_kwh, missed_kwh, 0), self.count)
+        self.due_kwh[self._open] = np.where(due_kwh - missed_kwh > dust_kwh, due_kwh - missed_kwh, 0)
 
     def report(self) -> dict[str, Array]:
-        owner, due = self.needs.prosumer[self._open], self.due_kwh[self._open]
-        return {
-            "due_kwh": sum_by(owner, due * ~self._ending, self.count),
-            "shortfall_kwh": sum_by(owner, due * self._ending, self.count),
-        }
+        has_opened = self.needs.first_h < self._end_h - NO_TIME_H
+        due_kwh = sum_by(self.needs.prosumer, self.due_kwh * has_opened, self.count)
+        return {"due_kwh": due_kwh, "shortfall_kwh": self._shortfall_kwh}

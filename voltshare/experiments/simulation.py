@@ -16,6 +16,7 @@ from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
 from voltshare.errors import InputError
 from voltshare.experiments import plugins
 from voltshare.experiments.cluster import Shipment, open_client
+from voltshare.experiments.results.steps import device_figures
 from voltshare.experiments.results.summary import Tally
 from voltshare.experiments.results.tables import Part
 from voltshare.grid.ac_check import run_pandapower
@@ -133,7 +134,7 @@ class Simulations:
             best = plan(scenario.feeder_at(step), markets, real.with_offers(offers), scenario.options)
             row = _planner_row(scenario, step, markets, best)
             devices = equipment.advance(best.offer_kw if best and row["status"] == "solved" else None)
-            rows.append(row | {name: np.sum(devices.get(name, 0.0)) for name in ("stored_kwh", "shortfall_kwh")})
+            rows.append(row | device_figures(devices))
             advance(1)
         return Part({"steps": pd.DataFrame(rows)}, Tally())
 

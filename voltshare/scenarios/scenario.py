@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.devices.waiting_loads import Needs
+from voltshare.devices.needs import Needs
 from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
 from voltshare.market.methods import RELIEF, SLACK_RANGE, SPREAD, check_able

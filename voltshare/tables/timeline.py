@@ -35,6 +35,7 @@ class Timeline:
     labels: Sequence[str] | None = None
     wall_s: Array | None = None  # the wall clock at each step's start, where the tables have stamps
     dated: bool = False
+    start_s: Array | None = None  # the same instants on a clock that never changes, which tells a gap from a change
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,4 +240,4 @@ def _labelled(timeline: Timeline, lead: _Placed, start_s: Array, true_offsets: b
     if rules.timezone and timeline.dated:  # what happens by the hour, such as a car's arrival, follows this clock
         local = pd.to_datetime(start_s, unit="s", utc=True).tz_convert(rules.timezone).tz_localize(None)
         offset = local.to_numpy().astype("datetime64[s]").astype(int) - start_s
-    return replace(timeline, labels=labels, wall_s=start_s + offset)
+    return replace(timeline, labels=labels, wall_s=start_s + offset, start_s=start_s)

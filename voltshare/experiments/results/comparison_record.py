@@ -25,6 +25,7 @@ _FURTHER = (
     "stored_kwh",
     "dimmed_kwh",
     "paid_for_relief",
+    "due_kwh",
 )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.agents.records import StepRecord
+from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 from voltshare.market.marginals import binding_limits
@@ -43,13 +44,17 @@ FIGURES: dict[str, Combine] = {
     **dict.fromkeys(("load_kwh", "solar_kwh", "consumed_kwh", "bought_kwh", "sold_kwh", "shortfall_kwh"), _SUM),
     "stored_kwh": _last,
     **dict.fromkeys(("dimmed_kwh", "paid_for_relief"), _SUM),
+    "due_kwh": _last,
 }
+# Time passes for devices in a step with no clearing too. These are known in every step, and combine over all.
+DEVICE_FIGURES = ("shortfall_kwh", "stored_kwh", "due_kwh")
 
 
 def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     """A figure that the step does not have is NaN."""
     outcome, labels = record.outcome, scenario.profiles.timeline.labels
     figures = dict.fromkeys(FIGURES) | outcome.checks | (_market_figures(scenario, record) if outcome.bills else {})
+    figures |= device_figures(record.devices)
     return {
         "step": record.step,
         **({"time": labels[record.step % scenario.steps]} if labels else {}),
@@ -60,6 +65,10 @@ def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "clear_s": outcome.clear_s,
         "notes": " ".join(outcome.notes),
     }
+
+
+def device_figures(columns: dict[str, Array]) -> dict[str, float]:
+    return {name: float(np.sum(columns.get(name, 0.0))) for name in DEVICE_FIGURES}
 
 
 def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
@@ -89,7 +98,6 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
             for name in ("curtailed", "shed", "load", "solar", "bought", "sold")
         },
         "consumed_kwh": hours * consumed_kw(own).sum(),
-        **{name: own[name].sum() if name in own else 0.0 for name in ("shortfall_kwh", "stored_kwh")},
     }
     if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
         return figures

@@ -11,7 +11,7 @@ from voltshare.agents.records import StepRecord
 from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.experiments.results.folders import FORMAT_VERSION, plain
-from voltshare.experiments.results.steps import FIGURES
+from voltshare.experiments.results.steps import DEVICE_FIGURES, FIGURES
 from voltshare.grid.violations import VOLTAGE_TOLERANCE_PU
 from voltshare.market.marginals import binding_limits
 from voltshare.scenarios.resolved import versions
@@ -65,10 +65,11 @@ def cleared(steps: Steps) -> Array:
 
 
 def totals(steps: Steps, among: Array) -> dict[str, Any]:
-    """The figures over some steps. One that any of them lacks is None."""
+    """The figures over some steps, but the devices' over all. One that any of those steps lacks is None."""
     figures: dict[str, Any] = {}
     for name, combine in FIGURES.items():
-        values = np.asarray(steps[name], dtype=float)[among] if name in steps else np.zeros(0)
+        rows = np.full(len(among), among.any()) if name in DEVICE_FIGURES else among
+        values = np.asarray(steps[name], dtype=float)[rows] if name in steps else np.zeros(0)
         figures[name] = float(combine(values)) if len(values) and not np.isnan(values).any() else None
     for name in ("voltage_violations", "overloads"):
         figures[name] = figures[name] if figures[name] is None else int(figures[name])
@@ -87,6 +88,11 @@ def summarise(scenario: Scenario, steps: Steps, tally: Tally) -> dict[str, Any]:
     notes = list(tally.first["notes"]) if single else _grouped_notes(scenario, steps, tally)
     if figures["shortfall_kwh"]:
         notes.append(f"Loads that can wait missed their deadlines by {figures['shortfall_kwh']:,.4g} kWh in all.")
+    if figures["due_kwh"]:
+        notes.append(
+            f"Loads that can wait still need {figures['due_kwh']:,.4g} kWh, in windows that outlast the run or end "
+            "in a gap. That energy is in no bill."
+        )
     summary = {
         "format_version": FORMAT_VERSION,
         "kind": "run",

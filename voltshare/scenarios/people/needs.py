@@ -1,9 +1,11 @@
 """The windows of loads that can wait, from a table or drawn for a population."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.devices.waiting_loads import Needs
+from voltshare.devices.needs import Needs
 from voltshare.errors import InputError, refuse
 from voltshare.scenarios.config import Config, WaitingLoads
 from voltshare.scenarios.inputs import Inputs
@@ -12,6 +14,7 @@ from voltshare.scenarios.people.population import between
 from voltshare.tables.files import MAX_PROSUMERS
 from voltshare.tables.headings import Column
 from voltshare.tables.names import Names
+from voltshare.tables.run_clock import RunClock
 from voltshare.tables.stamps import HOUR_S, parse_stamps
 from voltshare.tables.table import Table
 from voltshare.tables.timeline import Timeline
@@ -24,6 +27,28 @@ NEED_COLUMNS = (
     Column("arrival", text=True, also="from start arrivaltime arrivalhour earliest"),
     Column("deadline", text=True, also="until to end departure departuretime departurehour latest"),
 )
+_NO_TIME_H = 1e-7
+_BEFORE_THE_RUN = {"on-arrival": "ran at full power from their arrival", "bid": "ran evenly over their window"}
+
+
+class Windows(NamedTuple):
+    """Times are hours on the wall clock."""
+
+    owner: Array
+    energy_kwh: Array
+    max_kw: Array
+    arrival: Array
+    deadline: Array
+
+    @classmethod
+    def join(cls, parts: list["Windows"]) -> "Windows":
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    def daily(self, midnights: Array) -> "Windows":
+        """From times of day, a window for each load on each day."""
+        overnight = self.deadline <= self.arrival
+        dated = self._replace(arrival=midnights + self.arrival, deadline=midnights + self.deadline + 24 * overnight)
+        return Windows(*(column.ravel() for column in np.broadcast_arrays(*dated)))
 
 
 def load_needs(
@@ -33,39 +58,40 @@ def load_needs(
         return None
     if not (spec.table or spec.car_share or spec.heat_pump_share) and not config.sweep:
         notes.append("[waiting_loads] has no table, car_share or heat_pump_share, so there are none.")
-    hours = timeline.minutes / 60
-    clock = (
-        np.arange(timeline.steps) * hours
-        if timeline.wall_s is None
-        else np.maximum.accumulate(timeline.wall_s) / HOUR_S
-    )
-    midnights = 24 * np.arange(clock[0] // 24 - 1, clock[-1] // 24 + 1)[:, None]
-    parts = [_drawn(spec, len(community.prosumers), midnights)]
+    clock = RunClock(timeline)
+    parts = _drawn(spec, len(community.prosumers), clock.midnights)
     if spec.table:
         table = inputs.table(config, "waiting_loads.table", spec.table, NEED_COLUMNS, MAX_PROSUMERS)
-        parts.append(_listed(table, config, community, timeline, midnights))
+        parts.append(_listed(table, config, community, timeline, clock.midnights))
         notes += table.notes
-    owner, energy, power, arrival, deadline = np.hstack(parts)
-    # From the wall clock to hours of the run. Only a window's part within the run is due, whatever the policy.
-    edges = np.maximum.accumulate(np.column_stack([clock, clock + hours]).ravel())
-    elapsed = hours * ((np.arange(len(edges)) + 1) // 2)
-    first, last = np.interp(arrival, edges, elapsed), np.interp(deadline, edges, elapsed)
-    inside = (np.clip(deadline, edges[0], edges[-1]) - np.clip(arrival, edges[0], edges[-1])) / (deadline - arrival)
-    kept = last > first + 1e-9
-    if cut := int((kept & (inside < 1 - 1e-9)).sum()):
-        notes.append(f"{cut} windows of waiting loads reach beyond the run. Of their energy, that share is not due.")
-    if len(owner) and not kept.any():
+    return _within_run(Windows.join(parts), clock, spec.policy, notes)
+
+
+def _within_run(windows: Windows, clock: RunClock, policy: str, notes: list[str]) -> Needs:
+    """A load does not stand still before the run, or in a gap. What it would have taken there is not due."""
+    arrival, deadline = clock.instant(windows.arrival), clock.instant(windows.deadline)
+    first_h, last_h, leaves_run = clock.run_hours(arrival), clock.run_hours(deadline), clock.last_in_run(deadline)
+    if policy == "on-arrival":
+        rate_kw, until = windows.max_kw, np.minimum(arrival + windows.energy_kwh / windows.max_kw, leaves_run)
+    else:
+        rate_kw, until = windows.energy_kwh / np.maximum(deadline - arrival, _NO_TIME_H), leaves_run
+    unseen_h = (until - arrival) - (clock.run_hours(until) - first_h)
+    taken_kwh = np.where(unseen_h > _NO_TIME_H, rate_kw * unseen_h, 0)
+    due_kwh = np.where(taken_kwh < (1 - 1e-7) * windows.energy_kwh, windows.energy_kwh - taken_kwh, 0)
+
+    kept = last_h > first_h + 1e-9
+    if begun := int((kept & (taken_kwh > 0)).sum()):
+        notes.append(
+            f"{begun} windows of waiting loads open before the run or reach over a gap. In those hours the loads "
+            f"{_BEFORE_THE_RUN[policy]}, so {taken_kwh[kept].sum():,.4g} kWh are not due."
+        )
+    if len(kept) and not kept.any():
         notes.append("No window of a waiting load lies within the run.")
-    return Needs(owner[kept].astype(int), (energy * inside)[kept], power[kept], first[kept], last[kept])
+    after_h = np.where(deadline - leaves_run > _NO_TIME_H, deadline - leaves_run, 0)
+    return Needs(windows.owner.astype(int), due_kwh, windows.max_kw, first_h, last_h, after_h).select(kept)
 
 
-def _daily(owner: Array, energy: Array, power: Array, arrival: Array, deadline: Array, midnights: Array) -> Array:
-    """Rows of owner, energy, power, arrival and deadline, with a column for each load on each day."""
-    end = deadline + 24 * (deadline <= arrival)
-    return np.reshape(np.broadcast_arrays(owner, energy, power, midnights + arrival, midnights + end), (5, -1))
-
-
-def _drawn(spec: WaitingLoads, count: int, midnights: Array) -> Array:
+def _drawn(spec: WaitingLoads, count: int, midnights: Array) -> list[Windows]:
     has_car, car_kw, has_pump, pump_kw, pump_kwh = np.random.default_rng([spec.seed, 0]).random((5, count))
     cars, pumps = np.flatnonzero(has_car < spec.car_share), np.flatnonzero(has_pump < spec.heat_pump_share)
     # A day's draws depend on its date alone, so a longer run or a larger share keeps them.
@@ -73,23 +99,25 @@ def _drawn(spec: WaitingLoads, count: int, midnights: Array) -> Array:
         np.random.default_rng([spec.seed, 1, int(day) % 2**32]).random((3, count))[:, cars]
         for day in midnights.ravel() // 24
     ]
-    ranges = (spec.car_kwh, spec.car_arrival_hour, spec.car_departure_hour)
-    energy, arrival, departure = map(between, ranges, np.swapaxes(days, 0, 1))
-    pump = (
-        between(spec.heat_pump_kwh, pump_kwh)[pumps],
-        between(spec.heat_pump_kw, pump_kw)[pumps],
-        0 * pumps,
-        0 * pumps,
+    car_kwh, arrival, departure = np.swapaxes(days, 0, 1)
+    of_cars = Windows(
+        owner=cars,
+        energy_kwh=between(spec.car_kwh, car_kwh),
+        max_kw=between(spec.car_kw, car_kw)[cars],
+        arrival=between(spec.car_arrival_hour, arrival),
+        deadline=between(spec.car_departure_hour, departure),
     )
-    return np.hstack(
-        [
-            _daily(cars, energy, between(spec.car_kw, car_kw)[cars], arrival, departure, midnights),
-            _daily(pumps, *pump, midnights),
-        ]
+    of_pumps = Windows(
+        owner=pumps,
+        energy_kwh=between(spec.heat_pump_kwh, pump_kwh)[pumps],
+        max_kw=between(spec.heat_pump_kw, pump_kw)[pumps],
+        arrival=np.zeros(len(pumps)),
+        deadline=np.zeros(len(pumps)),
     )
+    return [of_cars.daily(midnights), of_pumps.daily(midnights)]
 
 
-def _listed(table: Table, config: Config, community: Community, timeline: Timeline, midnights: Array) -> Array:
+def _listed(table: Table, config: Config, community: Community, timeline: Timeline, midnights: Array) -> Windows:
     owner = table.look_up("prosumer", Names(list(community.prosumer_ids), "prosumer"))
     refuse(table.messages())
     (arrival, dated), (deadline, also_dated) = (
@@ -99,15 +127,15 @@ def _listed(table: Table, config: Config, community: Community, timeline: Timeli
         raise InputError(
             f"{table.file}: a date needs a date at the window's other end, and a run with dates. Or give times of day."
         )
-    rows = (owner, table.numbers["energy_kwh"], table.numbers["max_kw"], arrival, deadline)
-    for index in np.flatnonzero((deadline <= arrival) & dated):
-        table.fault(index, "deadline", "is not after the arrival. Correct it.")
-    for index in (
-        np.flatnonzero((np.maximum(arrival, deadline) > 24) | (np.minimum(arrival, deadline) < 0)) if not dated else ()
-    ):
-        table.fault(index, "arrival and deadline", "must be times of day, from 0 to 24. Correct them.")
+    if dated:
+        for index in np.flatnonzero(deadline <= arrival):
+            table.fault(index, "deadline", "is not after the arrival. Correct it.")
+    else:
+        for index in np.flatnonzero((np.maximum(arrival, deadline) > 24) | (np.minimum(arrival, deadline) < 0)):
+            table.fault(index, "arrival and deadline", "must be times of day, from 0 to 24. Correct them.")
     refuse(table.messages())
-    return np.array(rows) if dated else _daily(*rows, midnights)
+    windows = Windows(owner, table.numbers["energy_kwh"], table.numbers["max_kw"], arrival, deadline)
+    return windows if dated else windows.daily(midnights)
 
 
 def _clock_hours(table: Table, column: str, config: Config, timeline: Timeline) -> tuple[Array, bool]:
