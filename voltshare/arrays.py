@@ -14,6 +14,13 @@ def sum_by(group: Array, values: Array, size: int) -> Array:
     return np.bincount(group, values, size).astype(float, copy=False)
 
 
+def sum_rows_by(group: Array, rows: Array, size: int) -> Array:
+    """For a table with a row for each entry of `group`."""
+    width = rows.shape[1]
+    cell = group[:, None] * width + np.arange(width)
+    return sum_by(cell.ravel(), rows.ravel(), size * width).reshape(size, width)
+
+
 def ranges(start: Array, stop: Array) -> tuple[Array, Array]:
     """Every index of each range [start, stop): the range that it belongs to, and the index."""
     count = np.maximum(stop - start, 0)

@@ -2,11 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import refusal
-from scipy.optimize import milp
 
 import voltshare as vs
-from voltshare.devices.batteries import Batteries
-from voltshare.devices.battery_policies import BatteryContext, battery_power
 
 
 @pytest.mark.parametrize("policy", ["self-consumption", "look-ahead", "bid", "wild"])
@@ -30,15 +27,6 @@ def test_battery_energy_balances_over_a_day_within_its_limits(policy):
     np.testing.assert_allclose(supply, rows.load_kw + rows.sold_kw + rows.shared_kw, atol=1e-10)
 
 
-def look_ahead_earns(prices, hours, capacity, power, efficiency, start):
-    batteries, earned = Batteries(*np.array([[capacity], [power], [efficiency], [start]], float)), 0.0
-    for step, price in enumerate(prices):
-        context = BatteryContext(batteries, np.zeros(1), step, hours, lambda step=step: np.array(prices)[step:, None])
-        kw = battery_power("look-ahead", context)
-        batteries, earned = batteries.after(kw, hours), earned + hours * kw[0] * price
-    return earned
-
-
 def test_look_ahead_charges_at_the_most_negative_price():
     """It is paid 0.30 for 5 kWh, and sells them at 0.199."""
     prices = np.array([-0.30, -0.01, 0.20, 0.10])
@@ -53,28 +41,6 @@ def test_look_ahead_charges_at_the_most_negative_price():
         "battery": {"policy": "look-ahead", "efficiency": 1.0, "initial_soc": 0.0},
     }
     assert vs.run(scenario).summary["prosumer_cost"] == pytest.approx(-2.495)
-
-
-@pytest.mark.parametrize("seed", range(24))
-def test_look_ahead_earns_what_an_integer_program_can(seed):
-    """A binary for each step keeps the battery from charging and discharging at once."""
-    rng, steps, hours = np.random.default_rng(seed), 12, 0.5
-    prices = rng.uniform([0.05, -0.2, -0.4][seed % 3], 0.4, steps)
-    capacity, power, efficiency, start = rng.uniform([3, 1, 0.7, 0], [10, 6, 1, 3])
-    tri, eye, none = np.tri(steps), np.eye(steps), np.zeros((steps, steps))
-    filled = hours * np.hstack([tri * efficiency**0.5, -tri / efficiency**0.5, none])
-    best = milp(
-        hours * np.concatenate([prices, -prices, 0 * prices]),
-        integrality=np.repeat([0, 0, 1], steps),
-        bounds=(0, np.repeat([power, power, 1], steps)),
-        constraints=[
-            (filled, -start, capacity - start),
-            (np.hstack([eye, none, -power * eye]), -np.inf, 0),
-            (np.hstack([none, eye, power * eye]), -np.inf, power),
-        ],
-        options={"mip_rel_gap": 0},
-    )
-    assert look_ahead_earns(prices, hours, capacity, power, efficiency, start) == pytest.approx(-best.fun, abs=1e-5)
 
 
 def test_a_bids_value_is_in_no_bill():

@@ -1,12 +1,14 @@
 """All of a population's devices: gather their offers, and tell each what it delivered."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from voltshare.agents.foresight import local_price_forecast, outlook
+from voltshare.agents.foresight import local_price_forecast
+from voltshare.agents.planning import Planning
 from voltshare.arrays import Array, sum_by
 from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.device import USER_DEVICES, Context, Device, is_built_in_column
@@ -18,14 +20,19 @@ from voltshare.scenarios.scenario import Scenario
 
 class Equipment:
     def __init__(self, scenario: Scenario) -> None:
-        built_in = {
-            "battery": scenario.community.batteries and BatteryFleet,
-            "waiting": scenario.needs and WaitingLoads,
-        }
-        kinds = built_in | {name: USER_DEVICES[name] for name in scenario.config.devices}
         self.scenario = scenario
-        self.devices: dict[str, Device] = {name: kind(scenario) for name, kind in kinds.items() if kind}
+        battery = BatteryFleet(scenario) if scenario.community.batteries else None
+        self._waiting = waiting = WaitingLoads(scenario) if scenario.needs else None
+        built_in = {name: one for name, one in (("battery", battery), ("waiting", waiting)) if one}
+        self.devices: dict[str, Device] = {**built_in}
+        self.devices |= {name: USER_DEVICES[name](scenario) for name in scenario.config.devices}
+        self._planning = Planning(scenario, battery, waiting) if any(one.plans for one in built_in.values()) else None
         self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's, and their rows among all the offers
+
+    @property
+    def notes(self) -> list[str]:
+        """About this step's offers."""
+        return self._planning.notes if self._planning else []
 
     @property
     def links_steps(self) -> bool:
@@ -36,10 +43,17 @@ class Equipment:
         scenario, own = self.scenario, expected.market
         if not self.devices:
             return []
-        tariffs = markets.buy_price[own], markets.sell_price[own]
-        forecasts = cache(lambda: outlook(scenario, step)), lambda: local_price_forecast(scenario, step)
+        if self._waiting:
+            self._waiting.begin(step)
         self._context = Context(
-            step, scenario.hours, scenario.hour_at(step), expected.net_load_kw, *tariffs, *forecasts
+            step=step,
+            hours=scenario.hours,
+            hour=scenario.hour_at(step),
+            net_load_kw=expected.net_load_kw,
+            buy_price=markets.buy_price[own],
+            sell_price=markets.sell_price[own],
+            intended=self._planning.intended(step, expected.net_load_kw) if self._planning else None,
+            local_prices=partial(local_price_forecast, scenario, step),
         )
         row = 0 if expected.offers is None else len(expected.offers)
         for name, device in self.devices.items():
@@ -76,12 +90,15 @@ class Equipment:
         """As JSON can hold it. None if some device does not say what it remembers."""
         if any(device.remembered is None for device in self.devices.values()):
             return None
-        return {
+        devices = {
             name: {field: np.asarray(getattr(device, field)).tolist() for field in device.remembered or ()}
             for name, device in self.devices.items()
         }
+        return {"devices": devices, "plan": self._planning.state() if self._planning else None}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        for name, fields in state.items():
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for name, fields in state["devices"].items():
             for field, values in fields.items():
                 setattr(self.devices[name], field, np.array(values))
+        if self._planning and state["plan"]:
+            self._planning.restore(state["plan"])

@@ -3,12 +3,11 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
-from voltshare.devices.device import Outlook
+from voltshare.arrays import Array
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.supply import Supply
 from voltshare.market.protocol import Interval
@@ -17,17 +16,21 @@ from voltshare.market.upper.placement import local_prices
 from voltshare.scenarios.scenario import Scenario
 
 _KEPT_STEPS = 1000  # draws share the forecasts of a short run, and a long one forgets them as it goes
+Foreseen = TypeVar("Foreseen")
 
 
-def _ahead(scenario: Scenario, step: int, kind: str, work_out: Callable[[int], Array]) -> tuple[Array, list[int]]:
-    """One result for each step of the horizon, each worked out once."""
-    first, known = step % scenario.steps, scenario.shared.setdefault(kind, {})
-    count = max(round(scenario.config.battery.horizon_hours / scenario.hours), 1)
-    steps = list(range(first, min(first + count, scenario.steps)))
+def horizon_steps(scenario: Scenario) -> int:
+    return max(round(scenario.config.battery.horizon_hours / scenario.hours), 1)
+
+
+def ahead(scenario: Scenario, steps: range, kind: str, work_out: Callable[[int], Foreseen]) -> list[Foreseen]:
+    """One result for each step, each worked out once."""
+    known = scenario.shared.setdefault(kind, {})
     if scenario.steps > _KEPT_STEPS:
-        known.pop(first - 1, None)
-    known.update({later: work_out(later) for later in steps if later not in known})
-    return np.array([known[later] for later in steps]), steps
+        for past in known.keys() - steps:
+            del known[past]
+    known.update({step: work_out(step) for step in steps if step not in known})
+    return [known[step] for step in steps]
 
 
 def local_price_forecast(scenario: Scenario, step: int) -> Array:
@@ -39,36 +42,9 @@ def local_price_forecast(scenario: Scenario, step: int) -> Array:
             return np.full(len(markets), given[later])
         return local_prices(markets, build_curves(Supply(markets, scenario.forecast_at(later))))
 
-    return _ahead(scenario, step, "prices", work_out)[0][:, scenario.community.prosumers.market]
-
-
-def outlook(scenario: Scenario, step: int) -> Outlook:
-    """The price at which each group would balance: a prosumer under NS, its market under LS, and otherwise everyone.
-
-    A market's own price would hide the surplus next door. Prosumers' effect on prices and the network are left out.
-    """
-    market = scenario.community.prosumers.market
-    group = {"ns": np.arange(len(market)), "ls": market}.get(scenario.config.design, 0 * market)
-    count = group.max() + 1
-
-    def work_out(later: int) -> Array:
-        supply = Supply(scenario.markets_at(later), scenario.forecast_at(later))
-        least, most = sum_by(group, supply.low, count), sum_by(group, supply.high, count)
-        low, high = 1.0 * (most < 0), 1.0 * (least <= 0)  # the price's place between the tariffs
-        for _ in range(20 if ((low < high) & (least < most)).any() else 0):
-            middle = (low + high) / 2
-            value = (supply.sell + middle[group] * (supply.buy - supply.sell))[supply.offers.prosumer]
-            short = sum_by(group, supply.by_prosumer(supply.power_at(value)) - supply.prosumers.net_load_kw, count) < 0
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        place = ((low + high) / 2)[group]
-        price = (1 - place) * supply.sell + place * supply.buy
-        return np.array([price, np.clip(0, least, most)[group], supply.buy, supply.sell])
-
-    rows, steps = _ahead(scenario, step, "outlook", work_out)
-    price, export_kw, buy, sell = rows.swapaxes(0, 1)
-    if (given := scenario.profiles.forecast_price) is not None:
-        price, export_kw = np.clip(given[steps, None], sell, buy), 0 * export_kw
-    return Outlook(price, export_kw, buy, sell, group)
+    first = step % scenario.steps
+    steps = range(first, min(first + horizon_steps(scenario), scenario.steps))
+    return np.array(ahead(scenario, steps, "prices", work_out))[:, scenario.community.prosumers.market]
 
 
 def with_margins(scenario: Scenario, step: int, interval: Interval) -> Interval:

@@ -86,7 +86,8 @@ class MarketModel(mesa.Model):
         self.case = scenario  # Mesa 3.5 keeps the name `scenario` for itself
         self.upper_market.options = scenario.options
         self.equipment = Equipment(scenario)
-        self.equipment.restore(dict(devices or {}))
+        if devices:
+            self.equipment.restore(devices)
         self.interval = step  # the number of the step under way, or of the next one
         self.state = StepState(scenario, step)
         self.history: list[StepRecord] = []
@@ -150,6 +151,7 @@ class MarketModel(mesa.Model):
         if outcome.equilibrium and self.case.clears_on_forecast:
             for agent, price in zip(self.markets_in_order, outcome.equilibrium.sharing_price.tolist(), strict=True):
                 agent.sharing_price = price
+        outcome.notes += self.equipment.notes
         devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None)
         self.latest = StepRecord(
             self.interval, self.case.hours, self.state.markets, self.state.as_set(), outcome, devices

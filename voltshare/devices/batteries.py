@@ -16,13 +16,24 @@ class Batteries:
     efficiency: Array
     stored_kwh: Array
 
+    @classmethod
+    def none(cls) -> "Batteries":
+        return cls(*np.zeros((4, 0)))
+
+    def select(self, which: Array) -> "Batteries":
+        return Batteries(**{name: values[which] for name, values in vars(self).items()})
+
     def feasible(self, power_kw: Array, hours: float) -> Array:
         """The nearest power that the batteries can hold for the interval. Discharge is positive."""
         one_way = np.sqrt(self.efficiency)
         most_in = np.minimum(self.power_kw, (self.capacity_kwh - self.stored_kwh) / one_way / hours)
         return np.clip(power_kw, -most_in, np.minimum(self.power_kw, self.stored_kwh * one_way / hours))
 
-    def after(self, power_kw: Array, hours: float) -> "Batteries":
+    def filling_kw(self, power_kw: Array) -> Array:
+        """How fast the stored energy rises at a power."""
         one_way = np.sqrt(self.efficiency)
-        stored = self.stored_kwh - hours * np.where(power_kw > 0, power_kw / one_way, power_kw * one_way)
+        return -np.where(power_kw > 0, power_kw / one_way, power_kw * one_way)
+
+    def after(self, power_kw: Array, hours: float) -> "Batteries":
+        stored = self.stored_kwh + hours * self.filling_kw(power_kw)
         return Batteries(self.capacity_kwh, self.power_kw, self.efficiency, np.clip(stored, 0, self.capacity_kwh))

@@ -1,4 +1,4 @@
-"""The battery as a device. A policy sets its power before the bid, or under `bid` the clearing does."""
+"""The battery as a device. A rule or the plan sets its power before the bid, or under `bid` the clearing does."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from voltshare.arrays import Array, sum_by
 from voltshare.devices.batteries import Batteries
-from voltshare.devices.battery_bids import battery_offers
 from voltshare.devices.device import Context, Device
-from voltshare.devices.look_ahead import first_move_kw
+from voltshare.devices.planning.bids import Intentions
 from voltshare.errors import InputError, suggest
 from voltshare.market.participants import Offers
 
-BID = "bid"
+BID, LOOK_AHEAD, SELF_CONSUMPTION = "bid", "look-ahead", "self-consumption"
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,7 @@ class BatteryContext:
 Policy = Callable[[BatteryContext], ArrayLike]
 
 
-BUILT_IN: dict[str, Policy] = {
-    "self-consumption": lambda context: context.net_load_kw,
-    "look-ahead": lambda context: first_move_kw(context.batteries, context.price_forecast(), context.hours),
-    "idle": lambda context: 0.0,
-}
+RULES: dict[str, Policy] = {SELF_CONSUMPTION: lambda context: context.net_load_kw, "idle": lambda context: 0.0}
 USER_POLICIES: dict[str, Policy] = {}
 
 
@@ -51,21 +46,25 @@ def register_policy(name: str, policy: Policy) -> None:
     Example:
         >>> vs.register_policy("evening", lambda context: 2.0 if context.step * context.hours >= 17 else -0.5)
     """
-    if name in BUILT_IN:
+    if name in (*RULES, LOOK_AHEAD):
         raise InputError(f"{name!r} is a built-in policy. Register yours under another name.")
     USER_POLICIES[name] = policy
 
 
 def check_policy(name: str, place: str) -> None:
-    if name not in (known := [*BUILT_IN, BID, *USER_POLICIES]):
+    if name not in (known := [*RULES, LOOK_AHEAD, BID, *USER_POLICIES]):
         raise InputError(f"{place}: there is no policy {name!r}. {suggest(name, known)}")
 
 
 def battery_power(name: str, context: BatteryContext) -> Array:
-    wanted = np.asarray((BUILT_IN | USER_POLICIES)[name](context), dtype=float)
+    wanted = np.asarray((RULES | USER_POLICIES)[name](context), dtype=float)
     if wanted.shape not in ((), context.net_load_kw.shape) or not np.isfinite(wanted).all():
         raise InputError(f"Battery policy {name!r} must return one finite number, or one for each prosumer.")
     return context.batteries.feasible(wanted, context.hours)
+
+
+def _schedule(owners: Array, power_kw: Array) -> Offers:
+    return Offers(owners, 0 * owners, 0 * owners, power_kw, power_kw, billed=False)
 
 
 class BatteryFleet(Device):
@@ -74,26 +73,46 @@ class BatteryFleet(Device):
     def __init__(self, scenario: Any) -> None:
         self.installed: Batteries = scenario.community.batteries
         self.policy, self.stored_kwh = scenario.config.battery.policy, self.installed.stored_kwh
+        self.owners = np.flatnonzero(self.installed.capacity_kwh * self.installed.power_kw > 0)
+        self.plans = self.policy in (BID, LOOK_AHEAD) and self.policy not in USER_POLICIES  # a user's may be named bid
 
-    @property
-    def batteries(self) -> Batteries:
-        return replace(self.installed, stored_kwh=self.stored_kwh)
+    def holding(self, stored_kwh: Array) -> Batteries:
+        return replace(self.installed, stored_kwh=stored_kwh)
 
     def offers(self, context: Context) -> Offers:
-        if self.policy == BID and BID not in USER_POLICIES:  # a user's own policy of that name keeps its meaning
-            offers = battery_offers(self.batteries, context.outlook(), context.hours)
+        if self.plans and context.intended:
+            offers = self._as_planned(context.intended.batteries, context.hours)
         else:
-            own = BatteryContext(self.batteries, context.net_load_kw, context.step, context.hours, context.local_prices)
-            power = battery_power(self.policy, own)
-            owners = np.flatnonzero(power)
-            offers = Offers(owners, 0 * owners, 0 * owners, power[owners], power[owners], billed=False)
-        self._owners = offers.prosumer
+            offers = self._by_rule(context)
+        self._offering = offers.prosumer
         return offers
 
+    def _as_planned(self, intentions: Intentions, hours: float) -> Offers:
+        owners, own = self.owners, self.holding(self.stored_kwh).select(self.owners)
+        if self.policy == LOOK_AHEAD:
+            return _schedule(owners, own.feasible(intentions.power_kw, hours))
+        most_in_kw, most_out_kw = -own.feasible(-own.power_kw, hours), own.feasible(own.power_kw, hours)
+        to_charge = intentions.to_draw(owners, own.power_kw, 0 * most_in_kw, most_in_kw)
+        return Offers.join([to_charge, intentions.to_supply(owners, own.power_kw, most_out_kw)])
+
+    def _by_rule(self, context: Context) -> Offers:
+        batteries = self.holding(self.stored_kwh)
+        own = BatteryContext(batteries, context.net_load_kw, context.step, context.hours, context.local_prices)
+        power_kw = battery_power(self.policy, own) if len(self.owners) else np.zeros(0)
+        return _schedule(np.flatnonzero(power_kw), power_kw[power_kw != 0])
+
+    def foreseen_kw(self, stored_kwh: Array, net_load_kw: Array, hours: float) -> Array:
+        """By prosumer and step. Of the rules, only self-consumption can be foreseen."""
+        batteries, power_kw = self.holding(stored_kwh), np.zeros(net_load_kw.shape)
+        if self.policy == SELF_CONSUMPTION:
+            for step, wanted_kw in enumerate(net_load_kw.T):
+                power_kw[:, step] = batteries.feasible(wanted_kw, hours)
+                batteries = batteries.after(power_kw[:, step], hours)
+        return power_kw
+
     def advance(self, power_kw: Array, context: Context) -> None:
-        self.stored_kwh = self.batteries.after(
-            sum_by(self._owners, power_kw, len(self.stored_kwh)), context.hours
-        ).stored_kwh
+        net_kw = sum_by(self._offering, power_kw, len(self.stored_kwh))
+        self.stored_kwh = self.holding(self.stored_kwh).after(net_kw, context.hours).stored_kwh
 
     def report(self) -> dict[str, Array]:
         return {"stored_kwh": self.stored_kwh}

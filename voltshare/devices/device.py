@@ -5,18 +5,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from voltshare.arrays import Array
+from voltshare.devices.planning.bids import Intentions
 from voltshare.errors import InputError
 from voltshare.market.participants import Offers
 
 
-class Outlook(NamedTuple):
-    """Steps from now on by prosumers, without devices. A prosumer's group is those that it shares a price with."""
+class Intended(NamedTuple):
+    """What the plan holds for one step."""
 
-    price: Array
-    export_kw: Array  # what its group sells to the utility; negative where it buys
-    buy_price: Array
-    sell_price: Array
-    group: Array  # by prosumer
+    batteries: Intentions  # of each that plans
+    needs: Intentions
+    windows: Array  # those that `needs` is of, in rising order
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Context:
     net_load_kw: Array
     buy_price: Array
     sell_price: Array
-    outlook: Callable[[], Outlook]
+    intended: Intended | None  # for the built-in devices
     local_prices: Callable[[], Array]  # steps by prosumers: each market's forecast price under local sharing
 
 

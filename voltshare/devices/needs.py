@@ -20,6 +20,10 @@ class Needs:
     last_h: Array
     after_h: Array  # how long it stays open after that, beyond the run's end or in a gap
 
+    @classmethod
+    def none(cls) -> "Needs":
+        return cls(np.zeros(0, int), *np.zeros((5, 0)))
+
     def select(self, which: Array) -> "Needs":
         return Needs(**{name: values[which] for name, values in vars(self).items()})
 

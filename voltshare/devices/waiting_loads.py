@@ -4,55 +4,46 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array, sum_by, sum_rows_by
 from voltshare.devices.device import Context, Device
 from voltshare.devices.needs import NO_TIME_H, Needs
 from voltshare.market.participants import Offers
 
-_SWING = 0.25  # of the tariffs' spread: the change in price that moves a load over its whole power
 _DUST = 1e-9  # of a window's energy
 
 
 class WaitingLoads(Device):
-    """What must run now to meet the deadline is firm load. The rest is offered, unless the policy is `on-arrival`."""
+    """Under `bid`, what must run now to meet the deadline is firm, and the rest is offered as the plan values it."""
 
     remembered = ("due_kwh",)
 
     def __init__(self, scenario: Any) -> None:
         self.needs: Needs = scenario.needs
         self.steps, self.count = scenario.steps, len(scenario.community.prosumers)
-        self.bids, self.due_kwh = scenario.config.waiting_loads.policy == "bid", self.needs.energy_kwh.copy()
+        self.plans, self.due_kwh = scenario.config.waiting_loads.policy == "bid", self.needs.energy_kwh.copy()
+
+    def begin(self, step: int) -> None:
+        if step % self.steps == 0:
+            self.due_kwh = self.needs.energy_kwh.copy()  # past the last step, the run repeats
 
     def offers(self, context: Context) -> Offers:
-        needs, hours = self.needs, context.hours
-        if context.step % self.steps == 0:
-            self.due_kwh = needs.energy_kwh.copy()  # past the last step, the run repeats
-        now = context.step % self.steps * hours
-        self._open, self._end_h = needs.open_between(now, now + hours), now + hours
-        own, windows = self._open, needs.select(self._open)
-        due, limit = self.due_kwh[own], windows.max_kw
-        present_h, later_h = windows.hours_open(now, now + hours), windows.hours_left(now + hours)
-        most = np.minimum(limit * present_h, due) / hours
-        least = np.clip((due - limit * later_h) / hours, 0, most) if self.bids else most
-        c = b = np.zeros(len(own))
-        if (least < most).any():
-            price, cheap_share = self._price_of_waiting(context, needs.prosumer[own], due / limit, later_h)
-            tariffs = context.buy_price[needs.prosumer[own]], context.sell_price[needs.prosumer[own]]
-            c = _SWING * np.maximum(tariffs[0] - tariffs[1], 0.1 * np.abs(tariffs[0])) / limit
-            # At that price it runs evenly over the cheap time that is left. So the more urgent, the more it bids.
-            b = price + c * due / (present_h + cheap_share * later_h) * present_h / hours
-        return Offers(needs.prosumer[own], c, b, -most, -least, billed=False, sheddable=True)
+        hours, start_h = context.hours, context.step % self.steps * context.hours
+        self._end_h = start_h + hours
+        self._open = self.needs.open_between(start_h, self._end_h)
+        windows, due_kwh = self.needs.select(self._open), self.due_kwh[self._open]
+        most_kw = np.minimum(windows.max_kw * windows.hours_open(start_h, self._end_h), due_kwh) / hours
+        if not (self.plans and context.intended):
+            return Offers(windows.prosumer, 0 * most_kw, 0 * most_kw, -most_kw, -most_kw, billed=False)
+        least_kw = np.clip((due_kwh - windows.max_kw * windows.hours_left(self._end_h)) / hours, 0, most_kw)
+        intentions = context.intended.needs.select(np.searchsorted(context.intended.windows, self._open))
+        return intentions.to_draw(windows.prosumer, windows.max_kw, least_kw, most_kw)
 
-    @staticmethod
-    def _price_of_waiting(context: Context, owner: Array, needed_h: Array, later_h: Array) -> tuple[Array, Array]:
-        """The dearest price among the cheapest later steps that would do, and the share of steps that are as cheap."""
-        prices = context.outlook().price[:, owner]
-        later = prices[1:] if len(prices) > 1 else prices
-        steps = np.clip(np.ceil(later_h / context.hours - 1e-9), 1, len(later)).astype(int)
-        later = np.sort(np.where(np.arange(len(later))[:, None] < steps, later, np.inf), axis=0)
-        rank = np.clip(np.ceil(needed_h / np.maximum(later_h, 1e-9) * steps), 1, steps).astype(int) - 1
-        price = later[rank, np.arange(len(owner))]
-        return price, (later <= price + 1e-9 * np.abs(price)).sum(axis=0) / steps
+    def foreseen_kw(self, due_kwh: Array, edges_h: Array) -> Array:
+        """By prosumer, between each two of these times, if every load runs on arrival."""
+        own = self.needs.open_between(edges_h[0], edges_h[-1])
+        windows = self.needs.select(own)
+        taken_kwh = np.minimum(windows.max_kw * windows.hours_open(edges_h[0], edges_h[:, None]), due_kwh[own])
+        return -sum_rows_by(windows.prosumer, np.diff(taken_kwh.T) / np.diff(edges_h), self.count)
 
     def advance(self, power_kw: Array, context: Context) -> None:
         windows = self.needs.select(self._open)

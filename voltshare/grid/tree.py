@@ -61,13 +61,15 @@ class Tree:
         return sum_by(self.node_of_bus, by_bus, self.size)
 
     def subtree_sums(self, by_node: Array) -> Array:
-        running = np.concatenate(([0], by_node.cumsum()))
+        """Here and in `path_sums`, a table with a row for each node is summed column by column."""
+        running = np.zeros((self.size + 1, *by_node.shape[1:]), np.promote_types(by_node.dtype, int))
+        by_node.cumsum(axis=0, out=running[1:])
         return running[self.end] - running[:-1]
 
     def path_sums(self, by_edge: Array) -> Array:
-        change = np.concatenate((by_edge, [0]))
+        change = np.concatenate((by_edge, by_edge[:1]))  # the last row only takes what ends with the tree
         np.subtract.at(change, self.end, by_edge)  # an edge counts from its node to the end of its subtree
-        return change[:-1].cumsum()
+        return change[:-1].cumsum(axis=0)
 
 
 def components(size: int, pairs: Array) -> Array:

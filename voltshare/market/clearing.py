@@ -1,6 +1,6 @@
 """What a clearing method returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,3 +37,8 @@ class Clearing:
     curtailed_weight: float = 1.0  # the kW of loss that a curtailed kW counts as, in `bound`
     is_secure: bool = True  # False where the controls were set for the least violation
     devices_rest: bool = False  # whether they were told to, and so took no part in the market
+
+    def with_bound_of(self, other: "Clearing") -> "Clearing":
+        """For a clearing that lies within the other's problem. The check then works out the gap."""
+        bound = None if self.devices_rest else other.bound  # no search covers a market that devices stay out of
+        return replace(self, bound=bound, gap=None, curtailed_weight=other.curtailed_weight)

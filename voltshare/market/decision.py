@@ -65,11 +65,8 @@ class Decision:
         if not self._may_dim:
             return usual
         best = sparing_homes(usual, self._clear_on, self._shed_kw, (Terms.HOMES_FIRST, Terms.AT_REST))
-        if best is usual:
-            return usual
-        # Only the usual terms have the true weights, and they do not cover a market that devices stay out of.
-        bound = None if best.devices_rest else usual.bound
-        return replace(best, bound=bound, gap=None, curtailed_weight=usual.curtailed_weight, limit_values=None)
+        # Only the usual terms have the true weights, on which the bound and the multipliers rest.
+        return usual if best is usual else replace(best.with_bound_of(usual), limit_values=None)
 
     @cached_property
     def _may_dim(self) -> bool:
@@ -160,8 +157,7 @@ class Decision:
         if find_method(self.method).promises_security and not again.is_secure:
             undiagnosed = replace(self, options=replace(self.options, diagnose=False))
             return refusal(undiagnosed._auction_on(self.feeder, curves).problem, proved=False, nearest=None)
-        kept = {name: getattr(clearing, name) for name in ("bound", "curtailed_weight", "notes", "statistics")}
-        return replace(again, **kept)
+        return replace(again.with_bound_of(clearing), notes=clearing.notes, statistics=clearing.statistics)
 
     def _controls_at(self, price: Array, curves: Curves) -> Clearing:
         return self._controls_for(price, curves.at(price).shared, curves.injections(price))

@@ -32,6 +32,7 @@ class Options:
         dimming: Whether the operator may hold back `dimmable` offers, before it sheds any load.
         dim_weight: How many kW of loss one dimmed kW counts as; at least 1.
         settle: Whether curtailed solar and shed load are billed as "traded", or bills are on what is "delivered".
+        price_ties: Of prices that all give the same shared energy, the "middle", or the "nearest" to other markets'.
 
     Example:
         >>> vs.Options(curtailment="least", shedding=True).has_relief
@@ -55,6 +56,7 @@ class Options:
     dimming: bool = False
     dim_weight: float = 10.0
     settle: str = "traded"
+    price_ties: str = "middle"
 
     def __post_init__(self) -> None:
         for name, holds, rule in (
@@ -70,6 +72,7 @@ class Options:
             ("shed_weight", 1 <= self.shed_weight < np.inf, "at least 1"),
             ("dim_weight", 1 <= self.dim_weight < np.inf, "at least 1"),
             ("settle", self.settle in ("traded", "delivered"), "'traded' or 'delivered'"),
+            ("price_ties", self.price_ties in ("middle", "nearest"), "'middle' or 'nearest'"),
         ):
             if not holds:
                 raise InputError(f"Options.{name} is {getattr(self, name)!r}. It must be {rule}.")

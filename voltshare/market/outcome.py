@@ -133,7 +133,7 @@ def _verify_bound(outcome: Outcome, options: Options, real: Equilibrium, power_k
     waste_kw = outcome.waste_kw - (1 - outcome.clearing.curtailed_weight) * outcome.delivery.curtailed_kw.sum()
     value = per_loss_kw * waste_kw + (real.response.costs(real.dispatch, as_bid=True).sum() if per_cost else 0)
     floor = 1e-3 * power_kw * (per_loss_kw + 100 * per_cost * np.abs(markets.buy_price).max())
-    if outcome.clearing.gap is None:  # relief was decided again, after the search that gave the bound
+    if outcome.clearing.gap is None:  # the bound came from another search
         outcome.clearing = replace(outcome.clearing, gap=relative_gap(value, bound, floor))
     if bound <= value + _BOUND_ROUNDING * max(abs(value), floor):
         return []

@@ -76,10 +76,25 @@ class Interval:
         check_able(self.design, self.method, used)
         if not self.risk_is_met:
             return Clearing("infeasible", notes=(_RISK_NOT_MET,))
-        feeder = self.margins or self.feeder
-        if self.design == "gs-nvc":
-            feeder = feeder.without_voltage_limits()
-        return Decision(feeder, self.response, self.options, self.design, self.method, exchange).take()
+        decision = Decision(
+            self.margins or self.feeder, self.response, self.options, self.design, self.method, exchange
+        )
+        return self._without_voltage_limits(decision) if self.design == "gs-nvc" else decision.take()
+
+    def _without_voltage_limits(self, within_limits: Decision) -> Clearing:
+        """Where devices bid and the voltages hold anyway, this is the very clearing of GS.
+
+        Two searches stop at different points within their gap. Devices carry that from step to step, and it would show
+        as an effect of the voltage limits.
+        """
+        free = replace(within_limits, feeder=self.feeder.without_voltage_limits()).take()
+        if free.status != "cleared" or not self.response.supply.has_bidding_devices:
+            return free
+        flow = Delivery.at(self.feeder, free, self.planned(free, free.sharing_price)).flow()
+        if flow is None or not flow.is_secure:
+            return free
+        held = replace(within_limits, options=replace(self.options, diagnose=False)).take()
+        return held.with_bound_of(free) if held.status == "cleared" else free
 
     def planned(self, clearing: Clearing, sharing_price: Array) -> Equilibrium:
         """The bidders' equilibrium at the prices that they were told."""

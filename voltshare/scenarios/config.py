@@ -115,6 +115,9 @@ class Market(Section):
     rebate: Literal["none", "equal", "by-trade"] = key(
         "none", "Passes the operator's balance back: `equal` or `by-trade`"
     )
+    price_ties: Literal["middle", "nearest"] | None = key(
+        None, "See [ties](model.md#ties); by default `nearest` where devices plan, and otherwise `middle`"
+    )
 
 
 class Relief(Section):
@@ -255,9 +258,11 @@ class Config(Section):
     def options(self) -> Options:
         chosen = self.market.model_dump(include={"price_margin", "objective", "loss_price", "rebate"})
         solver = self.solver.model_dump(exclude={"runpp_every", "run_limit_s"})
+        policies = {self.battery.policy, self.waiting_loads and self.waiting_loads.policy}
         if self.solver.polish is None:  # what devices bid is an estimate, far coarser than what polishing settles
-            waiting = self.waiting_loads and self.waiting_loads.policy
-            solver["polish"] = not (self.devices or "bid" in (self.battery.policy, waiting))
+            solver["polish"] = not (self.devices or "bid" in policies)
+        # A plan balances supply and demand exactly, which puts markets just where the middle of a range is a jump.
+        chosen["price_ties"] = self.market.price_ties or ("nearest" if policies & {"bid", "look-ahead"} else "middle")
         relief: dict[str, Any] = self.relief.model_dump() | {"dimming": True} if self.relief else {}
         return Options(**chosen, **solver, **relief)
 

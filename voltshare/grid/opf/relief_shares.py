@@ -29,9 +29,10 @@ class ReliefShares:
         return -self.kva.real * (self.lever == SHARES.index("curtailed_share"))
 
     def read(self, x: Array, base_kw: Array) -> Array:
-        """Levers by nodes. A share counts as none if it is dust beside what flows, however little it is a share of."""
+        """Levers by nodes. A share counts as none if it is dust, of its lever or beside what flows."""
         share = x[self.column]
-        counts = share * np.abs(self.kva.real) >= 10 * _NO_SHARE * base_kw[self.node]
+        whole_kw = np.abs(self.kva.real)
+        counts = share * whole_kw >= 10 * _NO_SHARE * np.maximum(base_kw[self.node], whole_kw)
         is_used = sum_by(self._variable, counts, self.count)[self._variable] > 0
         shares = np.zeros((len(SHARES), self._size))
         shares[self.lever, self.node] = np.where(share > 1 - _NO_SHARE, 1, share) * is_used

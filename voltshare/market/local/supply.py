@@ -69,6 +69,11 @@ class Supply:
         """Whether any would draw or supply power, at some price."""
         return bool((self.offers.dimmable * (np.abs(self.least) + np.abs(self.most))).any())
 
+    @property
+    def has_bidding_devices(self) -> bool:
+        """Whether the price decides the power of any."""
+        return bool((self.offers.dimmable * (self.most - self.least)).any())
+
     def by_prosumer(self, by_offer: Array) -> Array:
         return sum_by(self.offers.prosumer, by_offer, len(self.prosumers))
 

@@ -28,7 +28,7 @@ def clear_on_curves(problem: UpperProblem) -> Clearing:
     options, placement = problem.options, problem.placement
     statistics: dict[str, Any] = {"nodes": 0, "failed_solves": 0, "exact_ac": False}
     if not len(placement.moving) and (resting := at_rest(problem.grid, placement.injection_range[0])):
-        price = placement.centred(placement.for_injection(placement.lowest.injection)[0])
+        price = problem.announced(placement.for_injection(placement.lowest.injection)[0])
         value = problem.per_loss_kw * resting.value + problem.per_cost * problem.curves.at(price).cost.sum()
         return problem.clearing_at(price, resting.solution, bound=float(value), gap=0.0, statistics=statistics)
 
@@ -101,7 +101,7 @@ def conclude(
             ceiling = min(ceiling, max(bound / (1 - wanted), bound + wanted * floor))
         best = cheapest_tie(problem, best, max(ceiling, best.value * (1 + 1e-10)))
     stated, gap = reported_bound(best.value, best.allowing_for_tolerance(bound), floor)
-    price = problem.placement.centred(best.price)
+    price = problem.announced(best.price)
     return problem.clearing_at(price, best.solution, bound=stated, gap=gap, notes=tuple(notes), statistics=statistics)
 
 

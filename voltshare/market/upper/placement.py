@@ -81,10 +81,27 @@ class Placement:
 
     def centred(self, price: Array) -> Array:
         """Where a range of prices gives the same shared energy, the middle of that range."""
+        same, is_open = self._open_ranges(price)
+        return np.where(is_open, (same.low + same.high) / 2, price)
+
+    def levelled(self, price: Array) -> Array:
+        """Where a range of prices gives the same shared energy, the one nearest to what other markets' energy gets.
+
+        A market that is pushed to share all it can reaches such a range at its end. The middle is a jump from there,
+        which the solver's tolerance would decide. This rule stays at the end.
+        """
+        same, is_open = self._open_ranges(price)
+        traded_kw = np.abs(self.curves.at(price).shared) * ~is_open
+        if traded_kw.sum() <= SNAP * self.size_kw.sum():
+            return self.centred(price)
+        return np.where(is_open, np.clip(np.average(price, weights=traded_kw), *same), price)
+
+    def _open_ranges(self, price: Array) -> tuple[PriceRange, Array]:
+        """The prices that give the same shared energy, and whether they are more than one."""
         curves, shared, blur = self.curves, self.curves.at(price).shared, 1e-9 * self.size_kw
         low = curves.prices_for("shared", shared - blur, self.window).low
-        middle = (low + curves.prices_for("shared", shared + blur, self.window).high) / 2
-        return np.where(curves.shared_slope[curves.last_entry("price", middle)] == 0, middle, price)
+        high = curves.prices_for("shared", shared + blur, self.window).high
+        return PriceRange(low, high), curves.shared_slope[curves.last_entry("price", (low + high) / 2)] == 0
 
     def _snapped(self, injection: Array, tolerance: Array) -> tuple[Array, Array]:
         """Move each injection onto a flat part of its curve, or an end of its window, if one is that near."""

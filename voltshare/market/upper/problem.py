@@ -120,5 +120,9 @@ class UpperProblem:
         reach_kw = np.abs(self.placement.injection_range).max(axis=0)
         return MarketGrid(self.feeder, self.markets, self.curves.connections, reach_kw)
 
+    def announced(self, price: Array) -> Array:
+        """Of all the prices at which the markets do the same, the ones to announce."""
+        return self.placement.levelled(price) if self.options.price_ties == "nearest" else self.placement.centred(price)
+
     def clearing_at(self, price: Array, solution: OpfSolution | None, **more: Any) -> Clearing:
         return self.grid.clearing(price, self.curves.at(price).shared, self.curves.injections(price), solution, **more)

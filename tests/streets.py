@@ -1,0 +1,124 @@
+"""Seeded streets of homes with batteries and cars, and their least bills from a linear program of their own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linprog
+from scipy.sparse import block_array, diags_array, eye_array, kron
+
+import voltshare as vs
+
+EFFICIENCY = 0.9
+
+
+@dataclass(frozen=True)
+class Street:
+    """Series are hours by homes."""
+
+    load_kw: np.ndarray
+    solar_kw: np.ndarray
+    buy: np.ndarray
+    sell: np.ndarray
+    battery_kwh: np.ndarray
+    cars: pd.DataFrame  # with hours from the start
+    supply_kw: float
+
+    def load(self, **overrides):
+        hours, count = self.load_kw.shape
+        times, names = pd.date_range("2025-05-05", periods=hours, freq="h"), [f"h{k}" for k in range(count)]
+        lines = {"from_bus": [0, *(1 if k % 4 == 0 else k + 1 for k in range(count))], "to_bus": range(1, count + 2)}
+        amperes = [self.supply_kw / 0.4 / 3**0.5, *[1000] * count]
+        homes = {"prosumer": names, "market": np.arange(count) // 4, "bus": np.arange(count) + 2}
+        cars = self.cars.assign(
+            prosumer=[names[k] for k in self.cars.prosumer],
+            **{end: times[self.cars[end]].astype(str) for end in ("arrival", "deadline")},
+        )
+        scenario = {
+            "grid": {
+                "source": pd.DataFrame(lines | {"r_ohm": 0.01, "x_ohm": 0.005, "max_i_a": amperes}),
+                "base_kv": 0.4,
+                "slack_bus": "0",
+                "v_min_pu": 0.9,
+                "v_max_pu": 1.1,
+            },
+            "market": {
+                "markets": pd.DataFrame(
+                    {"market": range(count // 4), "bus": range(2, count + 2, 4), "elasticity": 1e-3}
+                ),
+                "prosumers": pd.DataFrame(
+                    homes | {"battery_kwh": self.battery_kwh, "battery_kw": self.battery_kwh / 2}
+                ),
+                "objective": "cost",
+            },
+            "time": {
+                "load_kw": pd.DataFrame(self.load_kw, times.rename("time"), names).reset_index(),
+                "solar_kw": pd.DataFrame(self.solar_kw, times.rename("time"), names).reset_index(),
+                "profiles": pd.DataFrame({"time": times, "buy_price": self.buy, "sell_price": self.sell}),
+            },
+            "battery": {"policy": "bid", "efficiency": EFFICIENCY, "initial_soc": 0},
+            "waiting_loads": {"policy": "bid", "table": cars},
+        }
+        return vs.load_scenario(scenario, overrides)
+
+    def _members(self, design):
+        """Groups by homes."""
+        count = len(self.battery_kwh)
+        group = {"ns": np.arange(count), "ls": np.arange(count) // 4, "gs": np.zeros(count, int)}[design]
+        return 1.0 * (np.arange(group.max() + 1)[:, None] == group)
+
+    def unmanaged(self, design):
+        """With batteries idle, and cars charging on arrival."""
+        net_kw, hour = self.load_kw - self.solar_kw, np.arange(len(self.buy))
+        for car in self.cars.itertuples():
+            net_kw[:, car.prosumer] += (hour >= car.arrival) * np.clip(
+                car.energy_kwh - 11 * (hour - car.arrival), 0, 11
+            )
+        net_kw = self._members(design) @ net_kw.T
+        return float((np.maximum(net_kw, 0) @ self.buy + np.minimum(net_kw, 0) @ self.sell).sum())
+
+    def hindsight(self, design):
+        """Imports are held to 97% of the supply, for losses."""
+        members, (hours, homes), cars = self._members(design), self.load_kw.shape, self.cars
+        each, one_way, hour = eye_array(hours), EFFICIENCY**0.5, np.arange(hours)
+        to_group, trade = kron(members, each), eye_array(len(members) * hours)
+        own, change = (
+            eye_array(homes * hours),
+            kron(eye_array(homes), each - diags_array(np.ones(hours - 1), offsets=-1)),
+        )
+        equations = block_array(
+            [
+                [-to_group, to_group, None, -kron(members[:, cars.prosumer], each), trade, -trade],
+                [-one_way * own, own / one_way, change, None, None, None],
+                [None, None, None, kron(eye_array(len(cars)), np.ones((1, hours))), None, None],
+            ]
+        )
+        targets = [(members @ (self.load_kw - self.solar_kw).T).ravel(), np.zeros(homes * hours), cars.energy_kwh]
+        plugged_in = (hour >= cars.arrival.to_numpy()[:, None]) & (hour < cars.deadline.to_numpy()[:, None])
+        size, trades = np.repeat(self.battery_kwh, hours), len(members) * hours
+        most = np.r_[size / 2, size / 2, size, 11 * plugged_in.ravel(), np.full(2 * trades, 0.97 * self.supply_kw)]
+        cost = np.r_[
+            np.zeros(len(most) - 2 * trades), np.tile(self.buy, len(members)), -np.tile(self.sell, len(members))
+        ]
+        return linprog(cost, A_eq=equations, b_eq=np.concatenate(targets), bounds=np.c_[0 * most, most]).fun
+
+
+def random_street(seed, tariff, supply_kw=600.0, days=3):
+    rng, hour = np.random.default_rng(seed), np.arange(24 * days) % 24
+    shape = 0.4 + 0.9 * np.exp(-((hour - 7.5) ** 2) / 3) + 1.6 * np.exp(-((hour - 19) ** 2) / 6)
+    load_kw = shape[:, None] * rng.uniform(0.6, 1.6, 12) * rng.lognormal(0, 0.3, (len(hour), 12))
+    sun = np.maximum(np.sin((hour - 5.5) / 14 * np.pi), 0) ** 1.5 * np.repeat(rng.uniform(0.3, 1, days), 24)
+    solar_kw = sun[:, None] * rng.uniform(2.5, 7, 12) * (rng.random(12) < 0.7)
+    spot = 0.08 + 0.05 * shape - 0.08 * sun + rng.normal(0, 0.015, len(hour))
+    buy, sell = {
+        "flat": (np.full(len(hour), 0.3), np.full(len(hour), 0.05)),
+        "night": (np.select([hour < 6, (hour >= 17) & (hour < 21)], [0.12, 0.4], 0.25), np.full(len(hour), 0.05)),
+        "spot": (spot + 0.15, np.maximum(spot, 0.005)),
+    }[tariff]
+    cars = [
+        (home, rng.uniform(8, 21), 11.0, 24 * day + rng.integers(16, 21), 24 * day + rng.integers(30, 33))
+        for home in rng.choice(12, 5, replace=False)
+        for day in range(days - 1)
+    ]
+    cars = pd.DataFrame(cars, columns=["prosumer", "energy_kwh", "max_kw", "arrival", "deadline"])
+    return Street(load_kw, solar_kw, buy, sell, rng.uniform(6, 14, 12) * (rng.random(12) < 0.55), cars, supply_kw)

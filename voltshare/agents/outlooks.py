@@ -1,0 +1,115 @@
+"""The outlook that devices plan on, from the scenario's own load, solar and tariffs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.agents.foresight import ahead
+from voltshare.arrays import Array, sum_by
+from voltshare.devices.planning.outlook import FlexibleOffers, GridOutlook, Outlook
+from voltshare.market.local.supply import Supply
+from voltshare.market.relief import Exposure
+from voltshare.scenarios.scenario import Scenario
+
+
+class _Step(NamedTuple):
+    """What is foreseen of one step."""
+
+    net_load_kw: Array  # by prosumer
+    surplus_kw: Array  # the same, with offers at their least
+    curtailable_kw: Array
+    fixed_kva: Array  # by node
+    offers: FlexibleOffers
+
+
+class Forecaster:
+    """For a scenario in which these prosumers own devices that plan."""
+
+    def __init__(self, scenario: Scenario, owners: Array) -> None:
+        self.scenario, design = scenario, scenario.config.design
+        market, listed = scenario.community.prosumers.market, scenario.community.markets
+        self.is_global = design.startswith("gs")
+        if self.is_global:
+            tariffs = np.nan_to_num([listed.buy_price, listed.sell_price], nan=np.inf)  # inf follows the profile
+            sharers = np.unique(tariffs, axis=1, return_inverse=True)[1].ravel()[market]
+        else:
+            sharers = market if design == "ls" else np.arange(len(market))
+        planned = np.full(len(market), True) if self.is_global else np.isin(sharers, sharers[owners])
+        _, member, number = np.unique(sharers[planned], return_index=True, return_inverse=True)
+        self.group = np.full(len(market), -1)
+        self.group[planned] = number
+        self._elasticity = listed.elasticity[market]
+        self._market = market[planned][member]  # one of each group's
+
+    def by_group(self, by_prosumer: Array) -> Array:
+        return sum_by(self.group + 1, by_prosumer, len(self._market) + 1)[1:]
+
+    def net_load_kw(self, steps: range) -> Array:
+        """Prosumers by steps."""
+        return np.column_stack([one.net_load_kw for one in self._foreseen(steps)])
+
+    def outlook(self, steps: range, further_kw: Array) -> Outlook:
+        """`further_kw` is injected besides the scenario's values, by prosumer and step."""
+        scenario, foreseen = self.scenario, self._foreseen(steps)
+        band = self._tariffs(steps)
+        sell, buy = band
+        whole_day = range(max(min(steps.start, steps.stop - round(24 / scenario.hours)), 0), steps.stop)
+        lowest_buy_price = self._tariffs(whole_day)[1].min(axis=1)
+        if (given := scenario.profiles.forecast_price) is not None:
+            sell = buy = np.broadcast_to(given[steps], buy.shape)
+            lowest_buy_price = np.full(len(buy), given[whole_day].min())
+        offers = FlexibleOffers(*map(np.concatenate, zip(*(one.offers for one in foreseen), strict=True)))
+        offers = offers._replace(period=offers.period - steps.start)
+        return Outlook(
+            start_h=steps.start * scenario.hours,
+            hours=scenario.hours,
+            ends_run=steps.stop == scenario.steps,
+            group=self.group,
+            elasticity=self._elasticity,
+            groups_share=self.is_global and len(buy) > 1,
+            buy_price=buy,
+            sell_price=sell,
+            has_price_forecast=given is not None,
+            band=band,
+            lowest_buy_price=lowest_buy_price,
+            surplus_kw=np.column_stack([one.surplus_kw for one in foreseen]) + further_kw,
+            offers=FlexibleOffers(*(column[self.group[offers.prosumer] >= 0] for column in offers)),
+            grid=self._grid(foreseen) if self.is_global else None,
+        )
+
+    def _tariffs(self, steps: range) -> Array:
+        """The sell price and the buy price, each by group and step."""
+        listed, profiles = self.scenario.community.markets, self.scenario.profiles
+        own = np.array([listed.sell_price, listed.buy_price])[:, self._market, None]
+        return np.where(np.isnan(own), np.array([profiles.sell_price[steps], profiles.buy_price[steps]])[:, None], own)
+
+    def _grid(self, foreseen: list[_Step]) -> GridOutlook:
+        scenario, feeder = self.scenario, self.scenario.feeder
+        curtailable_kw = np.column_stack([one.curtailable_kw for one in foreseen])
+        return GridOutlook(
+            feeder.without_voltage_limits() if scenario.config.design == "gs-nvc" else feeder,
+            feeder.tree.node_of_bus[feeder.bus_names.positions(scenario.community.buses, "bus")],
+            np.column_stack([one.fixed_kva for one in foreseen]),
+            curtailable_kw * (scenario.options.curtailment != "none"),
+        )
+
+    def _foreseen(self, steps: range) -> list[_Step]:
+        return ahead(self.scenario, steps, "outlook", self._foresee)
+
+    def _foresee(self, step: int) -> _Step:
+        prosumers, feeder = self.scenario.forecast_at(step), self.scenario.feeder_at(step)
+        supply = Supply(self.scenario.markets_at(step), prosumers)
+        exposure, offers, flexible = Exposure.of(feeder, supply), supply.offers, supply.most > supply.least
+        return _Step(
+            prosumers.net_load_kw,
+            supply.low,
+            exposure.solar_kw,
+            exposure.loaded(feeder).background_kva,
+            FlexibleOffers(
+                period=np.full(flexible.sum(), step),
+                prosumer=offers.prosumer[flexible],
+                width_kw=(supply.most - supply.least)[flexible],
+                first_price=(offers.cost_linear + offers.cost_quadratic * supply.least)[flexible],
+                cost_quadratic=offers.cost_quadratic[flexible],
+            ),
+        )

@@ -1,0 +1,48 @@
+"""From a plan to bids. At the price that the plan foresaw a device does what was planned; any other moves it smoothly.
+
+A device with planned power p* offers each direction at the marginal price
+
+    m(p) = v + c (p - p*)
+
+where v is what a kWh in that direction is worth to it. For a battery with one-way efficiency e and a stored kWh worth
+s, that is e s to charge and s / e to discharge. The part of v that is due to the feeder's limits is left out, as no
+price between the tariffs could express it. c is the tariffs' spread over the device's power.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.market.participants import Offers
+
+_LEAST_SPREAD = 0.1  # of the plan's prices; where the tariffs are equal, the bid must still have a slope
+
+
+class Intentions(NamedTuple):
+    """Devices by periods, or by device for one period. Power is positive when supplied."""
+
+    power_kw: Array
+    draw_value: Array  # per kWh
+    supply_value: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, power_kw: Array, draw_value: Array, supply_value: Array, spread: Array, scale: float) -> "Intentions":
+        # No device may offer to draw and supply at once. The direction that was not planned gives way.
+        draw = np.where(power_kw < 0, draw_value, np.minimum(draw_value, supply_value))
+        return cls(power_kw, draw, np.maximum(supply_value, draw), np.maximum(spread, _LEAST_SPREAD * scale))
+
+    def at(self, period: int) -> "Intentions":
+        return Intentions(*(values[:, period] for values in self))
+
+    def select(self, devices: Array) -> "Intentions":
+        return Intentions(*(values[devices] for values in self))
+
+    def to_draw(self, owner: Array, rated_kw: Array, least_kw: Array, most_kw: Array) -> Offers:
+        slope = self.spread / rated_kw
+        return Offers(owner, slope, self.draw_value - slope * self.power_kw, -most_kw, -least_kw, billed=False)
+
+    def to_supply(self, owner: Array, rated_kw: Array, most_kw: Array) -> Offers:
+        slope = self.spread / rated_kw
+        return Offers(owner, slope, self.supply_value - slope * self.power_kw, 0 * most_kw, most_kw, billed=False)

@@ -1,0 +1,64 @@
+"""What a plan is made from. A period is one step of the run, counted from the plan's first."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.arrays import Array, sum_rows_by
+from voltshare.grid.feeder import Feeder
+
+
+class FlexibleOffers(NamedTuple):
+    """The part of each real offer, such as a generator's, that prices between the tariffs can call on."""
+
+    period: Array
+    prosumer: Array
+    width_kw: Array
+    first_price: Array
+    cost_quadratic: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GridOutlook:
+    feeder: Feeder  # with the limits that the operator holds
+    node: Array  # by prosumer
+    fixed_kva: Array  # nodes by periods: the background, and the prosumers' reactive load
+    curtailable_kw: Array  # prosumers by periods
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """A group is those who share one price, and have the same tariffs."""
+
+    start_h: float
+    hours: float
+    ends_run: bool
+    group: Array  # by prosumer; -1 where no planned device shares its price
+    elasticity: Array  # by prosumer: its market's a
+    groups_share: bool  # whether groups with unlike tariffs share with each other
+    buy_price: Array  # groups by periods
+    sell_price: Array
+    has_price_forecast: bool  # whether the scenario gives one, which then stands for both those prices
+    band: Array  # the sell and the buy tariff
+    lowest_buy_price: Array  # by group, over at least a day where the run has one
+    surplus_kw: Array  # prosumers by periods, with planned devices at rest and offers at their least
+    offers: FlexibleOffers
+    grid: GridOutlook | None = None
+
+    @property
+    def periods(self) -> int:
+        return self.buy_price.shape[1]
+
+    @property
+    def edges_h(self) -> Array:
+        """The start of each period, and the end of the last, in hours of the run."""
+        return self.start_h + self.hours * np.arange(self.periods + 1)
+
+    @cached_property
+    def price_scale(self) -> float:
+        return float(max(np.abs(self.buy_price).max(), np.abs(self.sell_price).max())) or 1.0
+
+    def by_group(self, by_prosumer: Array) -> Array:
+        return sum_rows_by(self.group + 1, by_prosumer, len(self.buy_price) + 1)[1:]

@@ -1,0 +1,125 @@
+"""The variables and equations of each part of the program that `plan.py` states.
+
+Energy is counted in kW periods, so every multiplier is a price per kWh.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.devices.batteries import Batteries
+from voltshare.devices.needs import Needs
+from voltshare.devices.planning.outlook import Outlook
+from voltshare.devices.planning.program import Injection, Program
+
+# Each is a share of the highest tariff.
+FLATTENING = 1e-4  # the most by which a group's price rises with its trade; too little to outweigh a real difference
+_WEAR = FLATTENING  # each way, so that no battery cycles just to flatten
+_IMPATIENCE = 30 * FLATTENING  # the rise in the price of putting off all of a need, rather than none
+_MISSED = 10.0  # a kWh that is missing at its deadline
+
+
+class BatteryPower(NamedTuple):
+    charge: Injection
+    discharge: Injection
+
+
+class Balances(NamedTuple):
+    """By group and period."""
+
+    rows: Array  # their multipliers are the prices
+    bought: Array
+    sold: Array
+
+
+def add_batteries(program: Program, outlook: Outlook, batteries: Batteries, owner: Array, may: Array) -> BatteryPower:
+    """stored = stored before + e charge - discharge / e, between 0 and the capacity.
+
+    `may` says for charging and for discharging, by battery and period, whether it is allowed. What is left after the
+    horizon is worth the lowest sell price, so that it is neither dumped nor hoarded. After the run it is worth nothing,
+    as in the bills.
+    """
+    prosumer, period = np.meshgrid(owner, np.arange(outlook.periods), indexing="ij")
+    one_way, wear = np.sqrt(batteries.efficiency)[:, None], _WEAR * outlook.price_scale
+    charge, discharge = program.variables(batteries.power_kw[:, None] * may, cost=wear)
+    left_over = 0.0 if outlook.ends_run else outlook.sell_price.min(axis=1).clip(min=0)[outlook.group[prosumer]]
+    capacity = np.broadcast_to(batteries.capacity_kwh[:, None] / outlook.hours, period.shape)
+    stored = program.variables(capacity, cost=-left_over * (period == outlook.periods - 1))
+    rows = program.equations(batteries.stored_kwh[:, None] / outlook.hours * (period == 0))
+    program.add(rows, stored, 1)
+    program.add(rows[:, 1:], stored[:, :-1], -1)
+    program.add(rows, charge, -one_way)
+    program.add(rows, discharge, 1 / one_way)
+    return BatteryPower(Injection(charge, prosumer, period, -1), Injection(discharge, prosumer, period, 1))
+
+
+def add_needs(program: Program, outlook: Outlook, needs: Needs) -> tuple[Injection, Array]:
+    """sum of draws + put off + missed = due, for each window. Also returns the window of each draw.
+
+    What a window can take after the horizon may be put off, at the lowest buy price that is known. Where that ties, it
+    puts off as much as it has time left then.
+    """
+    edges_h, hours, scale = outlook.edges_h, outlook.hours, outlook.price_scale
+    open_h = needs.hours_open(edges_h[:-1, None], edges_h[1:, None]).T
+    window, period = np.nonzero(open_h)
+    draw = program.variables(needs.max_kw[window] * open_h[window, period] / hours)
+    due, later_h = needs.energy_kwh / hours, needs.hours_left(edges_h[-1])
+    share_later, impatience = later_h / (later_h + open_h.sum(axis=1)), _IMPATIENCE * scale
+    put_off = program.variables(
+        needs.max_kw * later_h / hours,
+        cost=outlook.lowest_buy_price[outlook.group[needs.prosumer]] - impatience * share_later,
+        curvature=impatience / np.maximum(due, 1e-3 * needs.max_kw),
+    )
+    missed = program.variables(np.full(len(due), np.inf), cost=_MISSED * scale)
+    rows = program.equations(due)
+    program.add(rows[window], draw, 1)
+    program.add(rows, put_off, 1)
+    program.add(rows, missed, 1)
+    return Injection(draw, needs.prosumer[window], period, -1), window
+
+
+def add_offers(program: Program, outlook: Outlook) -> Injection:
+    offers = outlook.offers
+    used = program.variables(offers.width_kw, cost=offers.first_price, curvature=offers.cost_quadratic)
+    return Injection(used, offers.prosumer, offers.period, 1)
+
+
+def add_balances(program: Program, outlook: Outlook, injections: list[Injection], device_kw: Array) -> Balances:
+    """surplus + injections + bought - sold = 0.
+
+    A trace of curvature in the trades spreads equally cheap power over time: first into the greatest surplus, and out
+    of the greatest deficit. `device_kw` is the rated power of each prosumer's devices.
+    """
+    surplus_kw = outlook.by_group(outlook.surplus_kw)
+    reach_kw = np.abs(surplus_kw).max(axis=1, keepdims=True) + outlook.by_group(device_kw[:, None])
+    curvature = FLATTENING * outlook.price_scale / np.maximum(reach_kw, 1e-6 * reach_kw.max())
+    rows, unbounded = program.equations(-surplus_kw), np.full(surplus_kw.shape, np.inf)
+    bought = program.variables(unbounded, outlook.buy_price, curvature)
+    sold = program.variables(unbounded, -outlook.sell_price, curvature)
+    program.add(rows, bought, 1)
+    program.add(rows, sold, -1)
+    for injection in injections:
+        program.add(rows[outlook.group[injection.prosumer], injection.period], injection.column, injection.sign)
+    if outlook.groups_share:
+        _add_sharing(program, outlook, injections, rows, curvature)
+    return Balances(rows, bought, sold)
+
+
+def _add_sharing(
+    program: Program, outlook: Outlook, injections: list[Injection], balances: Array, curvature: Array
+) -> None:
+    """What groups give sums to what they take. None gives more than its members supply, or takes more than they draw.
+
+    Without those two limits, the group with the cheapest tariff would buy for all, which no price lets it do.
+    """
+    total, unbounded = program.equations(np.zeros(outlook.periods)), np.full(balances.shape, np.inf)
+    for sign in (1, -1):  # giving, then taking
+        shared, unshared = program.variables(unbounded, curvature=curvature), program.variables(unbounded)
+        program.add(balances, shared, -sign)
+        program.add(np.broadcast_to(total, shared.shape), shared, sign)
+        limit = program.equations(outlook.by_group(np.maximum(sign * outlook.surplus_kw, 0)))
+        program.add(limit, shared, 1)
+        program.add(limit, unshared, 1)
+        for injection in (one for one in injections if one.sign == sign):
+            program.add(limit[outlook.group[injection.prosumer], injection.period], injection.column, -1)
