@@ -54,7 +54,7 @@ def test_the_plan_keeps_a_voltage_limit_that_gs_nvc_breaks():
     scenario = random_street(5, "night", days=2).load(**{"grid.v_min_pu": 0.9975})
     held, free = (vs.run(scenario, design=design).summary for design in ("gs", "gs-nvc"))
     assert (held["status"], free["status"]) == ("solved", "violated") and held["shortfall_kwh"] == 0
-    assert held["v_min_pu"] == pytest.approx(0.9975, abs=5e-4)
+    assert held["v_min_pu"] == pytest.approx(0.9975, abs=2e-5)
 
 
 @pytest.mark.parametrize("objective", ["loss", "cost"])

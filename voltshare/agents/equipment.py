@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.agents.foresight import local_price_forecast
+from voltshare.agents.origins import Origins
 from voltshare.agents.planning import Planning
 from voltshare.arrays import Array, sum_by
 from voltshare.devices.battery_policies import BatteryFleet
@@ -27,6 +28,7 @@ class Equipment:
         self.devices: dict[str, Device] = {**built_in}
         self.devices |= {name: USER_DEVICES[name](scenario) for name in scenario.config.devices}
         self._planning = Planning(scenario, battery, waiting) if any(one.plans for one in built_in.values()) else None
+        self.origins = Origins(scenario)
         self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's, and their rows among all the offers
 
     @property
@@ -94,11 +96,16 @@ class Equipment:
             name: {field: np.asarray(getattr(device, field)).tolist() for field in device.remembered or ()}
             for name, device in self.devices.items()
         }
-        return {"devices": devices, "plan": self._planning.state() if self._planning else None}
+        return {
+            "devices": devices,
+            "origins": self.origins.state(),
+            "plan": self._planning.state() if self._planning else None,
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         for name, fields in state["devices"].items():
             for field, values in fields.items():
                 setattr(self.devices[name], field, np.array(values))
+        self.origins.restore(state["origins"])
         if self._planning and state["plan"]:
             self._planning.restore(state["plan"])

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltshare.agents.prosumer import SETTABLE
 from voltshare.arrays import Array, sum_by
+from voltshare.market.local.equilibrium import Dispatch
 from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.scenarios.scenario import Scenario
@@ -41,14 +42,14 @@ class StepRecord:
     prosumers: Prosumers
     outcome: Outcome
     devices: dict[str, Array]  # their columns, by prosumer
+    self_supplied_kw: Array | None  # None with no clearing
 
     @cached_property
     def by_prosumer(self) -> dict[str, Array]:
         """For a step that cleared. Power is in kW, and money is for the whole interval."""
         outcome, prosumers = self.outcome, self.prosumers
         dispatch, bills, delivery = outcome.dispatch, outcome.bills, outcome.delivery
-        assert dispatch and bills and delivery
-        offers, count = prosumers.offers, len(prosumers)
+        assert dispatch and bills and delivery and self.self_supplied_kw is not None
         return {
             **{
                 name: getattr(dispatch, name) for name in ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode")
@@ -61,8 +62,14 @@ class StepRecord:
             "curtailed_kw": delivery.curtailed_kw,
             "shed_kw": delivery.shed_kw,
             **({"dimmed_kw": delivery.dimmed_kw} if self.devices else {}),
-            "offers_kw": np.zeros(count)
-            if offers is None
-            else sum_by(offers.prosumer, dispatch.offer_kw[: len(offers)], count),
+            "offers_kw": table_offers_kw(prosumers, dispatch),
             **({"turned_down_kw": dispatch.turned_down_kw} if prosumers.solar_turns_down else {}),
+            "self_supplied_kw": self.self_supplied_kw,
         }
+
+
+def table_offers_kw(prosumers: Prosumers, dispatch: Dispatch) -> Array:
+    """By prosumer. The table's rows come first in the dispatch."""
+    if (offers := prosumers.offers) is None:
+        return np.zeros(len(prosumers))
+    return sum_by(offers.prosumer, dispatch.offer_kw[: len(offers)], len(prosumers))

@@ -65,7 +65,9 @@ class Device:
 
 
 USER_DEVICES: dict[str, type[Device]] = {}
-_POWERS = "battery waiting offers generation shared bought sold load solar curtailed dimmed shed turned_down"
+_POWERS = (
+    "battery waiting offers generation shared bought sold load solar curtailed dimmed shed turned_down self_supplied"
+)
 _OTHER_COLUMNS = "step time prosumer market bus mode cost resource_cost rebate"
 
 

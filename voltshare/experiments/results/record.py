@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from voltshare.agents.origins import consumed_kw
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.experiments.results.folders import write_json
-from voltshare.experiments.results.steps import FIGURES, consumed_kw
+from voltshare.experiments.results.steps import FIGURES
 from voltshare.experiments.results.summary import Steps, cleared
 from voltshare.experiments.results.table_files import append_rows, read_chunks
 from voltshare.experiments.results.tables import BUILDERS
@@ -97,28 +98,21 @@ class RunRecord:
 
     def per_prosumer(self, among: Array | None = None) -> pd.DataFrame:
         """Money and kWh by prosumer, in the scenario's order, over the steps that cleared or those of them given."""
-        hours, total = self.scenario.hours, pd.DataFrame()
+        hours, own_devices, total = self.scenario.hours, self.scenario.config.devices, pd.DataFrame()
         energies = ("solar", "bought", "curtailed", "shed")
-        wanted = [
-            "step",
-            "prosumer",
-            "cost",
-            "load_kw",
-            "waiting_kw",
-            "offers_kw",
-            *(f"{name}_kw" for name in energies),
-        ]
-        for chunk in self.chunks("prosumers", wanted):
+        powers = (f"{name}_kw" for name in (*energies, "load", "waiting", "offers", "self_supplied", *own_devices))
+        for chunk in self.chunks("prosumers", ["step", "prosumer", "cost", *powers]):
             chunk = chunk if among is None else chunk[chunk.step.isin(among)]
-            rows = {f"{name}_kwh": hours * chunk.get(f"{name}_kw", 0.0) for name in energies}
-            sums = (
-                pd.DataFrame({"cost": chunk.cost, "consumed_kwh": hours * consumed_kw(chunk), **rows})
-                .groupby(chunk.prosumer)
-                .sum()
-            )
+            power = {name: chunk.get(f"{name}_kw", 0.0) for name in energies}
+            power["consumed"] = consumed_kw(chunk, own_devices)
+            # Results of earlier releases did not trace what was bought.
+            power["self_supplied"] = chunk.get("self_supplied_kw", (power["consumed"] - chunk.bought_kw).clip(lower=0))
+            rows = pd.DataFrame({"cost": chunk.cost, **{f"{name}_kwh": hours * kw for name, kw in power.items()}})
+            sums = rows.groupby(chunk.prosumer).sum()
             total = sums if total.empty else total.add(sums, fill_value=0)
         total = total.reindex(self.scenario.prosumer_ids)
-        return total.assign(self_sufficiency=1 - total.bought_kwh / total.consumed_kwh.where(total.consumed_kwh > 0))
+        share = total.self_supplied_kwh / total.consumed_kwh.where(total.consumed_kwh > 0)
+        return total.assign(self_sufficiency=share.clip(upper=1))
 
     def write(self, folder: Path, parquet: bool = False) -> None:
         for name in TABLES:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from voltshare.agents.origins import consumed_kw
 from voltshare.agents.records import StepRecord
 from voltshare.arrays import Array
 from voltshare.errors import listing
@@ -43,7 +44,7 @@ FIGURES: dict[str, Combine] = {
     "waste_kw": _mean,
     **dict.fromkeys(("load_kwh", "solar_kwh", "consumed_kwh", "bought_kwh", "sold_kwh", "shortfall_kwh"), _SUM),
     "stored_kwh": _last,
-    **dict.fromkeys(("dimmed_kwh", "paid_for_relief"), _SUM),
+    **dict.fromkeys(("dimmed_kwh", "paid_for_relief", "self_supplied_kwh"), _SUM),
     "due_kwh": _last,
 }
 # Time passes for devices in a step with no clearing too. These are known in every step, and combine over all.
@@ -95,9 +96,9 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "gap": clearing.gap,
         **{
             f"{name}_kwh": hours * own[f"{name}_kw"].sum()
-            for name in ("curtailed", "shed", "load", "solar", "bought", "sold")
+            for name in ("curtailed", "shed", "load", "solar", "bought", "sold", "self_supplied")
         },
-        "consumed_kwh": hours * consumed_kw(own).sum(),
+        "consumed_kwh": hours * consumed_kw(own, scenario.config.devices).sum(),
     }
     if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
         return figures
@@ -120,12 +121,6 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     elif (bound := social_cost_bound(outcome, scenario.options, social)) is not None:
         figures["lower_bound_cost"] = hours * bound
     return figures
-
-
-def consumed_kw(by_prosumer: Any) -> Any:
-    """Load, loads that can wait, and what offers draw. A battery's charging is not consumption."""
-    drawn = (np.maximum(-by_prosumer[name], 0) for name in ("waiting_kw", "offers_kw") if name in by_prosumer)
-    return np.maximum(by_prosumer["load_kw"], 0) + sum(drawn)
 
 
 def _against_limits(record: StepRecord) -> dict[str, Any]:

@@ -74,9 +74,9 @@ def totals(steps: Steps, among: Array) -> dict[str, Any]:
     for name in ("voltage_violations", "overloads"):
         figures[name] = figures[name] if figures[name] is None else int(figures[name])
     figures["cost_per_kwh"] = figures["prosumer_cost"] / figures["net_load_kwh"] if figures["net_load_kwh"] else None
-    figures["self_sufficiency"] = (
-        1 - figures["bought_kwh"] / figures["consumed_kwh"] if figures["consumed_kwh"] else None
-    )
+    figures["self_sufficiency"] = None
+    if figures["consumed_kwh"] and figures["self_supplied_kwh"] is not None:
+        figures["self_sufficiency"] = min(figures["self_supplied_kwh"] / figures["consumed_kwh"], 1.0)
     return figures
 
 
