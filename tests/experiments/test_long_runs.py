@@ -7,7 +7,7 @@ import time
 
 import pandas as pd
 import pytest
-from helpers import COMMAND, refusal
+from helpers import COMMAND, edit, refusal
 
 import voltshare as vs
 from voltshare.experiments.cluster import open_client
@@ -49,6 +49,14 @@ def test_an_interrupted_run_resumes_with_the_same_numbers(parquet, reference, tm
     assert 0 < reported[0] <= 50 and reported[-1] == 96 and [path.name for path in tmp_path.iterdir()] == ["out"]
     assert (out / "prosumers.csv").exists() != parquet
     assert_same(vs.load_result(out), reference)
+
+
+def test_a_run_begun_by_an_earlier_release_says_why_it_cannot_resume(reference, tmp_path, monkeypatch):
+    monkeypatch.setattr("voltshare.experiments.simulation._PART_S", 0)
+    with pytest.raises(KeyboardInterrupt):
+        vs.run(reference.scenario, out=tmp_path / "out", progress=stop_at(3))
+    edit(next(tmp_path.glob("*/checkpoint.json")), ', "revision": 2', "")
+    assert "begun by an earlier release" in refusal(vs.run, reference.scenario, out=tmp_path / "out")
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])

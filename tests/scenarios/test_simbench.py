@@ -1,5 +1,6 @@
 """SimBench's grids and profiles, against pandapower and SimBench's own tools."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import command
@@ -19,7 +20,9 @@ def week(tmp_path_factory):
 
 
 def test_init_keeps_true_ratings_and_makes_several_markets_of_several_households(week):
-    assert week.config.grid.max_loading_percent == 100 and week.config.relief and week.steps == 168
+    assert (
+        week.config.grid.max_loading_percent == 100 and week.config.relief.settle == "delivered" and week.steps == 168
+    )
     assert 2 <= len(week.market_ids) <= len(week.prosumer_ids) / 2
 
 
@@ -40,6 +43,22 @@ def test_bidding_batteries_curtail_less_and_cost_less(week):
     )
     assert bid["curtailed_kwh"] < idle["curtailed_kwh"] / 2
     assert bid["prosumer_cost"] - 0.2 * bid["stored_kwh"] < own["prosumer_cost"] - 0.2 * own["stored_kwh"]
+
+
+def test_a_night_tariff_with_bidding_batteries_clears_every_step_and_sheds_nothing():
+    hours = pd.date_range("2016-01-11", periods=72, freq="h", tz="Europe/Berlin")
+    price = np.select([hours.hour < 6, (hours.hour >= 17) & (hours.hour < 21)], [0.12, 0.4], 0.25)
+    profiles = ["simbench", pd.DataFrame({"time": hours, "buy_price": price})]
+    scenario = {
+        "grid": {"source": "simbench:1-LV-semiurb4--2-sw", "v_min_pu": 0.9, "v_max_pu": 1.1},
+        "market": {"from_grid": True, "group_by": "feeder"},
+        "time": {"profiles": profiles, "start": "2016-01-11", "steps": 72, "interval_minutes": 60},
+        "battery": {"policy": "bid"},
+        "relief": {},
+    }
+    table = vs.compare(scenario).table
+    assert set(table.status) == {"solved"} and set(table.steps_cleared) == {72} and not table.shed_kwh.any()
+    assert table.social_cost["planner"] < table.social_cost["gs"] < 0.9 * table.social_cost["ns"]
 
 
 @pytest.mark.parametrize("clock, row", [("00:00", 0), ("12:00", 48)])

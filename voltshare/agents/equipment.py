@@ -20,14 +20,17 @@ from voltshare.scenarios.scenario import Scenario
 
 
 class Equipment:
-    def __init__(self, scenario: Scenario) -> None:
+    """`in_market` is False for the planner's devices."""
+
+    def __init__(self, scenario: Scenario, in_market: bool = True) -> None:
         self.scenario = scenario
         battery = BatteryFleet(scenario) if scenario.community.batteries else None
         self._waiting = waiting = WaitingLoads(scenario) if scenario.needs else None
         built_in = {name: one for name, one in (("battery", battery), ("waiting", waiting)) if one}
         self.devices: dict[str, Device] = {**built_in}
         self.devices |= {name: USER_DEVICES[name](scenario) for name in scenario.config.devices}
-        self._planning = Planning(scenario, battery, waiting) if any(one.plans for one in built_in.values()) else None
+        plans = any(one.plans for one in built_in.values())
+        self._planning = Planning(scenario, battery, waiting, in_market) if plans else None
         self.origins = Origins(scenario)
         self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's, and their rows among all the offers
 

@@ -23,6 +23,8 @@ from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.scenarios.scenario import Scenario
 
 _PLANS_PER_HORIZON = 4
+# The planner sees one step, and would trade a cheap night for a little less loss. So its devices hold to their plan.
+_PLANNERS_FIRMNESS = 100.0
 _ADRIFT = 0.02  # of the energy that the devices can move
 _INEXACT = (
     "The solver of the devices' plan stopped short of its optimum. Their bids are valid, but may not be the best."
@@ -47,11 +49,14 @@ class _Made:
 
 
 class Planning:
-    def __init__(self, scenario: Scenario, battery: BatteryFleet | None, waiting: WaitingLoads | None) -> None:
+    def __init__(
+        self, scenario: Scenario, battery: BatteryFleet | None, waiting: WaitingLoads | None, in_market: bool
+    ) -> None:
         self.scenario, self.battery, self.waiting = scenario, battery, waiting
         self._owner = battery.owners if battery and battery.plans else np.zeros(0, int)
         self._needs = waiting.needs if waiting and waiting.plans else Needs.none()
         self._forecaster = Forecaster(scenario, np.append(self._owner, self._needs.prosumer))
+        self._firmness = 1.0 if in_market else _PLANNERS_FIRMNESS
         self._made: _Made | None = None
 
     @property
@@ -70,7 +75,8 @@ class Planning:
         if made.plan is None:
             return None
         period = now.step - made.situation.step
-        return Intended(made.plan.batteries.at(period), made.plan.needs.at(period), made.windows)
+        batteries, needs = (own.at(period).firmer(self._firmness) for own in (made.plan.batteries, made.plan.needs))
+        return Intended(batteries, needs, made.windows)
 
     def _is_outdated(self, made: _Made, now: Situation) -> bool:
         period = now.step - made.situation.step

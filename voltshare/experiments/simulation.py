@@ -120,7 +120,7 @@ class Simulations:
     def _planned(self, span: Span, advance: Callable[[int], Any]) -> Part:
         """The planner has devices of its own, and knows real load and solar. A user's agents act as under NS."""
         scenario, rows = self.variants[PLANNER], []
-        equipment = Equipment(scenario)
+        equipment = Equipment(scenario, in_market=False)
         agents = None if self.classes is ProsumerAgent else self._model_at(self.variants["ns"], span)
         for step in range(span.first, span.stop):
             markets, real = scenario.markets_at(step), scenario.prosumers_at(step)

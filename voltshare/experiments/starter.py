@@ -24,6 +24,7 @@ _SHARES = (0.5, 0.2, 0.05, 0.01)
 _NO_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
 _USUAL = {key: Grid.model_fields[key].default for key in ("v_min_pu", "v_max_pu", "max_loading_percent")}
 _TARIFFS = {"buy_price": 0.2, "sell_price": 0.05}
+_RELIEF = {"curtailment": "least", "settle": "delivered"}
 _COMMENTS = {
     "source": "a path here is relative to this file",
     "q_support_kvar": "plus or minus, at every bus",
@@ -35,6 +36,7 @@ _COMMENTS = {
     "solar_scale": "multiplies all solar",
     "inverter_power_factor": "below 1, inverters give reactive support",
     "curtailment": 'or "pro-rata"; without [relief], a step that breaks a limit has no clearing',
+    "settle": 'with "traded", curtailed solar is still paid for',
     "policy": 'with "bid", the clearing decides what batteries do',
 }
 Sections = dict[str, dict[str, Any]]
@@ -93,7 +95,7 @@ def _with_own_prosumers(given: Sections, comments: dict[str, str], notes: list[s
             "inverter_power_factor": 1.0,
             **_TARIFFS,
         },
-        "relief": {"curtailment": "least"},
+        "relief": dict(_RELIEF),
         **({"battery": {"policy": "self-consumption"}} if scenario.community.batteries else {}),
         **({"time": week} if whole.profiles else {}),
     }
@@ -132,7 +134,7 @@ def _with_sized_markets(given: Sections, comments: dict[str, str], notes: list[s
                 "grid": given["grid"] | limits,
                 "market": dict(_TARIFFS),
                 "population": population | {"grid_share": share},
-                "relief": {"curtailment": "least"},
+                "relief": dict(_RELIEF),
             }
     raise InputError(
         f"{given['grid']['source']}: even very small markets do not clear on it. Look at it with `voltshare grid`."

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -178,3 +179,22 @@ def test_a_study_in_which_nothing_clears_still_reports(tmp_path):
 def test_a_bad_sweep_is_refused_before_anything_is_written(sweep, words, tmp_path):
     assert words in refusal(vs.sweep, case("plain", {"sweep": sweep}), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("was_corrected", [False, True])
+def test_a_study_of_an_earlier_release_resumes_unless_its_figures_were_corrected(was_corrected, tmp_path):
+    scenario, out = case("curtail", {"monte_carlo.draws": 3, "monte_carlo.solar_sigma": 0.05}), tmp_path / "out"
+    most_curtailed = vs.sweep(scenario, out).runs.curtailed_kwh.idxmax()
+    head = json.loads((out / "study.json").read_text())
+    del head["revision"], head["inputs"]["relief"]["settle"], head["inputs"]["relief"]["dim_weight"]
+    (out / "study.json").write_text(json.dumps(head))
+    for part in out.glob("parts/*.json"):
+        rows = json.loads(part.read_text())
+        for row in rows:
+            row["social_cost"] += was_corrected and row["run"] == most_curtailed
+        part.write_text(json.dumps(rows))
+    longer = scenario.with_values({"monte_carlo.draws": 4})
+    if was_corrected:
+        assert "earlier release" in refusal(vs.sweep, longer, out)
+    else:
+        assert len(vs.sweep(longer, out).runs) == 4

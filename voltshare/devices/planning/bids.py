@@ -39,6 +39,10 @@ class Intentions(NamedTuple):
     def select(self, devices: Array) -> "Intentions":
         return Intentions(*(values[devices] for values in self))
 
+    def firmer(self, factor: float) -> "Intentions":
+        """A price then moves the devices so many times less."""
+        return self._replace(spread=factor * self.spread)
+
     def to_draw(self, owner: Array, rated_kw: Array, least_kw: Array, most_kw: Array) -> Offers:
         slope = self.spread / rated_kw
         return Offers(owner, slope, self.draw_value - slope * self.power_kw, -most_kw, -least_kw, billed=False)

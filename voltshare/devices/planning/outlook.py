@@ -36,12 +36,11 @@ class Outlook:
     hours: float
     ends_run: bool
     group: Array  # by prosumer; -1 where no planned device shares its price
-    elasticity: Array  # by prosumer: its market's a
+    elasticity: Array | None  # by prosumer: its market's a; None where the planned price is taken as given
     groups_share: bool  # whether groups with unlike tariffs share with each other
     buy_price: Array  # groups by periods
     sell_price: Array
-    has_price_forecast: bool  # whether the scenario gives one, which then stands for both those prices
-    band: Array  # the sell and the buy tariff
+    band: Array  # the sell and the buy tariff, which those two prices are unless the scenario gives a forecast
     lowest_buy_price: Array  # by group, over at least a day where the run has one
     surplus_kw: Array  # prosumers by periods, with planned devices at rest and offers at their least
     offers: FlexibleOffers

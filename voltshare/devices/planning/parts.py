@@ -36,14 +36,12 @@ class Balances(NamedTuple):
 def add_batteries(program: Program, outlook: Outlook, batteries: Batteries, owner: Array, may: Array) -> BatteryPower:
     """stored = stored before + e charge - discharge / e, between 0 and the capacity.
 
-    `may` says for charging and for discharging, by battery and period, whether it is allowed. What is left after the
-    horizon is worth the lowest sell price, so that it is neither dumped nor hoarded. After the run it is worth nothing,
-    as in the bills.
+    `may` says for charging and for discharging, by battery and period, whether it is allowed.
     """
     prosumer, period = np.meshgrid(owner, np.arange(outlook.periods), indexing="ij")
     one_way, wear = np.sqrt(batteries.efficiency)[:, None], _WEAR * outlook.price_scale
     charge, discharge = program.variables(batteries.power_kw[:, None] * may, cost=wear)
-    left_over = 0.0 if outlook.ends_run else outlook.sell_price.min(axis=1).clip(min=0)[outlook.group[prosumer]]
+    left_over = _left_over_value(outlook, outlook.group[owner], one_way)
     capacity = np.broadcast_to(batteries.capacity_kwh[:, None] / outlook.hours, period.shape)
     stored = program.variables(capacity, cost=-left_over * (period == outlook.periods - 1))
     rows = program.equations(batteries.stored_kwh[:, None] / outlook.hours * (period == 0))
@@ -52,6 +50,20 @@ def add_batteries(program: Program, outlook: Outlook, batteries: Batteries, owne
     program.add(rows, charge, -one_way)
     program.add(rows, discharge, 1 / one_way)
     return BatteryPower(Injection(charge, prosumer, period, -1), Injection(discharge, prosumer, period, 1))
+
+
+def _left_over_value(outlook: Outlook, group: Array, one_way: Array) -> Array | float:
+    """Of a kWh that is stored after the horizon. After the run it is worth nothing, as in the bills.
+
+    Otherwise it is just worth storing the cheapest surplus, which costs little and may serve a dull day that is not yet
+    in sight. It is not worth buying for.
+    """
+    if outlook.ends_run:
+        return 0.0
+    sell, buy = (
+        price.min(axis=1, keepdims=True)[group].clip(min=0) for price in (outlook.sell_price, outlook.buy_price)
+    )
+    return np.minimum(sell / one_way + 10 * _WEAR * outlook.price_scale, buy)
 
 
 def add_needs(program: Program, outlook: Outlook, needs: Needs) -> tuple[Injection, Array]:

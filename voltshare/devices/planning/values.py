@@ -20,9 +20,10 @@ def own_values(outlook: Outlook, surplus_kw: Array, planned_price: Array, planne
     """
     periods = surplus_kw.shape[1]
     sell, buy = outlook.band[:, :, :periods]
-    group, a, price = outlook.group, outlook.elasticity[:, None], np.clip(planned_price, sell, buy)
-    if outlook.has_price_forecast:
+    group, price = outlook.group, np.clip(planned_price, sell, buy)
+    if outlook.elasticity is None:
         return price[group]
+    a = outlook.elasticity[:, None]
 
     def value_at(price: Array) -> Array:
         return np.clip(price[group] - a * surplus_kw, sell[group], buy[group])

@@ -98,6 +98,7 @@ PANELS = {
     "loading": loading,
     "cost": lambda axes, comparison, step: bars(axes, comparison, "social_cost"),
     "curtailment": lambda axes, comparison, step: bars(axes, comparison, "curtailed_kwh"),
+    "dimming": lambda axes, comparison, step: bars(axes, comparison, "dimmed_kwh"),
     "curtailment-shares": curtailment_shares,
     "loss": lambda axes, comparison, step: bars(axes, comparison, "loss_kw"),
     "gains": lambda axes, comparison, step: gains(axes, comparison, "ns"),
@@ -110,6 +111,8 @@ def comparison_figure(comparison: ComparisonRecord, step: int | None = None) -> 
     table = comparison.table
     kinds = ["voltage", "loading" if table.max_loading_percent.notna().any() else "loss"]
     kinds += ["cost", "curtailment", "curtailment-shares", "loss"] if table.curtailed_kwh.max() > 0 else ["cost"]
+    if table.dimmed_kwh.max() > 0:
+        kinds.append("dimming")
     kinds = [*dict.fromkeys([*kinds, "loss"]), "gains", "gains-vs-ls"]
     rows = -(-len(kinds) // 2)
     figure, axes = panels(rows, 2, 10, 2.9 * rows + 0.5)

@@ -12,6 +12,11 @@ from voltshare.experiments.studies.statistics import whole_runs
 from voltshare.scenarios.scenario import Scenario
 
 _FAR_SHORT = 0.5  # of the planner's gain
+_RELIEF = {
+    "curtailed_kwh": "curtailing {} kWh of solar",
+    "dimmed_kwh": "denying devices {} kWh",
+    "shed_kwh": "shedding {} kWh of load",
+}
 
 
 def run_finding(result: RunRecord) -> str:
@@ -37,11 +42,7 @@ def run_finding(result: RunRecord) -> str:
         )
         if status in counts
     ]
-    cut = [
-        f"{verb} {show(summary[key], ',.1f')} kWh of {what}"
-        for key, verb, what in (("curtailed_kwh", "curtailing", "solar"), ("shed_kwh", "shedding", "load"))
-        if summary.get(key)
-    ]
+    cut = [text.format(show(summary[key], ",.1f")) for key, text in _RELIEF.items() if summary.get(key)]
     state = " and ".join(troubles) or "keeps every limit" + f" in all {steps:,} steps" * (steps > 1)
     cost, unit = summary["prosumer_cost"], money(result.scenario, summary["steps_cleared"])
     lost = "" if summary["loss_kwh"] is None else f", and the feeder loses {show(summary['loss_kwh'])} kWh"
@@ -78,15 +79,16 @@ def comparison_finding(comparison: ComparisonRecord) -> str:
             for status, own in insecure.groupby(table.status[insecure]).items()
         ]
         return f"{first} U{'; '.join(parts)[1:]}."
-    if (cut := table.curtailed_kwh).max() > 0:
-        low, high = show(cut.min(), ",.1f"), show(cut.max(), ",.1f")
-        spread = (
-            f"{low} kWh under every design"
-            if low == high
-            else f"from {low} kWh under {short_name(cut.idxmin())} to {high} under {short_name(cut.idxmax())}"
-        )
-        return f"{first} Curtailment is {spread}."
-    return f"{first} No design breaks a limit or curtails any solar."
+    kinds = {"curtailed_kwh": "Curtailment", "dimmed_kwh": "Dimming", "shed_kwh": "Shedding"}
+    relief = [f"{kind} is {_spread(table[name])}." for name, kind in kinds.items() if table[name].max() > 0]
+    return " ".join([first, *(relief or ["No design breaks a limit or curtails any solar."])])
+
+
+def _spread(kwh: pd.Series) -> str:
+    low, high = show(kwh.min(), ",.1f"), show(kwh.max(), ",.1f")
+    if low == high:
+        return f"{low} kWh under every design"
+    return f"from {low} kWh under {short_name(kwh.idxmin())} to {high} under {short_name(kwh.idxmax())}"
 
 
 def comparison_notes(comparison: ComparisonRecord) -> list[str]:
@@ -98,6 +100,8 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
             "others "
             "are likely the hardest." + " With [relief], they would clear too." * (not scenario.options.has_relief)
         )
+        if scenario.needs or scenario.community.batteries:
+            notes.append("Missed deadlines, and energy that is still due or stored, are those of the whole run.")
     if len(without := table.index[table.steps_compared == 0]):
         notes.append(
             f"There are no figures for {listing(map(short_name, without))}, for want of a clearing in the steps "
@@ -114,6 +118,8 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
             f"GS falls far short of the planner: its social cost is {show(table.social_cost['gs'])} against "
             f"{show(best)}. {cause}"
         )
+    if table.due_kwh.max() - table.due_kwh.min() > 1e-3:
+        notes.append("Designs leave different amounts of energy still due at the end, and their costs leave that out.")
     by_text: dict[str, list[str]] = {}
     for label, result in comparison.results.items():
         for note in result.summary["notes"]:

@@ -11,6 +11,7 @@ from voltshare.experiments.studies.record import StudyRecord
 from voltshare.market.methods import DESIGNS
 
 _RELIEF = ("curtailed_kwh", "shed_kwh", "waste_kw")
+_UNLESS_ZERO = ("dimmed_kwh", "paid_for_relief", "shortfall_kwh", "due_kwh")
 
 
 def _span(low: Any, high: Any, form: str | None = None) -> str:
@@ -41,22 +42,26 @@ def run_headline(result: RunRecord) -> pd.DataFrame:
     for label, key, text in (
         ("Mean loss" if series else "Loss", "loss_kw", "{loss_kw} kW"),
         ("Curtailed", "curtailed_kwh", "{curtailed_kwh} kWh of {solar_kwh}"),
+        ("Dimmed", "dimmed_kwh", "{dimmed_kwh} kWh of devices' power"),
         ("Shed", "shed_kwh", "{shed_kwh} kWh of {consumed_kwh}"),
         ("Mean waste" if series else "Waste", "waste_kw", "{waste_kw} kW"),
         ("Lower bound", "lower_bound_kw", "{lower_bound_kw} kW, gap {gap}"),
         ("Voltage", "v_min_pu", "{v_min_pu} to {v_max_pu} p.u."),
         ("Highest loading", "max_loading_percent", "{max_loading_percent}%"),
         ("Prosumers' cost", "prosumer_cost", "{prosumer_cost} {money}"),
+        ("Paid for relief", "paid_for_relief", "{paid_for_relief} {money}, for energy that never flowed"),
         ("Resource cost", "resource_cost", "{resource_cost} {money}"),
         ("Operator balance", "operator_balance", "{operator_balance} {money}"),
         ("Social cost", "social_cost", "{social_cost} {money}"),
-        ("Lower bound on it", "lower_bound_cost", "{lower_bound_cost}, gap {gap}"),
+        ("Lower bound on it", "lower_bound_cost", "{lower_bound_cost}"),
         ("Self-sufficiency", "self_sufficiency", "{self_sufficiency}"),
+        ("Missed deadlines", "shortfall_kwh", "{shortfall_kwh} kWh"),
+        ("Still due at the end", "due_kwh", "{due_kwh} kWh"),
         ("pandapower check", "voltage_mismatch_pu", "differs by {voltage_mismatch_pu} p.u. and {loss_mismatch_kw} kW"),
         ("Cone gap", "cone_gap", "{cone_gap}"),
         ("Equilibrium check", "equilibrium_error_kw", "differs by {equilibrium_error_kw} kW"),
     ):
-        if summary.get(key) is not None and (scenario.options.has_relief or key not in _RELIEF):
+        if _is_shown(key, summary.get(key), scenario.options.has_relief):
             forms = {
                 "v_min_pu": ".4f",
                 "v_max_pu": ".4f",
@@ -77,6 +82,12 @@ def run_headline(result: RunRecord) -> pd.DataFrame:
         rows["Exchange"] = f"{solver['rounds']:,} rounds, {solver['messages']:,} messages"
     rows["Clearing time"] = f"{summary['timings']['clear_s']:.3f} s"
     return _pairs(rows)
+
+
+def _is_shown(key: str, value: Any, has_relief: bool) -> bool:
+    if key in _UNLESS_ZERO:
+        return bool(value)
+    return value is not None and (has_relief or key not in _RELIEF)
 
 
 def _pairs(rows: dict[str, str]) -> pd.DataFrame:
@@ -110,6 +121,7 @@ def comparison_headline(comparison: ComparisonRecord) -> pd.DataFrame:
     for label, column, form, shown in (
         ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < scenario.steps).any() and scenario.steps > 1),
         (f"Prosumers' cost ({unit})", "prosumer_cost", None, True),
+        ("Paid for relief", "paid_for_relief", ",.2f", table.paid_for_relief.any()),
         ("Cost per kWh", "cost_per_kwh", ".5f", True),
         ("Resource cost", "resource_cost", None, True),
         ("Operator balance", "operator_balance", ",.2f", True),
@@ -118,8 +130,10 @@ def comparison_headline(comparison: ComparisonRecord) -> pd.DataFrame:
         ("Self-sufficiency", "self_sufficiency", ".1%", True),
         ("Curtailed (kWh)", "curtailed_kwh", ",.2f", relief),
         ("Unevenness of curtailment (Gini)", "curtailment_gini", ".2f", table.curtailment_gini.notna().any()),
+        ("Dimmed (kWh)", "dimmed_kwh", ",.2f", table.dimmed_kwh.any()),
         ("Shed (kWh)", "shed_kwh", ",.2f", relief),
         ("Missed deadlines (kWh)", "shortfall_kwh", ",.2f", scenario.needs is not None),
+        ("Still due at the end (kWh)", "due_kwh", ",.2f", table.due_kwh.any()),
         ("Left in batteries (kWh)", "stored_kwh", ",.1f", scenario.community.batteries is not None),
         ("Mean loss (kW)" if scenario.steps > 1 else "Loss (kW)", "loss_kw", None, True),
         ("Lowest voltage (p.u.)", "v_min_pu", ".4f", True),
@@ -213,7 +227,7 @@ def outcome_headline(study: StudyRecord) -> pd.DataFrame:
 
 
 def mean_headline(study: StudyRecord) -> pd.DataFrame:
-    cut = [name for name in ("curtailed_kwh", "shed_kwh") if study.runs[name].sum() > 0]
+    cut = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh") if study.runs[name].sum() > 0]
     labels = {name: measure_name(name, study_money(study)) for name in ("prosumer_cost", "loss_kw", *cut)}
     rows: dict[int, dict[str, str]] = {}
     for row in study.statistics[study.statistics.metric.isin(labels)].to_dict("records"):

@@ -101,9 +101,9 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
     scenario, unit = comparison.scenario, money(comparison.scenario, len(comparison.compared_steps))
     meaning = (
         f"{'; '.join(map(design_name, [*comparison.results][:4]))}. The planner dispatches everything, with no prices. "
-        f"Money is in {unit}. Social cost is resource cost plus priced loss and relief. A design that breaks a "
-        "limit can "
-        "pass 100% of the planner's gain over NS. Costs within the solver's tolerance of each other are shown as equal."
+        f"Money is in {unit}. Social cost is resource cost plus losses, what curtailed solar would have earned, and a "
+        "penalty on shed load. A design that breaks a limit can pass 100% of the planner's gain over NS. Costs within "
+        "the solver's tolerance of each other are shown as equal."
     )
     sections = [
         _with_latex("Designs", headlines.comparison_headline(comparison), folder / "comparison.tex", meaning),

@@ -125,9 +125,12 @@ def relief_kw(result: RunRecord, name: str = "curtailed") -> pd.Series:
 
 
 def curtailment(axes: Any, result: RunRecord, step: int | None = None) -> None:
-    for name, colour in (("curtailed", _colour(result)), ("shed", COLOURS[5])):
+    below = 0 * relief_kw(result)  # stacked, so that none hides another
+    for name, colour in (("curtailed", _colour(result)), ("dimmed", "#882255"), ("shed", COLOURS[5])):
         if name == "curtailed" or relief_kw(result, name).any():
-            over_time(axes, result.scenario, own := relief_kw(result, name), 0 * own, color=colour, label=name.title())
+            own = relief_kw(result, name)
+            over_time(axes, result.scenario, below + own, below, color=colour, label=name.title())
+            below = below + own
     axes.set(ylabel="Relief (kW)", ylim=(0, None))
 
 
@@ -181,7 +184,7 @@ def day_by_hour(axes: Any, result: RunRecord, measure: str) -> None:
 @styled
 def series_figure(result: RunRecord, step: int | None = None) -> Figure:
     scenario, rated = result.scenario, result.steps.max_loading_percent.notna().any()
-    relief = scenario.options.has_relief
+    relief = scenario.options.has_relief or bool(relief_kw(result, "dimmed").any())
     if len(result.steps) * scenario.hours > LONG_HOURS:
         cut, priced = bool(relief_kw(result).any()), result.summary["design"] != "ns"
         measures = ["loading"] * int(rated) + ["voltage"] + ["curtailment"] * cut + ["price"] * priced

@@ -132,7 +132,7 @@ def voltage_bands(axes: Any, study: StudyRecord) -> None:
 
 def _measures(study: StudyRecord) -> list[str]:
     runs = study.runs
-    cut = [name for name in ("curtailed_kwh", "shed_kwh") if runs[name].sum() > 0]
+    cut = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh") if runs[name].sum() > 0]
     voltage = "v_max_pu" if not runs.v_max_pu.max() - 1 < 1 - runs.v_min_pu.min() else "v_min_pu"
     return [
         "prosumer_cost",

@@ -23,6 +23,8 @@ MEASURES = {
     "resource_cost": "Resource cost",
     "operator_balance": "Operator balance",
     "curtailed_kwh": "Curtailed (kWh)",
+    "dimmed_kwh": "Dimmed (kWh)",
+    "paid_for_relief": "Paid for relief",
     "shed_kwh": "Shed (kWh)",
     "loss_kw": "Loss (kW)",
     "v_max_pu": "Highest voltage (p.u.)",
@@ -69,7 +71,7 @@ def price_unit(scenario: Scenario) -> str:
 
 def measure_name(measure: str, unit_of_money: str) -> str:
     name = MEASURES.get(measure, measure)
-    return f"{name} ({unit_of_money})" if measure.endswith(("_cost", "_balance")) else name
+    return f"{name} ({unit_of_money})" if measure.endswith(("_cost", "_balance", "_relief")) else name
 
 
 def show(value: Any, form: str | None = None) -> str:

@@ -17,6 +17,7 @@ import pandas as pd
 
 from voltshare.errors import InputError, listing
 from voltshare.experiments.results.folders import (
+    REVISION,
     beside,
     check_target,
     make_staging,
@@ -54,12 +55,7 @@ class Journal:
             return {}
         try:
             stored = json.loads(self._checkpoint.read_text(encoding="utf-8"))
-            before, now = flattened(stored["inputs"]), flattened(self._inputs)
-            changed = sorted(key for key in before | now if before.get(key) != now.get(key))
-            whole = all((self.staging / name).stat().st_size >= size for name, size in stored["sizes"].items())
-            cause = (
-                f"these inputs differ: {listing(changed)}" if changed else None if whole else "its files are damaged"
-            )
+            cause = self._obstacle(stored)
         except (OSError, ValueError, KeyError):
             cause = "its files are damaged"
         if cause is None:
@@ -70,6 +66,15 @@ class Journal:
             )
         self._checkpoint.unlink()
         return {}
+
+    def _obstacle(self, stored: dict[str, Any]) -> str | None:
+        if stored.get("revision") != REVISION:
+            return "it was begun by an earlier release, some of whose figures have since been corrected"
+        before, now = flattened(stored["inputs"]), flattened(self._inputs)
+        if changed := sorted(key for key in before | now if before.get(key) != now.get(key)):
+            return f"these inputs differ: {listing(changed)}"
+        whole = all((self.staging / name).stat().st_size >= size for name, size in stored["sizes"].items())
+        return None if whole else "its files are damaged"
 
     def add(self, part: Part, is_last: bool) -> None:
         for name, table in part.tables.items():
@@ -85,7 +90,7 @@ class Journal:
         sizes = {path.relative_to(self.staging).as_posix(): path.stat().st_size for path in files}
         state = {"step": self.step, "devices": part.devices, "tally": plain(asdict(self.tally)), "sizes": sizes}
         with replacing(self._checkpoint) as path:
-            path.write_text(json.dumps(state | {"inputs": self._inputs}), encoding="utf-8")
+            path.write_text(json.dumps(state | {"inputs": self._inputs, "revision": REVISION}), encoding="utf-8")
 
     def finish(self, steps: pd.DataFrame) -> None:
         """`steps` replaces the table as it was written, now that the last check is in it."""

@@ -145,7 +145,8 @@ def tightest(steps: Steps, feeder: Feeder) -> int:
         if "headroom_pu" in steps
         else np.minimum(feeder.v_max_pu.max() - highest, lowest - feeder.v_min_pu.min())
     )
-    relief = np.add(steps["curtailed_kwh"], steps["shed_kwh"]) if "shed_kwh" in steps else 0 * highest
+    cuts = (np.asarray(steps[name]) for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh") if name in steps)
+    relief = sum(cuts, 0 * highest)
     order = np.lexsort(
         (-np.asarray(relief), np.nan_to_num(np.asarray(headroom, dtype=float), nan=np.inf).round(5), ~cleared(steps))
     )

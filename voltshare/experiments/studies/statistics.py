@@ -22,6 +22,7 @@ METRICS = (
     "imbalance_kw",
     "curtailed_kwh",
     "shed_kwh",
+    "dimmed_kwh",
 )
 STATUSES = ("solved", "violated", "infeasible", "not_converged", "failed")
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}

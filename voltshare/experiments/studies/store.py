@@ -20,6 +20,7 @@ from voltshare.errors import InputError, listing
 from voltshare.experiments.plugins import class_name, source_digests
 from voltshare.experiments.results.folders import (
     FORMAT_VERSION,
+    REVISION,
     read_versioned,
     replacing,
     take_lock,
@@ -33,8 +34,9 @@ from voltshare.scenarios.parsing import flattened
 from voltshare.scenarios.resolved import identity, write_resolved
 
 FLUSH_S, _FLUSH_ROWS = 2.0, 500_000
-_ADDED_FIGURES = {"curtailed_kwh": 0.0, "shed_kwh": 0.0}  # the first release had no relief
+_ADDED_FIGURES = {"curtailed_kwh": 0.0, "shed_kwh": 0.0, "dimmed_kwh": 0.0}  # relief that earlier releases lacked
 _RECHECKED_CASES = 8
+_RECHECKED = "status steps net_load_kwh loss_kw resource_cost social_cost self_sufficiency shortfall_kwh"
 
 
 def part_names(folder: Path) -> list[str]:
@@ -129,12 +131,13 @@ def open_store(folder: Path, job: Job) -> Iterator[Store]:
     try:
         with writing_to(folder):
             stored = _check_ours(folder, inputs, code)
-            if stored and "code" not in stored:
+            if stored and stored.get("revision") != REVISION:
                 _check_same_numbers(folder, job)
             planned = max(len(job.runs), stored.get("planned_runs", 0))
             head = {"format_version": FORMAT_VERSION, "kind": "study", "planned_runs": planned, "columns": job.columns}
             with replacing(folder / "study.json") as path:
-                write_json(head | {"swept": list(job.scenario.config.sweep), "inputs": inputs, "code": code}, path)
+                origin = {"inputs": inputs, "code": code, "revision": REVISION}
+                write_json(head | {"swept": list(job.scenario.config.sweep)} | origin, path)
             for name in ("parts", *DETAIL_TABLES):
                 (folder / name).mkdir(exist_ok=True)
             if planned == len(job.runs):
@@ -167,7 +170,8 @@ def _check_ours(folder: Path, inputs: dict[str, Any], code: dict[str, str]) -> d
         return {}
     stored = read_versioned(folder / "study.json", "study")
     before, now = flattened(stored["inputs"]), flattened(inputs)
-    defaults = flattened(Config.model_validate({"grid": {"source": ""}}).model_dump())
+    sections = {"grid": {"source": ""}, "relief": {} if "relief" in stored["inputs"] else None}
+    defaults = flattened(Config.model_validate(sections).model_dump())
     before |= {key: defaults[key] for key in now.keys() & defaults.keys() - before.keys()}  # keys added since
     if (
         "code" not in stored
@@ -192,14 +196,22 @@ def _check_ours(folder: Path, inputs: dict[str, Any], code: dict[str, str]) -> d
     return stored
 
 
+def _telling_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A run of each of a few cases, and the hardest runs, where corrections are likeliest to show."""
+    of_cases = sorted({row["case"]: row for row in rows}.values(), key=lambda row: row["case"])
+    chosen = of_cases[:: max(len(of_cases) // _RECHECKED_CASES, 1)]
+    chosen += [row for row in rows if row["status"] != "solved"][:1]
+    for name in ("curtailed_kwh", "shed_kwh"):
+        chosen += sorted((row for row in rows if row.get(name)), key=lambda row: row[name])[-1:]
+    return list({row["run"]: row for row in chosen}.values())
+
+
 def _check_same_numbers(folder: Path, job: Job) -> None:
-    """A study from the first release may rest on a result that was since corrected. Redoing a few runs shows it."""
-    first_of_case = {row["case"]: row for row in stored_rows(folder) if row["status"] != "failed"}
-    rows = [first_of_case[case] for case in sorted(first_of_case)]
-    for row in rows[:: max(len(rows) // _RECHECKED_CASES, 1)]:
+    """A study from an earlier release may rest on a result that was since corrected. Redoing a few runs shows it."""
+    for row in _telling_rows([row for row in stored_rows(folder) if row["status"] != "failed"]):
         (again,) = job.do([row["run"]]).rows
-        for name in ("status", "steps", "net_load_kwh", "loss_kw", "resource_cost"):
-            before, now = row.get(name), again.get(name)
+        for name in (name for name in _RECHECKED.split() if name in row):
+            before, now = row[name], again.get(name)
             if before != now and not (
                 isinstance(before, float) and isinstance(now, float) and np.isclose(before, now, rtol=1e-3)
             ):
