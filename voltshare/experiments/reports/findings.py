@@ -118,8 +118,8 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
             f"GS falls far short of the planner: its social cost is {show(table.social_cost['gs'])} against "
             f"{show(best)}. {cause}"
         )
-    if table.due_kwh.max() - table.due_kwh.min() > 1e-3:
-        notes.append("Designs leave different amounts of energy still due at the end, and their costs leave that out.")
+    if (unmet_kwh := table.due_kwh + table.shortfall_kwh).max() - unmet_kwh.min() > 1e-3:
+        notes.append("Designs differ in the energy that waiting loads missed or still need. No cost includes it.")
     by_text: dict[str, list[str]] = {}
     for label, result in comparison.results.items():
         for note in result.summary["notes"]:

@@ -102,8 +102,9 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
     meaning = (
         f"{'; '.join(map(design_name, [*comparison.results][:4]))}. The planner dispatches everything, with no prices. "
         f"Money is in {unit}. Social cost is resource cost plus losses, what curtailed solar would have earned, and a "
-        "penalty on shed load. A design that breaks a limit can pass 100% of the planner's gain over NS. Costs within "
-        "the solver's tolerance of each other are shown as equal."
+        "penalty on shed load. A design can pass 100% of the planner's gain over NS if it breaks a limit, or where "
+        "devices link the steps, as the planner takes those one at a time. Costs within the solver's tolerance of each "
+        "other are shown as equal."
     )
     sections = [
         _with_latex("Designs", headlines.comparison_headline(comparison), folder / "comparison.tex", meaning),
