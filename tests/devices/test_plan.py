@@ -34,16 +34,23 @@ def test_devices_reach_the_gain_of_hindsight(name, design, policy):
     assert 0.99 < share_of_gain(scenario, **expected(name)[design]) < 1.001
 
 
+def test_under_gs_they_do_so_on_a_weak_supply():
+    assert share_of_gain(case("street-rush"), **expected("street-rush")["gs"]) > 0.99
+
+
 @pytest.mark.parametrize("relief", [{}, None])
-def test_under_gs_the_plan_keeps_the_supplys_limit_without_any_dimming(relief):
-    scenario = case("street-rush", {"relief": relief})
-    assert share_of_gain(scenario, **expected("street-rush")["gs"]) > 0.99
-    assert vs.run(scenario).summary["dimmed_kwh"] == 0
+def test_under_gs_the_plan_keeps_a_limit_that_ns_breaks_without_any_dimming(relief):
+    tables = random_street(2, "night", supply_kw=28)
+    scenario = tables.load(relief=relief)
+    alone, planned = (vs.run(scenario, design=design).summary for design in ("ns", "gs"))
+    assert alone["dimmed_kwh"] + alone["overloads"] > 0
+    assert planned["dimmed_kwh"] == 0 and planned["max_loading_percent"] > 99
+    assert share_of_gain(scenario, tables.unmanaged("gs"), tables.hindsight("gs")) > 0.98
 
 
 @pytest.mark.parametrize(
     ("seed", "tariff", "design", "supply_kw"),
-    [(1, "flat", "gs", 600), (2, "spot", "ls", 600), (3, "night", "gs", 32), (4, "spot", "gs", 32)],
+    [(1, "flat", "gs", 600), (2, "spot", "ls", 600), (4, "spot", "gs", 24)],
 )
 def test_so_do_they_on_other_streets(seed, tariff, design, supply_kw):
     tables = random_street(seed, tariff, supply_kw)
@@ -108,12 +115,13 @@ def most_earned(prices, hours, capacity, power, efficiency, start):
     ).fun
 
 
+@pytest.mark.parametrize("policy", ["look-ahead", "bid"])
 @pytest.mark.parametrize("seed", range(24))
-def test_look_ahead_earns_what_an_integer_program_can(seed):
+def test_a_battery_earns_what_an_integer_program_can(seed, policy):
     rng, hours = np.random.default_rng(seed), 0.5
     prices = rng.uniform([0.05, -0.2, -0.4][seed % 3], 0.4, 12)
     capacity, power, efficiency, start = rng.uniform([3, 1, 0.7, 0], [10, 6, 1, 3])
-    battery = {"policy": "look-ahead", "efficiency": efficiency, "initial_soc": start / capacity}
+    battery = {"policy": policy, "efficiency": efficiency, "initial_soc": start / capacity}
     scenario = one_home(prices, prices, hours, home={"battery_kwh": capacity, "battery_kw": power}, battery=battery)
     best = most_earned(prices, hours, capacity, power, efficiency, start)
     assert -vs.run(scenario).summary["prosumer_cost"] == pytest.approx(best, abs=1e-5)
@@ -144,6 +152,40 @@ def test_a_battery_does_not_count_on_another_markets_tariff():
     result = vs.run(scenario)
     assert result.prosumers.battery_kw[[0, 2]].tolist() == pytest.approx([0, -5], abs=0.01)
     assert result.summary["resource_cost"] == pytest.approx(3 * 0.4, abs=0.01)
+
+
+@pytest.mark.parametrize("policy", ["look-ahead", "bid"])
+def test_no_battery_cycles_to_resell_its_markets_flat_tariff(policy):
+    markets = pd.DataFrame({"market": ["m0", "m1", "m2"], "bus": [2, 6, 10], "elasticity": 1e-3})
+    values = {"market.markets": markets.assign(buy_price=[0.22, 0.3, 0.38]), "market.solar_scale": 0.0}
+    scenario = case("street-flat", values | {"waiting_loads": None, "time.steps": 24})
+    idle, planned = (vs.run(scenario.with_values({"battery.policy": name})).summary for name in ("idle", policy))
+    assert planned["resource_cost"] <= idle["resource_cost"] + 1e-3
+
+
+def test_a_battery_in_the_cheaper_market_still_serves_its_owner():
+    markets = pd.DataFrame({"market": ["street", "station"], "bus": ["street", "station"], "elasticity": 1e-3})
+    homes = {"prosumer": ["owner", "other"], "market": ["street", "station"], "load_kw": 5.0, "battery_kwh": [10, 0]}
+    market, battery = {"markets": markets.assign(buy_price=[0.2, 0.3])}, {"policy": "look-ahead", "efficiency": 1}
+    scenario = street(homes | {"battery_kw": [4, 0]}, market=market, battery=battery, time={"steps": 24})
+    assert vs.run(scenario).summary["resource_cost"] == pytest.approx(24 * 5 * 0.5 - 5 * 0.2, abs=1e-3)
+
+
+def test_past_the_last_step_a_model_plans_anew():
+    battery = {"policy": "look-ahead", "initial_soc": 1, "efficiency": 1}
+    home = {"load_kw": 2.0, "battery_kwh": 4, "battery_kw": 4}
+    model = vs.MarketModel(one_home([0.1, 0.4, 0.4, 0.4], 0.0, home=home, battery=battery))
+    for _ in range(8):
+        model.step()
+    assert vs.Result.of(model).steps.prosumer_cost[4:].sum() == pytest.approx(6 * 0.1 + 2 * 0.4, abs=1e-3)
+
+
+def test_a_policy_changes_no_bill_where_there_are_no_batteries():
+    scenario = vs.load_scenario("solar-street", {"population.battery_share": 0.0, "time.interval_minutes": 120.0})
+    costs = [
+        vs.run(scenario.with_values({"battery.policy": name})).summary["prosumer_cost"] for name in ("idle", "bid")
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-4)
 
 
 def test_a_price_forecast_stands_for_the_tariffs():

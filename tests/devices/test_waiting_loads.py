@@ -94,6 +94,11 @@ def test_energy_still_due_at_the_end_is_reported():
     assert summary["due_kwh"] == pytest.approx(11) and "still need 11 kWh" in " ".join(summary["notes"])
 
 
+@pytest.mark.parametrize("policy", ["bid", "on-arrival"])
+def test_a_late_start_hides_no_shortfall(policy):
+    assert commuter(policy, THREE_DAYS[:12], kwh=80.0).summary["shortfall_kwh"] == pytest.approx(80 - 13 * 5.5)
+
+
 def test_what_cannot_be_made_up_after_the_run_is_missed_already():
     summary = commuter("on-arrival", THREE_DAYS[12:20], kwh=80.0).summary
     assert [summary["due_kwh"], summary["shortfall_kwh"]] == pytest.approx([11 * 5.5, 80 - 13 * 5.5])

@@ -1,5 +1,6 @@
 """Bills, social cost and its bound under relief, against sums by hand."""
 
+import pandas as pd
 import pytest
 from helpers import case, street
 
@@ -42,8 +43,18 @@ def test_shared_solar_that_never_arrives_is_bought_from_the_utility(objective):
     result = comparison.results["gs"]
     price, (roof, works) = result.markets.sharing_price, result.prosumers.itertuples()
     assert [roof.shared_kw, roof.cost] == pytest.approx([10, -10 * price[0]], abs=1e-3)
+    assert "cancelled one side of 20 kW" in " ".join(result.summary["notes"])
     assert works.shared_kw == pytest.approx(-30)  # its trade stands
     assert result.summary["operator_balance"] == pytest.approx(30 * price[1] - 10 * price[0], abs=1e-3)
+
+
+def test_curtailed_shared_solar_costs_what_the_sales_that_replace_it_would_have_earned():
+    markets = pd.DataFrame({"market": ["street", "station"], "bus": ["street", "station"], "elasticity": 1e-4})
+    homes = {"prosumer": ["roof", "works", "plant"], "market": ["street", "station", "station"]}
+    homes |= {"solar_kw": [20.0, 0, 30], "load_kw": [0, 20.0, 0]}
+    market = {"markets": markets.assign(sell_price=[0.02, 0.1]), "objective": "cost"}
+    table = vs.compare(street(homes, relief={}, market=market)).table
+    assert list(table.social_cost[["gs", "planner"]]) == pytest.approx([-20 * 0.1] * 2, abs=1e-3)
 
 
 def test_a_prosumer_cut_beyond_its_exports_buys_the_rest():

@@ -119,9 +119,7 @@ def test_cutting_more_than_is_allowed_fails_the_check():
 
 
 def test_designs_are_compared_on_the_steps_that_all_cleared():
-    scenario = vs.load_scenario(
-        "solar-street", {"relief.curtailment": "none", "relief.shedding": False, "time.interval_minutes": 120.0}
-    )
+    scenario = vs.load_scenario("solar-street", {"relief": None, "time.interval_minutes": 120.0})
     comparison = vs.compare(scenario)
     steps = comparison.compared_steps
     assert 0 < len(steps) < 12 and f"{len(steps)} of 12 steps" in " ".join(comparison.notes)

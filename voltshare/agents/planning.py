@@ -17,7 +17,7 @@ from voltshare.arrays import Array
 from voltshare.devices.batteries import Batteries
 from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.device import Intended
-from voltshare.devices.needs import Needs
+from voltshare.devices.needs import NO_TIME_H, Needs
 from voltshare.devices.planning.plan import Fleet, Plan, make_plan
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.scenarios.scenario import Scenario
@@ -32,7 +32,7 @@ _INEXACT = (
 
 
 class Situation(NamedTuple):
-    step: int
+    step: int  # past the run's last, it counts on
     stored_kwh: Array  # by prosumer
     due_kwh: Array  # by window
     net_load_kw: Array  # by prosumer, as it turned out in that step
@@ -68,7 +68,7 @@ class Planning:
         """None if no device has anything to plan."""
         stored_kwh = self.battery.stored_kwh if self.battery else np.zeros(0)
         due_kwh = self.waiting.due_kwh.copy() if self.waiting else np.zeros(0)
-        now = Situation(step % self.scenario.steps, stored_kwh, due_kwh, net_load_kw)
+        now = Situation(step, stored_kwh, due_kwh, net_load_kw)
         if self._made is None or self._is_outdated(self._made, now):
             self._made = self._make(now)
         made = self._made
@@ -82,7 +82,7 @@ class Planning:
         period = now.step - made.situation.step
         if not 0 <= period < made.lasts:
             return True
-        return period * self.scenario.hours > 1 - 1e-9 and self._is_adrift(made, now, period)
+        return period * self.scenario.hours > 1 - NO_TIME_H and self._is_adrift(made, now, period)
 
     def _is_adrift(self, made: _Made, now: Situation, period: int) -> bool:
         """An hour of unforeseen net load counts like as much energy gone astray."""
@@ -93,7 +93,7 @@ class Planning:
             made.plan.batteries.power_kw[:, :period].T
         ).sum(0)
         due_kwh = needs.energy_kwh + hours * made.plan.needs.power_kw[:, :period].sum(axis=1)
-        is_open = needs.last_h > now.step * hours
+        is_open = needs.last_h > now.step % self.scenario.steps * hours
         unforeseen_kw = self._forecaster.by_group(now.net_load_kw - made.net_load_kw[:, period])
         astray_kwh = (
             np.abs(now.stored_kwh[self._owner] - stored_kwh).sum()
@@ -105,7 +105,8 @@ class Planning:
     def _make(self, situation: Situation) -> _Made:
         scenario, horizon = self.scenario, horizon_steps(self.scenario)
         lasts = max(horizon // _PLANS_PER_HORIZON, 1)
-        steps = range(situation.step, min(situation.step + horizon + lasts - 1, scenario.steps))
+        first = situation.step % scenario.steps
+        steps = range(first, min(first + horizon + lasts - 1, scenario.steps))
         lasts = len(steps) if steps.stop == scenario.steps else lasts
         windows = self._needs.open_between(steps.start * scenario.hours, steps.stop * scenario.hours)
         needs = replace(self._needs.select(windows), energy_kwh=situation.due_kwh[windows])
@@ -125,7 +126,7 @@ class Planning:
         if self.battery and not self.battery.plans:
             injected_kw += self.battery.foreseen_kw(situation.stored_kwh, net_load_kw, hours)
         if self.waiting and not self.waiting.plans:
-            edges_h = hours * (situation.step + np.arange(net_load_kw.shape[1] + 1))
+            edges_h = hours * (situation.step % self.scenario.steps + np.arange(net_load_kw.shape[1] + 1))
             injected_kw += self.waiting.foreseen_kw(situation.due_kwh, edges_h)
         return injected_kw
 

@@ -56,6 +56,10 @@ def check_policy(name: str, place: str) -> None:
         raise InputError(f"{place}: there is no policy {name!r}. {suggest(name, known)}")
 
 
+def is_planned(policy: str) -> bool:
+    return policy in (BID, LOOK_AHEAD) and policy not in USER_POLICIES  # a user's own may be named bid
+
+
 def battery_power(name: str, context: BatteryContext) -> Array:
     wanted = np.asarray((RULES | USER_POLICIES)[name](context), dtype=float)
     if wanted.shape not in ((), context.net_load_kw.shape) or not np.isfinite(wanted).all():
@@ -74,7 +78,7 @@ class BatteryFleet(Device):
         self.installed: Batteries = scenario.community.batteries
         self.policy, self.stored_kwh = scenario.config.battery.policy, self.installed.stored_kwh
         self.owners = np.flatnonzero(self.installed.capacity_kwh * self.installed.power_kw > 0)
-        self.plans = self.policy in (BID, LOOK_AHEAD) and self.policy not in USER_POLICIES  # a user's may be named bid
+        self.plans = is_planned(self.policy)
 
     def holding(self, stored_kwh: Array) -> Batteries:
         return replace(self.installed, stored_kwh=stored_kwh)

@@ -6,7 +6,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 
-NO_TIME_H = 1e-9
+NO_TIME_H = 1e-7  # less is rounding
 
 
 @dataclass(frozen=True, eq=False)

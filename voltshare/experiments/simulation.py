@@ -21,7 +21,7 @@ from voltshare.experiments.results.summary import Tally
 from voltshare.experiments.results.tables import Part
 from voltshare.grid.ac_check import run_pandapower
 from voltshare.grid.violations import list_violations
-from voltshare.market.baselines.planner import Plan, plan
+from voltshare.market.baselines.planner import Optimum, plan
 from voltshare.market.participants import Markets
 from voltshare.market.social_cost import network_cost
 from voltshare.scenarios.scenario import Scenario
@@ -139,7 +139,7 @@ class Simulations:
         return Part({"steps": pd.DataFrame(rows)}, Tally())
 
 
-def _planner_row(scenario: Scenario, step: int, markets: Markets, best: Plan | None) -> dict[str, Any]:
+def _planner_row(scenario: Scenario, step: int, markets: Markets, best: Optimum | None) -> dict[str, Any]:
     """It is checked by pandapower like everyone else."""
     if best is None:
         return {"step": step, "status": "infeasible", "resource_cost": np.nan}

@@ -31,7 +31,7 @@ from voltshare.market.upper.fixed_injections import clear_fixed
 from voltshare.market.upper.placement import local_prices
 from voltshare.market.upper.problem import MarketGrid
 
-_TOLD_TO_REST = "All devices were told to rest, as no clearing was found in which dimming them spares the homes."
+_TOLD_TO_REST = "All devices were told to rest, as no clearing with them was found that is secure and sheds as little."
 
 
 class Exchange:
@@ -62,7 +62,8 @@ class Decision:
 
     def take(self) -> Clearing:
         usual = self._clear()
-        if not self._may_dim:
+        gave_up = usual.status == "not_converged" and not find_method(self.method).promises_security
+        if gave_up or not self._may_dim:
             return usual
         best = sparing_homes(usual, self._clear_on, self._shed_kw, (Terms.HOMES_FIRST, Terms.AT_REST))
         # Only the usual terms have the true weights, on which the bound and the multipliers rest.

@@ -166,13 +166,19 @@ def _check_grid(outcome: Outcome, delivery: Delivery, power_kw: float, full: boo
 
 
 def _warn(outcome: Outcome, options: Options, power_kw: float) -> None:
-    assert outcome.equilibrium and outcome.bills and outcome.delivery
+    assert outcome.equilibrium and outcome.dispatch and outcome.bills and outcome.delivery
     if (resold := resale_kw(outcome.equilibrium.dispatch)) > _EQUILIBRIUM_TOLERANCE * power_kw:
         balance = outcome.bills.operator_balance
         who = f"The operator funds this resale: its balance is {balance:,.2f} an hour." if balance < 0 else ""
         outcome.notes.append(
             f"Sharing prices outside the tariffs make prosumers trade {resold:,.1f} kW with the utility "
             f"only for resale. {who}".strip()
+        )
+    one_sided_kw = abs(outcome.dispatch.shared_kw.sum() - outcome.equilibrium.shared_kw.sum())
+    if one_sided_kw > 100 * _EQUILIBRIUM_TOLERANCE * power_kw:
+        outcome.notes.append(
+            f"Relief cancelled one side of {one_sided_kw:,.4g} kW of shared trades, and the slack bus took its place. "
+            "Social cost includes that energy; resource cost and the operator's balance do not."
         )
     markets = outcome.equilibrium.response.markets
     weighs_waste = options.objective == "cost" or outcome.delivery.shed_kw.any()

@@ -43,15 +43,21 @@ def network_cost(loss_kw: float, shed_kw: float, markets: Markets, options: Opti
 
 
 def _making_up(missing_kw: Array, traded: Dispatch, supply: Supply) -> float:
-    """Missing power first comes off the feeder's sales to the utility, and only the rest is bought. Likewise back."""
-    total_kw = float(missing_kw.sum())
-    if total_kw > 0:
-        at_sell_price = min(traded.sold_kw.sum() / total_kw, 1)
-    elif total_kw < 0:
-        at_sell_price = 1 - min(traded.bought_kw.sum() / -total_kw, 1)
-    else:
+    """Missing power comes off the prosumer's own sales to the utility, then off others', and only the rest is bought.
+
+    Power that is left over replaces purchases likewise.
+    """
+    if not missing_kw.any():
         return 0.0
-    return float(missing_kw @ (at_sell_price * supply.sell + (1 - at_sell_price) * supply.buy))
+    own_kw = np.clip(missing_kw, -traded.bought_kw, traded.sold_kw)
+    cost, rest_kw = float(own_kw @ np.where(own_kw > 0, supply.sell, supply.buy)), float((missing_kw - own_kw).sum())
+    if rest_kw > 0:
+        others_kw, price, other_way = traded.sold_kw - np.maximum(own_kw, 0), supply.sell, supply.buy
+    else:
+        others_kw, price, other_way = traded.bought_kw + np.minimum(own_kw, 0), supply.buy, supply.sell
+    replaced_kw = others_kw * min(abs(rest_kw) / (others_kw.sum() or 1.0), 1)
+    beyond_kw = abs(rest_kw) - replaced_kw.sum()
+    return cost + float(np.sign(rest_kw) * (replaced_kw @ price + beyond_kw * other_way.mean()))
 
 
 def social_cost_bound(outcome: Outcome, options: Options, cost: float) -> float | None:

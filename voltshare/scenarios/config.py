@@ -200,7 +200,7 @@ class Battery(Section):
     policy: str = key("self-consumption", "`self-consumption`, `look-ahead`, `bid`, `idle` or your own")
     efficiency: float = key(0.9, "Round trip, where the prosumer table gives none", gt=0, le=1)
     initial_soc: float = key(0.5, "State of charge at the start, where the table gives none", ge=0, le=1)
-    horizon_hours: float = key(24.0, "Length of the price forecast", gt=0)
+    horizon_hours: float = key(24.0, "How far ahead batteries and waiting loads [plan](flexibility.md#the-plan)", gt=0)
 
 
 class WaitingLoads(Section):
@@ -255,14 +255,14 @@ class Config(Section):
     sweep: dict[str, Any] = key({}, "Lists of values by key; see [studies](studies.md)")
     versions: dict[str, str] = key({}, "Written into results; has no effect")
 
-    def options(self) -> Options:
+    def options(self, devices_plan: bool = False) -> Options:
         chosen = self.market.model_dump(include={"price_margin", "objective", "loss_price", "rebate"})
         solver = self.solver.model_dump(exclude={"runpp_every", "run_limit_s"})
         policies = {self.battery.policy, self.waiting_loads and self.waiting_loads.policy}
         if self.solver.polish is None:  # what devices bid is an estimate, far coarser than what polishing settles
             solver["polish"] = not (self.devices or "bid" in policies)
         # A plan balances supply and demand exactly, which puts markets just where the middle of a range is a jump.
-        chosen["price_ties"] = self.market.price_ties or ("nearest" if policies & {"bid", "look-ahead"} else "middle")
+        chosen["price_ties"] = self.market.price_ties or ("nearest" if devices_plan else "middle")
         relief: dict[str, Any] = self.relief.model_dump() | {"dimming": True} if self.relief else {}
         return Options(**chosen, **solver, **relief)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.devices.battery_policies import is_planned
 from voltshare.devices.needs import Needs
 from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
@@ -87,7 +88,12 @@ class Scenario:
 
     @cached_property
     def options(self) -> Options:
-        return self.config.options()
+        config = self.config
+        batteries_plan = self.community.batteries is not None and is_planned(config.battery.policy)
+        loads_plan = config.waiting_loads is not None and config.waiting_loads.policy == "bid"
+        return config.options(
+            batteries_plan or (loads_plan and self.needs is not None and len(self.needs.prosumer) > 0)
+        )
 
     @cached_property
     def feeder(self) -> Feeder:

@@ -36,6 +36,9 @@ class Intentions(NamedTuple):
     def at(self, period: int) -> "Intentions":
         return Intentions(*(values[:, period] for values in self))
 
+    def first(self, periods: int) -> "Intentions":
+        return Intentions(*(values[:, :periods] for values in self))
+
     def select(self, devices: Array) -> "Intentions":
         return Intentions(*(values[devices] for values in self))
 

@@ -34,13 +34,22 @@ class _Relief(NamedTuple):
     too_little: Array
 
 
-class _Limit:
-    """One kind of limit, on F or on D. `ceilings` holds the most, then minus the least, each by node and period."""
+class _Bounds:
+    """On F or on D, by node and period. Room comes as a pair: for more power drawn, and for more injected."""
 
     def __init__(self, margin: Array, periods: int) -> None:
-        self.margin = margin[:, None]
-        self.ceilings = np.full((2, len(margin), periods), np.inf)
-        self.is_held = False
+        self.margin, self.are_held = margin[:, None], False
+        self.least, self.most = np.full((len(margin), periods), -np.inf), np.full((len(margin), periods), np.inf)
+
+    def tighten(self, value: Array | float, room: Array, where: Array) -> None:
+        """To the room that a power flow found at this value."""
+        up, down = np.where(where, room - self.margin, np.inf)
+        least, most = np.maximum(self.least, value - down), np.minimum(self.most, value + up)
+        overlap = np.maximum(least - most, 0)  # the two may meet, but not cross
+        self.least, self.most, self.are_held = least - overlap / 2, most + overlap / 2, True
+
+    def variables(self, program: Program, edges: Array, unit: float = 1.0) -> Array:
+        return program.variables(self.most[edges] / unit, lower=self.least[edges] / unit)
 
 
 class Limits:
@@ -51,8 +60,8 @@ class Limits:
         self.headroom = Headroom(grid.feeder)
         self.resting_kva = grid.fixed_kva + sum_rows_by(grid.node, outlook.surplus_kw, self.tree.size)
         self.allowed_margins = np.where(np.arange(outlook.periods) < firm_periods, 0, _LATER_MARGINS)
-        self.flow = _Limit(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), outlook.periods)
-        self.drop = _Limit(_MARGIN * self.headroom.leeway, outlook.periods)
+        self.flow = _Bounds(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), outlook.periods)
+        self.drop = _Bounds(_MARGIN * self.headroom.leeway, outlook.periods)
         self.is_watched = np.zeros(self.tree.size, bool)
         self.place = self.tree.root  # by node: the nearest watched node on the way to its slack bus, or else that
         self._relief: _Relief | None = None
@@ -71,8 +80,8 @@ class Limits:
         edges, row_of = self._edges, np.cumsum(self.is_watched) - 1
         inner = np.flatnonzero(self.is_watched[self.tree.parent[edges]])
         above = row_of[self.tree.parent[edges[inner]]]
-        most, least = self.flow.ceilings[:, edges]
-        flow, rows = program.variables(most, lower=-least), program.equations(np.zeros(most.shape))
+        flow = self.flow.variables(program, edges)
+        rows = program.equations(np.zeros(flow.shape))
         program.add(rows, flow, 1)
         program.add(rows[above], flow[inner], -1)
         for injection in injections:
@@ -80,11 +89,10 @@ class Limits:
             seen = self.is_watched[place]
             program.add(rows[row_of[place[seen]], injection.period[seen]], injection.column[seen], injection.sign)
         self._relief = self._add_relief(program, rows)
-        if self.drop.is_held:
+        if self.drop.are_held:
             resistance = self.tree.impedance.real
             unit = self.tree.path_sums(resistance)[edges].max()  # puts D in kW, like every other variable
-            most, least = self.drop.ceilings[:, edges] / unit
-            drop, rows = program.variables(most, lower=-least), program.equations(np.zeros(most.shape))
+            drop, rows = self.drop.variables(program, edges, unit), program.equations(np.zeros(flow.shape))
             program.add(rows, drop, 1)
             program.add(rows[inner], drop[above], -1)
             program.add(rows, flow, -resistance[edges, None] / unit)
@@ -110,11 +118,18 @@ class Limits:
         injected_kw = sum_rows_by(self.grid.node, planned_kw, self.tree.size) + self._relieved_kw(solution)
         room = self.headroom.at(self.resting_kva + injected_kw)
         flow = -self.tree.subtree_sums(injected_kw)
-        if self._tighten(self.flow, flow, room.flow_kw, "flow_kw"):
+        drop = self.tree.path_sums(self.tree.impedance.real[:, None] * flow)
+        for kind, (bounds, value) in enumerate(((self.flow, flow), (self.drop, drop))):
+            is_broken = room[kind] < -self.allowed_margins * bounds.margin
+            if not is_broken.any():
+                continue
+            if bounds.are_held:
+                bounds.tighten(value, room[kind], is_broken)
+            else:  # a plan that knew no limit may be far from any state of the feeder, so start from rest
+                bounds.tighten(0.0, self.headroom.at(self.resting_kva)[kind], np.ones_like(is_broken))
+            self._watch(is_broken.sum(axis=(0, 2)) > 0)
             return True
-        return self._tighten(
-            self.drop, self.tree.path_sums(self.tree.impedance.real[:, None] * flow), room.drop, "drop"
-        )
+        return False
 
     def _relieved_kw(self, solution: Solution) -> Array:
         """By node. All solar that hangs on a watched node loses the same share."""
@@ -125,21 +140,6 @@ class Limits:
         relieved_kw[self._edges] = solution.value[relief.too_little] - solution.value[relief.too_much]
         share = curtailed_kw / np.maximum(sum_rows_by(self.place, self._curtailable_kw, self.tree.size), 1e-300)
         return relieved_kw - share[self.place] * self._curtailable_kw
-
-    def _tighten(self, limit: _Limit, value: Array, room: Array, kind: str) -> bool:
-        is_broken = room < -self.allowed_margins * limit.margin
-        if not is_broken.any():
-            return False
-        if limit.is_held:
-            from_here = np.array([value, -value]) + room - limit.margin
-            limit.ceilings = np.where(is_broken, np.minimum(limit.ceilings, from_here), limit.ceilings)
-        else:  # a plan that knew no limit may be far from any state of the feeder, so start from rest
-            limit.ceilings = getattr(self.headroom.at(self.resting_kva), kind) - limit.margin
-            limit.is_held = True
-        most, least = limit.ceilings
-        limit.ceilings = limit.ceilings - np.minimum(most + least, 0) / 2  # the two sides may meet, but not cross
-        self._watch(is_broken.sum(axis=(0, 2)) > 0)
-        return True
 
     def _watch(self, nodes: Array) -> None:
         tree = self.tree

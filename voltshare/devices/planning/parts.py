@@ -31,6 +31,7 @@ class Balances(NamedTuple):
     rows: Array  # their multipliers are the prices
     bought: Array
     sold: Array
+    curvature: Array  # of each group's trades
 
 
 def add_batteries(program: Program, outlook: Outlook, batteries: Batteries, owner: Array, may: Array) -> BatteryPower:
@@ -97,7 +98,9 @@ def add_offers(program: Program, outlook: Outlook) -> Injection:
     return Injection(used, offers.prosumer, offers.period, 1)
 
 
-def add_balances(program: Program, outlook: Outlook, injections: list[Injection], device_kw: Array) -> Balances:
+def add_balances(
+    program: Program, outlook: Outlook, injections: list[Injection], device_kw: Array, may_buy: Array, may_sell: Array
+) -> Balances:
     """surplus + injections + bought - sold = 0.
 
     A trace of curvature in the trades spreads equally cheap power over time: first into the greatest surplus, and out
@@ -106,32 +109,38 @@ def add_balances(program: Program, outlook: Outlook, injections: list[Injection]
     surplus_kw = outlook.by_group(outlook.surplus_kw)
     reach_kw = np.abs(surplus_kw).max(axis=1, keepdims=True) + outlook.by_group(device_kw[:, None])
     curvature = FLATTENING * outlook.price_scale / np.maximum(reach_kw, 1e-6 * reach_kw.max())
-    rows, unbounded = program.equations(-surplus_kw), np.full(surplus_kw.shape, np.inf)
-    bought = program.variables(unbounded, outlook.buy_price, curvature)
-    sold = program.variables(unbounded, -outlook.sell_price, curvature)
+    rows = program.equations(-surplus_kw)
+    bought = program.variables(np.where(may_buy, np.inf, 0), outlook.buy_price, curvature)
+    sold = program.variables(np.where(may_sell, np.inf, 0), -outlook.sell_price, curvature)
     program.add(rows, bought, 1)
     program.add(rows, sold, -1)
     for injection in injections:
         program.add(rows[outlook.group[injection.prosumer], injection.period], injection.column, injection.sign)
-    if outlook.groups_share:
-        _add_sharing(program, outlook, injections, rows, curvature)
-    return Balances(rows, bought, sold)
+    return Balances(rows, bought, sold, curvature)
 
 
-def _add_sharing(
-    program: Program, outlook: Outlook, injections: list[Injection], balances: Array, curvature: Array
-) -> None:
-    """What groups give sums to what they take. None gives more than its members supply, or takes more than they draw.
+def add_sharing(
+    program: Program,
+    outlook: Outlook,
+    injections: list[Injection],
+    balances: Balances,
+    may_give: Array,
+    may_take: Array,
+) -> list[Array]:
+    """What groups with unlike tariffs give sums to what they take. Returns the columns of both.
 
-    Without those two limits, the group with the cheapest tariff would buy for all, which no price lets it do.
+    None gives more than its members supply, or takes more than they draw. Otherwise the group with the cheapest tariff
+    would buy for all, which no price lets it do.
     """
-    total, unbounded = program.equations(np.zeros(outlook.periods)), np.full(balances.shape, np.inf)
-    for sign in (1, -1):  # giving, then taking
-        shared, unshared = program.variables(unbounded, curvature=curvature), program.variables(unbounded)
-        program.add(balances, shared, -sign)
+    total, columns = program.equations(np.zeros(outlook.periods)), []
+    for sign, may in ((1, may_give), (-1, may_take)):
+        shared = program.variables(np.where(may, np.inf, 0), curvature=balances.curvature)
+        program.add(balances.rows, shared, -sign)
         program.add(np.broadcast_to(total, shared.shape), shared, sign)
         limit = program.equations(outlook.by_group(np.maximum(sign * outlook.surplus_kw, 0)))
         program.add(limit, shared, 1)
-        program.add(limit, unshared, 1)
+        program.add(limit, program.variables(np.full(shared.shape, np.inf)), 1)  # what is not shared
         for injection in (one for one in injections if one.sign == sign):
             program.add(limit[outlook.group[injection.prosumer], injection.period], injection.column, -1)
+        columns.append(shared)
+    return columns

@@ -11,12 +11,14 @@ For each group that shares a price, over the periods t,
 `parts.py` writes the first three and `limits.py` the feeder's. The multipliers give each device's value of energy,
 which `bids.py` turns into offers. The plan only informs the bids: each interval is still cleared exactly.
 
-Two things are not linear, and are met by solving again. One is the AC power flow. The other is that a battery cannot
-charge and discharge at once, which at a negative price would pay; wherever a plan does both, the lesser is forbidden.
+Two things are not linear, and are met by solving again. One is the AC power flow. The other is that some variables
+exclude each other: a battery cannot charge and discharge at once, though at a negative price that would pay, and a
+group cannot resell to one with another tariff. Wherever a plan has both of such a pair, the lesser is forbidden.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +34,7 @@ from voltshare.devices.planning.program import Program, Solution
 from voltshare.devices.planning.values import own_values
 
 _MOST_ROUNDS = 12
+_DUST = 1e-3  # of a device's power
 _SLIVER = 1e-4
 _MOST_GAIN = 2.0  # times the highest tariff; a bid this far from the price is as firm as any
 
@@ -52,40 +55,58 @@ class Plan:
     is_optimal: bool
 
 
+class _Pairs(NamedTuple):
+    """A flag for each of two variables that exclude each other, by battery or group, and by period."""
+
+    charge_or_discharge: Array
+    buy_or_give: Array
+    sell_or_take: Array
+
+
 def make_plan(outlook: Outlook, fleet: Fleet, firm_periods: int) -> Plan:
     """For the first `firm_periods`, which will be carried out before the next plan."""
     limits = None if outlook.grid is None else Limits(outlook, outlook.grid, firm_periods)
-    may = np.ones((2, len(fleet.owner), outlook.periods), bool)  # charge, and discharge
+    by_battery, by_group = (2, len(fleet.owner), outlook.periods), (2, *outlook.buy_price.shape)
+    allowed = _Pairs(np.ones(by_battery, bool), np.ones(by_group, bool), np.ones(by_group, bool))
     for _ in range(_MOST_ROUNDS):
-        draft = _Draft(outlook, fleet, limits, may)
-        forbidden = draft.lesser_of_both_directions()
+        draft = _Draft(outlook, fleet, limits, allowed)
+        forbidden = draft.lesser_of_each_pair()
         breaks_limit = limits is not None and limits.tighten_to(draft.solution, draft.injected_kw)
-        if not (breaks_limit or forbidden.any()):
+        if not (breaks_limit or any(flags.any() for flags in forbidden)):
             break
-        may = may & ~forbidden
-    return draft.plan(firm_periods)
+        allowed = _Pairs(*(before & ~now for before, now in zip(allowed, forbidden, strict=True)))
+    return Plan(
+        draft.of_batteries().first(firm_periods), draft.of_needs().first(firm_periods), draft.solution.is_optimal
+    )
+
+
+def _lesser(first: Array, second: Array, dust: Array | float) -> Array:
+    return (np.minimum(first, second) > dust) & np.array([first < second, first >= second])
 
 
 class _Draft:
     """One solve of the program."""
 
-    def __init__(self, outlook: Outlook, fleet: Fleet, limits: Limits | None, may: Array) -> None:
+    def __init__(self, outlook: Outlook, fleet: Fleet, limits: Limits | None, allowed: _Pairs) -> None:
         self.outlook, self.fleet, needs = outlook, fleet, fleet.needs
         place = outlook.group[fleet.owner]
         if limits is not None:
             place = place * limits.tree.size + limits.place[limits.grid.node[fleet.owner]]
         self.pools = pools = pooled(fleet.batteries, place)
-        rated_kw = np.append(fleet.batteries.power_kw, needs.max_kw)
-        device_kw = sum_by(np.append(fleet.owner, needs.prosumer), rated_kw, len(outlook.group))
+        self.rated_kw = np.append(fleet.batteries.power_kw, needs.max_kw)
+        device_kw = sum_by(np.append(fleet.owner, needs.prosumer), self.rated_kw, len(outlook.group))
 
         program = Program(float(np.append(pools.batteries.power_kw, needs.max_kw).mean()), outlook.price_scale)
-        self.battery = parts.add_batteries(
-            program, outlook, pools.batteries, fleet.owner[pools.member], may[:, pools.member]
-        )
+        owner, may = fleet.owner[pools.member], allowed.charge_or_discharge[:, pools.member]
+        self.battery = parts.add_batteries(program, outlook, pools.batteries, owner, may)
         self.draw, self.window = parts.add_needs(program, outlook, needs)
         self.offers = parts.add_offers(program, outlook)
         injections = [*self.battery, self.draw, self.offers]
-        self.balances = parts.add_balances(program, outlook, injections, device_kw)
+        (may_buy, may_give), (may_sell, may_take) = allowed.buy_or_give, allowed.sell_or_take
+        self.balances = parts.add_balances(program, outlook, injections, device_kw, may_buy, may_sell)
+        self.sharing = None
+        if outlook.groups_share:
+            self.sharing = parts.add_sharing(program, outlook, injections, self.balances, may_give, may_take)
         if limits is not None:
             limits.add_to(program, injections)
         self.solution: Solution = program.solve()
@@ -93,11 +114,14 @@ class _Draft:
             self.solution.value[one.column][pools.pool] * pools.share[:, None] for one in self.battery
         )
 
-    def lesser_of_both_directions(self) -> Array:
-        """By direction, battery and period."""
-        does_both = np.minimum(self.charge_kw, self.discharge_kw) > 1e-3 * self.fleet.batteries.power_kw[:, None]
-        charges_less = self.charge_kw < self.discharge_kw
-        return does_both & np.array([charges_less, ~charges_less])
+    def lesser_of_each_pair(self) -> _Pairs:
+        value, dust_kw = self.solution.value, _DUST * self.rated_kw.min()
+        bought, sold = value[self.balances.bought], value[self.balances.sold]
+        given, taken = value[np.array(self.sharing)] if self.sharing else (0 * bought, 0 * sold)
+        resale = _lesser(bought, given, dust_kw), _lesser(sold, taken, dust_kw)
+        of_batteries = _lesser(self.charge_kw, self.discharge_kw, _DUST * self.fleet.batteries.power_kw[:, None])
+        # A battery may do both only to pass a resale through. Once that is forbidden, it can show its true direction.
+        return _Pairs(of_batteries & (not np.any(resale)), *resale)
 
     @cached_property
     def injected_kw(self) -> Array:
@@ -108,35 +132,43 @@ class _Draft:
             np.add.at(injected_kw, (one.prosumer, one.period), one.sign * self.solution.value[one.column])
         return injected_kw
 
-    def plan(self, periods: int) -> Plan:
-        outlook, fleet, solution, balances = self.outlook, self.fleet, self.solution, self.balances
-        battery_kw = (self.discharge_kw - self.charge_kw)[:, :periods]
-        surplus_kw = (outlook.surplus_kw + self.injected_kw)[:, :periods]
-        to_utility_kw = (solution.value[balances.sold] - solution.value[balances.bought])[:, :periods]
-        price = solution.price[balances.rows][:, :periods]
-        values = own_values(outlook, surplus_kw, price, outlook.by_group(surplus_kw) - to_utility_kw)
-        most_gain = _MOST_GAIN * outlook.price_scale
+    @cached_property
+    def _to_utility_kw(self) -> Array:
+        return self.solution.value[self.balances.sold] - self.solution.value[self.balances.bought]
 
-        def intentions(owner: Array, power_kw: Array, *gains: Array) -> Intentions:
-            """To a device, a kWh is worth what it is to the owner, and what one more would gain in the plan."""
-            to_draw, to_supply = np.clip(gains, -most_gain, most_gain)[:, :, :periods]
-            sell, buy = outlook.band[:, outlook.group[owner], :periods]
-            worth = values[owner] + to_draw, values[owner] - to_supply
-            return Intentions.of(power_kw[:, :periods], *worth, buy - sell, outlook.price_scale)
+    @cached_property
+    def _own_values(self) -> Array:
+        surplus_kw = self.outlook.surplus_kw + self.injected_kw
+        shared_kw = self.outlook.by_group(surplus_kw) - self._to_utility_kw
+        return own_values(self.outlook, surplus_kw, self.solution.price[self.balances.rows], shared_kw)
 
-        battery_gains = (solution.gain[one.column][self.pools.pool] for one in self.battery)
-        draw_kw, gain = np.zeros((2, len(fleet.needs.prosumer), outlook.periods))
-        draw_kw[self.window, self.draw.period] = solution.value[self.draw.column]
-        gain[self.window, self.draw.period] = solution.gain[self.draw.column]
-        return Plan(
-            batteries=intentions(fleet.owner, self._short_of_balance(battery_kw, to_utility_kw), *battery_gains),
-            needs=intentions(fleet.needs.prosumer, -draw_kw, gain, -gain),
-            is_optimal=solution.is_optimal,
-        )
+    def of_batteries(self) -> Intentions:
+        to_charge, to_discharge = (self.solution.gain[one.column][self.pools.pool] for one in self.battery)
+        power_kw = self._short_of_balance(self.discharge_kw - self.charge_kw)
+        return self._intentions(self.fleet.owner, power_kw, to_charge, to_discharge)
 
-    def _short_of_balance(self, battery_kw: Array, to_utility_kw: Array) -> Array:
+    def of_needs(self) -> Intentions:
+        owner = self.fleet.needs.prosumer
+        draw_kw, gain = np.zeros((2, len(owner), self.outlook.periods))
+        draw_kw[self.window, self.draw.period] = self.solution.value[self.draw.column]
+        gain[self.window, self.draw.period] = self.solution.gain[self.draw.column]
+        return self._intentions(owner, -draw_kw, gain, -gain)
+
+    def _intentions(self, owner: Array, power_kw: Array, gain_to_draw: Array, gain_to_supply: Array) -> Intentions:
+        """A kWh is worth to a device what it is to the owner, and what one more would gain in the plan.
+
+        For charging, that gain is e s less the plan's price at the device, with s the multiplier of its stored energy.
+        So the sum is e s, with the owner's value in place of that price. This is what takes congestion out.
+        """
+        outlook, value = self.outlook, self._own_values[owner]
+        sell, buy = outlook.band[:, outlook.group[owner]]
+        most = _MOST_GAIN * outlook.price_scale
+        to_draw, to_supply = value + np.clip(gain_to_draw, -most, most), value - np.clip(gain_to_supply, -most, most)
+        return Intentions.of(power_kw, to_draw, to_supply, buy - sell, outlook.price_scale)
+
+    def _short_of_balance(self, battery_kw: Array) -> Array:
         """Batteries that balance their group stop a sliver short. Just past balance, the price would turn on them."""
         group = self.outlook.group[self.fleet.owner]
-        of_group_kw = sum_rows_by(group, battery_kw, len(to_utility_kw))
-        balances = np.abs(to_utility_kw) < _SLIVER / 2 * np.abs(of_group_kw)
+        of_group_kw = sum_rows_by(group, battery_kw, len(self._to_utility_kw))
+        balances = np.abs(self._to_utility_kw) < _SLIVER / 2 * np.abs(of_group_kw)
         return battery_kw * (1 - _SLIVER * balances[group])

@@ -78,7 +78,7 @@ class Program:
             value[columns], price[rows], is_optimal = x * unit_kw, -y * unit_price, is_optimal and solved
         gain = matrix.T @ price - cost - curvature * value
         near = _AT_BOUND * np.where(np.isfinite(upper - lower), upper - lower, 0)
-        at_lower, at_upper = value <= lower + near, value >= upper - near
+        at_lower, at_upper = (value <= lower + near) | (upper == lower), value >= upper - near
         value = np.where(at_lower, lower, np.where(at_upper, upper, value))
         gain = np.where(at_lower, np.minimum(gain, 0), np.where(at_upper, np.maximum(gain, 0), 0))
         return Solution(is_optimal, value, gain, price)

@@ -18,8 +18,7 @@ def own_values(outlook: Outlook, surplus_kw: Array, planned_price: Array, planne
 
     The price is the planned one if the group shares what was planned at it. Otherwise it is found by bisection.
     """
-    periods = surplus_kw.shape[1]
-    sell, buy = outlook.band[:, :, :periods]
+    sell, buy = outlook.band
     group, price = outlook.group, np.clip(planned_price, sell, buy)
     if outlook.elasticity is None:
         return price[group]

@@ -48,7 +48,7 @@ FIGURES: dict[str, Combine] = {
     "due_kwh": _last,
 }
 # Time passes for devices in a step with no clearing too. These are known in every step, and combine over all.
-DEVICE_FIGURES = ("shortfall_kwh", "stored_kwh", "due_kwh")
+DEVICE_FIGURES = {"shortfall_kwh": "waiting", "stored_kwh": "battery", "due_kwh": "waiting"}
 
 
 def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
@@ -69,7 +69,10 @@ def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
 
 
 def device_figures(columns: dict[str, Array]) -> dict[str, float]:
-    return {name: float(np.sum(columns.get(name, 0.0))) for name in DEVICE_FIGURES}
+    """Of the built-in devices alone. Where a run has none of a kind, a user's device may have a column so named."""
+    return {
+        name: float(columns[name].sum()) if f"{kind}_kw" in columns else 0.0 for name, kind in DEVICE_FIGURES.items()
+    }
 
 
 def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:

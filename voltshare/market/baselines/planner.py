@@ -34,7 +34,7 @@ _YARDSTICK_GAP = 1e-6  # others are measured against the planner, so it is solve
 
 
 @dataclass(frozen=True)
-class Plan:
+class Optimum:
     """Money is per hour."""
 
     delivery: Delivery
@@ -44,7 +44,7 @@ class Plan:
     gap: float | None
 
 
-def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options) -> Plan | None:
+def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options) -> Optimum | None:
     """None if no secure dispatch is found.
 
     A value that only steers a bid, such as a battery's, steers the planner too, but is in none of the costs.
@@ -90,15 +90,15 @@ class _Dispatching:
         )
         return ample_kw, ample_kw
 
-    def solve(self, terms: Terms) -> Plan | None:
+    def solve(self, terms: Terms) -> Optimum | None:
         options = terms.applied_to(self.options)
         feeder = self.exposure.on(self.feeder, options)
         if may_curtail(feeder) and (weight := weight_at_sell_price(self.markets, options)) > 0:
             grid, best, gap = self._best(with_curtailment_weight(feeder, 0.0), balances_curtailment=True)
             if best and not curtails_to_save_loss(best.flow, best.solution.controls, weight):
-                return self._plan(grid, best, gap)
+                return self._optimum(grid, best, gap)
         grid, best, gap = self._best(feeder, balances_curtailment=False)
-        return self._plan(grid, best, gap) if best else None
+        return self._optimum(grid, best, gap) if best else None
 
     def _best(self, feeder: Feeder, balances_curtailment: bool) -> tuple[MarketGrid, Incumbent | None, float | None]:
         markets, offers, free, width = self.markets, self.offers, self.free, self.width_kw
@@ -133,7 +133,7 @@ class _Dispatching:
         offer_kw[self.free] += np.clip(x[: len(self.free)], 0, 1) * self.width_kw
         return offer_kw
 
-    def _plan(self, grid: MarketGrid, best: Incumbent, gap: float | None) -> Plan:
+    def _optimum(self, grid: MarketGrid, best: Incumbent, gap: float | None) -> Optimum:
         offers, no_price, nothing = self.offers, np.full(len(self.markets), np.nan), np.zeros(len(self.markets))
         # Dimming comes off the forced part of an offer, which for the delivery is all that there is to dim.
         offer_kw = self._offer_kw(best.solution.values)
@@ -146,7 +146,7 @@ class _Dispatching:
         billed_kw = traded_kw
         if self.options.settle == "delivered":
             billed_kw += curtailed_kw - delivery.shed_kw.sum()
-        return Plan(
+        return Optimum(
             delivery,
             offer_kw[self.supply.further_offers],
             resource_cost=offers_cost + self._utility_cost(billed_kw),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.devices.needs import Needs
+from voltshare.devices.needs import NO_TIME_H, Needs
 from voltshare.errors import InputError, refuse
 from voltshare.scenarios.config import Config, WaitingLoads
 from voltshare.scenarios.inputs import Inputs
@@ -27,7 +27,6 @@ NEED_COLUMNS = (
     Column("arrival", text=True, also="from start arrivaltime arrivalhour earliest"),
     Column("deadline", text=True, also="until to end departure departuretime departurehour latest"),
 )
-_NO_TIME_H = 1e-7
 _BEFORE_THE_RUN = {"on-arrival": "ran at full power from their arrival", "bid": "ran evenly over their window"}
 
 
@@ -74,12 +73,13 @@ def _within_run(windows: Windows, clock: RunClock, policy: str, notes: list[str]
     if policy == "on-arrival":
         rate_kw, until = windows.max_kw, np.minimum(arrival + windows.energy_kwh / windows.max_kw, leaves_run)
     else:
-        rate_kw, until = windows.energy_kwh / np.maximum(deadline - arrival, _NO_TIME_H), leaves_run
+        even_kw = windows.energy_kwh / np.maximum(deadline - arrival, NO_TIME_H)
+        rate_kw, until = np.minimum(even_kw, windows.max_kw), leaves_run
     unseen_h = (until - arrival) - (clock.run_hours(until) - first_h)
-    taken_kwh = np.where(unseen_h > _NO_TIME_H, rate_kw * unseen_h, 0)
+    taken_kwh = np.where(unseen_h > NO_TIME_H, rate_kw * unseen_h, 0)
     due_kwh = np.where(taken_kwh < (1 - 1e-7) * windows.energy_kwh, windows.energy_kwh - taken_kwh, 0)
 
-    kept = last_h > first_h + 1e-9
+    kept = last_h > first_h + NO_TIME_H
     if begun := int((kept & (taken_kwh > 0)).sum()):
         notes.append(
             f"{begun} windows of waiting loads open before the run or reach over a gap. In those hours the loads "
@@ -87,7 +87,7 @@ def _within_run(windows: Windows, clock: RunClock, policy: str, notes: list[str]
         )
     if len(kept) and not kept.any():
         notes.append("No window of a waiting load lies within the run.")
-    after_h = np.where(deadline - leaves_run > _NO_TIME_H, deadline - leaves_run, 0)
+    after_h = np.where(deadline - leaves_run > NO_TIME_H, deadline - leaves_run, 0)
     return Needs(windows.owner.astype(int), due_kwh, windows.max_kw, first_h, last_h, after_h).select(kept)
 
 
