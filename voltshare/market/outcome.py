@@ -54,6 +54,11 @@ class Outcome:
     on_forecast: bool = False
     phases: PhaseFlow | None = None  # on an unbalanced grid, where `flow` and `checked` are of its balanced model
 
+    def add_peak_fees(self, per_hour: Array) -> None:
+        assert self.accounts
+        self.bills = replace(self.accounts.bills, peak_fees=per_hour)
+        self.accounts = replace(self.accounts, bills=self.bills)
+
     def withheld(self, faults: list[str]) -> "Outcome":
         """Figures that failed a check are withheld, so that nobody publishes them."""
         notes = [*self.clearing.notes, *(f"Failed check: {fault}. No result is given." for fault in faults)]

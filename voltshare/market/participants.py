@@ -185,6 +185,7 @@ class Markets:
         buy_price: What the utility charges, per kWh.
         sell_price: What the utility pays, per kWh. At most the buy price, unless `may_cross`.
         may_cross: Allow a sell price above the buy price. It is then paid for net exports, but steers nothing.
+        shared_fee: What a buyer pays the network for each shared kWh, on top of the sharing price; at least 0.
 
     Example:
         >>> len(vs.Markets(["north-7", "south-6"], elasticity=0.001, buy_price=0.2, sell_price=0.05))
@@ -196,6 +197,8 @@ class Markets:
     buy_price: Array
     sell_price: Array
     may_cross: bool = False
+    _: KW_ONLY
+    shared_fee: Any = None  # an array, or None if no market has any
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bus", np.atleast_1d(self.bus).astype(str, copy=False))
@@ -205,6 +208,11 @@ class Markets:
         _require(self, "elasticity", self.elasticity > 0, "above 0")
         if not self.may_cross:
             _require(self, "sell_price", self.sell_price <= self.buy_price, "at most the buy price, unless may_cross")
+        if self.shared_fee is not None:
+            _make_numeric(self, len(self.bus), ["shared_fee"])
+            _require(self, "shared_fee", self.shared_fee >= 0, "at least 0, or the game has no single equilibrium")
+        if self.shared_fee is None or not self.shared_fee.any():
+            object.__delattr__(self, "shared_fee")  # as with a prosumer's optional fields
 
     def __len__(self) -> int:
         return len(self.bus)

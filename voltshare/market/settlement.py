@@ -12,7 +12,18 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.market.delivery import Delivery
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium
+from voltshare.market.local.supply import Supply
 from voltshare.market.options import Options
+
+# The lines of an itemised bill, each with its sign in the total. A rebate comes off that too.
+BILL_ITEMS = {
+    "offers_cost": 1,
+    "bought_cost": 1,
+    "sold_income": -1,
+    "sharing_income": -1,
+    "shared_fees": 1,
+    "peak_fees": 1,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +33,12 @@ class Bills:
     resource_cost: Array
     sharing_income: Array
     rebate: Array  # its part of the operator's balance, where that is passed back
+    shared_fees: Array | float = 0.0  # to the network's operator, like the next
+    peak_fees: Array | float = 0.0  # for the rise in its peak, which only a run knows
 
     @property
     def cost(self) -> Array:
-        return self.resource_cost - self.sharing_income - self.rebate
+        return self.resource_cost - self.sharing_income - self.rebate + (self.shared_fees + self.peak_fees)
 
     @property
     def operator_balance(self) -> float:
@@ -53,6 +66,19 @@ class Accounts:
             )
         return cls(traded, delivered, billed, bills, paid_for_relief)
 
+    def itemised(self, supply: Supply) -> dict[str, Array]:
+        """`BILL_ITEMS`, by prosumer."""
+        billed, bills, nothing = self.billed, self.bills, np.zeros(len(supply.prosumers))
+        items = (
+            supply.by_prosumer(supply.offers.billed * supply.offers.cost(billed.supplied_kw)),
+            supply.buy * billed.bought_kw,
+            supply.paid * billed.sold_kw,
+            bills.sharing_income,
+            bills.shared_fees,
+            bills.peak_fees,
+        )
+        return {name: item + nothing for name, item in zip(BILL_ITEMS, items, strict=True)}
+
 
 def settle(equilibrium: Equilibrium, rebate: str = "none", dispatch: Dispatch | None = None) -> Bills:
     """At true costs, whatever was bid. `dispatch` is what is billed, where that is not the equilibrium's own."""
@@ -60,7 +86,8 @@ def settle(equilibrium: Equilibrium, rebate: str = "none", dispatch: Dispatch | 
     price = np.nan_to_num(equilibrium.sharing_price)[response.prosumers.market]  # no sharing has no price
     income = (price if dispatch.price is None else dispatch.price) * dispatch.shared_kw
     weights = np.abs(dispatch.shared_kw) if rebate == "by-trade" else np.full(len(income), float(rebate == "equal"))
-    return Bills(response.costs(dispatch), income, 0.0 - income.sum() * weights / (weights.sum() or 1.0))
+    fees = 0.0 if response.supply.fee is None else response.supply.fee * np.maximum(-dispatch.shared_kw, 0)
+    return Bills(response.costs(dispatch), income, 0.0 - income.sum() * weights / (weights.sum() or 1.0), fees)
 
 
 def injecting_less(dispatch: Dispatch, less_kw: Array) -> Dispatch:

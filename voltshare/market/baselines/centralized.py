@@ -58,9 +58,8 @@ class _Bilevel:
             largest, prosumers.market, np.abs([self.response.supply.low, self.response.supply.high]).max(axis=0)
         )
         room = markets.elasticity * (sizes @ largest) / np.maximum(sizes, 1)
-        return PriceRange(
-            np.maximum(band.low, markets.floor_price - room), np.minimum(band.high, markets.buy_price + room)
-        )
+        lowest = markets.floor_price - room - (0 if markets.shared_fee is None else markets.shared_fee)
+        return PriceRange(np.maximum(band.low, lowest), np.minimum(band.high, markets.buy_price + room))
 
     def build(self, exact: bool) -> Any:
         model = new_model(self.grid, "bilevel market")
@@ -102,6 +101,19 @@ class _Bilevel:
                 k.conditions.add(first <= first_most * switch)
                 k.conditions.add(second <= second_most * (1 - switch))
 
+        def fee_felt(m: int) -> Any:
+            """All of the fee for one who takes, none for one who gives, and any part for one who does neither."""
+            if supply.fee is None or not (fee := float(supply.fee[m] / unit[own[m]])):
+                return 0.0
+            felt, given, taken = k.rent.add(), k.rent.add(), k.rent.add()
+            felt.setub(fee)
+            given.setub(max(float(self.highest.shared_kw[m] / base), 0))
+            taken.setub(max(float(-self.lowest.shared_kw[m] / base), 0))
+            k.conditions.add(k.shared[m] == given - taken)
+            complementary(given, given.ub, felt, fee)
+            complementary(taken, taken.ub, fee - felt, fee)
+            return felt
+
         made, costs = defaultdict(list), defaultdict(list)
         for j, m in enumerate(offers.prosumer.tolist()):
             p, idle_rent, full_rent = k.power[j], k.rent.add(), k.rent.add()
@@ -116,7 +128,7 @@ class _Bilevel:
         for m, (i, connection) in enumerate(zip(own.tolist(), supply.connection.tolist(), strict=True)):
             surplus, value = sum(made[m]) - net_load[m], k.value[m]
             k.conditions.add(k.shared[m] + k.sold[m] == surplus + k.bought[m])
-            k.conditions.add(value == k.price[i] - k.shared[m])
+            k.conditions.add(value == k.price[i] + fee_felt(m) - k.shared[m])
             complementary(k.sold[m], most_sold[m], value, spread[m])
             complementary(k.bought[m], most_bought[m], spread[m] - value, spread[m])
             model.cost_terms.append(sum(costs[m]) + float(buy[i]) * k.bought[m] - float(sell[i]) * k.sold[m])

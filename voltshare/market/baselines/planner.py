@@ -44,6 +44,7 @@ class Optimum:
 
     delivery: Delivery
     offer_kw: Array  # by row of `Prosumers.offers`, after dimming
+    billed_kw: Array  # each prosumer's injection, as the bills count it
     resource_cost: float  # on the same terms as the bills
     supply_cost: float  # the part of the social cost that is not loss or shedding
     gap: float | None
@@ -61,6 +62,7 @@ def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Option
 
     A value that only steers a bid, such as a battery's, steers the planner too, but is in none of the costs.
     """
+    markets = replace(markets, shared_fee=None)  # it only moves money
     problem = _Dispatching(feeder, markets, replace(prosumers, bid_markup=None), options)
     can_dim = options.dimming and problem.supply.offers.dimmable.any()
     return sparing_homes(
@@ -178,6 +180,7 @@ class _Dispatching:
         return Optimum(
             delivery,
             offer_kw[self.supply.further_offers],
+            billed_kw,
             resource_cost=offers_cost + self._cost_of_meters(billed_kw),
             supply_cost=offers_cost + self._cost_of_meters(traded_kw - delivery.curtailed_kw),
             gap=found.gap,

@@ -82,8 +82,9 @@ def register_design(name: str, rule: Rule) -> None:
     Args:
         name: What to call it.
         rule: A function from a community to `(shared_kw, price)`. The community has `surplus_kw`, which is negative
-            for a deficit, `buy_price` and `sell_price`, each by member. `shared_kw` is positive for a seller, and the
-            price per kWh is one number or one for each member. It may be called several times in a step.
+            for a deficit, `buy_price`, less any fee on shared energy, and `sell_price`, each by member. `shared_kw` is
+            positive for a seller, and the price per kWh is one number or one for each member. It may be called
+            several times in a step.
 
     Example:
         >>> vs.register_design("nothing-shared", lambda community: (0 * community.surplus_kw, 0.1))

@@ -8,6 +8,7 @@ As the price rises, what a prosumer shares goes up in three kinds of step:
 
 The price is the least at which supply meets demand. Steps that lie just at that price are taken in the order above,
 which shares the most, and those of one kind in proportion. Nobody buys from the utility to resell.
+A fee on shared energy lowers the price of each step that lies in a deficit.
 """
 
 from functools import partial
@@ -18,10 +19,10 @@ import numpy as np
 from voltshare.arrays import Array, share_of, sum_by
 from voltshare.market.designs.trading import Trading
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium, Response
-from voltshare.market.local.supply import Supply
+from voltshare.market.local.supply import Ramps, Supply
 from voltshare.market.options import Options
 
-_HALVINGS = 48
+_HALVINGS, _SAME_PRICE = 48, 1e-12
 _FROM_SALES, _ON_RAMPS, _FROM_PURCHASES = _KINDS = range(3)
 
 
@@ -33,13 +34,14 @@ class _Steps(NamedTuple):
     height_kw: Array
 
     @classmethod
-    def of(cls, supply: Supply) -> "_Steps":
-        ramps, each = supply.ramps, np.arange(len(supply.low))
+    def of(cls, supply: Supply, ramps: Ramps) -> "_Steps":
+        each, fee = np.arange(len(supply.low)), np.zeros(len(supply.low)) if supply.fee is None else supply.fee
+        on_ramp = fee[ramps.prosumer] * (ramps.first_kw < 0)
         return cls(
             np.repeat(_KINDS, [len(each), len(ramps.prosumer), len(each)]),
             np.concatenate([each, ramps.prosumer, each]),
-            np.concatenate([supply.sell, ramps.first_value, supply.buy]),
-            np.concatenate([supply.sell, ramps.last_value, supply.buy]),
+            np.concatenate([supply.sell, ramps.first_value - on_ramp, supply.buy - fee]),
+            np.concatenate([supply.sell, ramps.last_value - on_ramp, supply.buy - fee]),
             np.concatenate([np.maximum(supply.low, 0), ramps.last_kw - ramps.first_kw, np.maximum(-supply.high, 0)]),
         )
 
@@ -57,10 +59,12 @@ class DoubleAuction(Trading):
         # One whose tariffs cross does better with the utility. It is a community by itself.
         is_out, count = supply.paid > supply.buy, len(community)
         _, community = np.unique(np.where(is_out, -1 - np.arange(count), community), return_inverse=True)
-        steps = _Steps.of(supply)
+        every = np.arange(len(supply.rate))
+        ramps, whole = (supply.ramps, every) if supply.fee is None else supply.ramps.split_at_zero()
+        steps = _Steps.of(supply, ramps)
         price, climbed_kw = _cleared(steps, community, np.minimum(supply.low, 0), supply)
         shared_kw = np.minimum(supply.low, 0) + sum_by(steps.prosumer, climbed_kw, count)
-        dispatch = response.on_ramps(climbed_kw[steps.kind == _ON_RAMPS])
+        dispatch = response.on_ramps(sum_by(whole, climbed_kw[steps.kind == _ON_RAMPS], len(every)))
         share_again = partial(_rationed, supply, community, price[community])
         return Equilibrium.among_themselves(response, dispatch.sharing(shared_kw, price[community]), share_again)
 
@@ -88,7 +92,8 @@ def _cleared(steps: _Steps, community: Array, least_kw: Array, supply: Supply) -
 def _rationed(supply: Supply, community: Array, price: Array, metered: Dispatch) -> Dispatch:
     """After relief the price stands, and the long side is rationed again, among those whom that price suits."""
     given_kw = np.where(price >= supply.paid, np.maximum(metered.injection_kw, 0), 0)
-    taken_kw = np.where(price <= supply.buy, np.maximum(-metered.injection_kw, 0), 0)
+    most_price = supply.buy if supply.fee is None else supply.buy - supply.fee
+    taken_kw = np.where(price <= most_price + _SAME_PRICE, np.maximum(-metered.injection_kw, 0), 0)
     given, taken = (sum_by(community, kw, community.max() + 1) for kw in (given_kw, taken_kw))
     return metered.sharing(
         given_kw * share_of(taken, given)[community] - taken_kw * share_of(given, taken)[community], price

@@ -10,6 +10,9 @@ With S the sum of the surpluses and D that of the deficits, w+ the buy price and
 
 Sellers give in proportion to their surplus. Where members' tariffs differ, w+ is the lowest of the buyers' and w- the
 highest of the sellers', so that the price suits them all. One whom the utility pays more than w+ stays out.
+
+A fee on shared energy comes off w+, so the price divides what is left of the gain. A buyer to whom that leaves less
+than the utility pays any seller stays out too.
 """
 
 from collections.abc import Callable
@@ -30,7 +33,7 @@ _BALANCED = 1e-7  # of the power, or the money, in play
 
 @dataclass(frozen=True)
 class Community:
-    """What a rule sees, by member. A deficit is a negative surplus."""
+    """What a rule sees, by member. A deficit is a negative surplus, and `buy_price` is less any fee."""
 
     surplus_kw: Array
     buy_price: Array
@@ -62,6 +65,12 @@ class Community:
     def tariffs(self) -> tuple[float, float]:
         """w+ and w-."""
         return self._lowest_buy_price, float(self.sell_price[self.offered_kw > 0].max(initial=self.sell_price.min()))
+
+    def paying(self, fee: Array) -> "Community":
+        """Where buyers pay this on each shared kWh."""
+        worth, least_paid = self.buy_price - fee, self.sell_price[self.surplus_kw > 0].min(initial=np.inf)
+        stays_out = (self.surplus_kw < 0) & (fee > 0) & (worth < least_paid)
+        return Community(np.where(stays_out, 0, self.surplus_kw), worth, self.sell_price)
 
     def shared_kw(self, taken_kw: Array) -> Array:
         """Positive for sellers, who give what the buyers take."""
@@ -108,10 +117,11 @@ class SharingRule(Trading):
 
     def _shared(self, response: Response, community: Array, metered: Dispatch) -> Dispatch:
         supply, order = response.supply, np.argsort(community, kind="stable")
-        surplus_kw, paid, (shared_kw, price) = metered.injection_kw, supply.paid, np.zeros((2, len(community)))
+        injection_kw, paid, (shared_kw, price) = metered.injection_kw, supply.paid, np.zeros((2, len(community)))
         for members in np.split(order, np.flatnonzero(np.diff(community[order])) + 1):
-            answer = self.rule(Community(surplus_kw[members], supply.buy[members], paid[members]))
-            shared_kw[members], price[members] = self._checked(answer, surplus_kw[members])
+            own = Community(injection_kw[members], supply.buy[members], paid[members])
+            own = own if supply.fee is None else own.paying(supply.fee[members])
+            shared_kw[members], price[members] = self._checked(self.rule(own), own.surplus_kw)
         return metered.sharing(shared_kw, price)
 
     def _checked(self, answer: Any, surplus_kw: Array) -> tuple[Array, Array]:

@@ -11,18 +11,21 @@ from voltshare.market.upper.placement import local_prices
 
 
 class Trading:
-    """A subclass says what differs from no sharing."""
+    """A subclass says what differs from prosumers who act alone."""
 
+    shares = True
     bids_curves = False  # in the paper's game, where each prosumer knows that its trade moves the price
     is_priced_by_operator = False
     plans_together = False  # whether a community's devices plan on one price
     has_scope = False  # whether `sharing_scope` says who trades with whom
     needs_positive_sell_price = False
 
+    def crosses_markets(self, options: Options) -> bool:
+        return not (self.has_scope and options.sharing_scope == "market")
+
     def communities(self, market: Array, options: Options) -> Array:
         """By prosumer, from its market: a number that is the same for all who may trade with each other."""
-        is_local = self.has_scope and options.sharing_scope == "market"
-        return market if is_local else np.zeros_like(market)
+        return np.zeros_like(market) if self.crosses_markets(options) else market
 
     def at(self, response: Response, sharing_price: Array | None, options: Options) -> Equilibrium:
         """What prosumers do, at the prices that the operator has announced, if it does."""
@@ -34,14 +37,14 @@ class Trading:
 
 
 class NoSharing(Trading):
-    pass
+    shares = False
 
 
 class LocalSharing(Trading):
     bids_curves = plans_together = True
 
-    def communities(self, market: Array, options: Options) -> Array:
-        return market
+    def crosses_markets(self, options: Options) -> bool:
+        return False
 
     def at(self, response: Response, sharing_price: Array | None, options: Options) -> Equilibrium:
         if sharing_price is None:  # a local market balances by itself
@@ -52,8 +55,8 @@ class LocalSharing(Trading):
 class GlobalSharing(LocalSharing):
     is_priced_by_operator = True
 
-    def communities(self, market: Array, options: Options) -> Array:
-        return np.zeros_like(market)
+    def crosses_markets(self, options: Options) -> bool:
+        return True
 
     def after_forecast(self, response: Response, clearing: Clearing, options: Options) -> Equilibrium:
         return Equilibrium.at(response, response.bid_until_settled(clearing.base_price, clearing.sharing_price)[0])

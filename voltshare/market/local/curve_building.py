@@ -10,23 +10,64 @@ price w they are independent. As w rises, a prosumer
 and its cost always grows by m dx, as m is its value of energy. So sorting a market's breakpoints and summing these
 changes gives the slopes of X, P and R exactly, and summing again gives their values, in O(n log n). The base price is
 then w0 = w + a X. Summing over the prosumers at one bus alone gives the market's injection there.
+
+A fee t on shared energy moves each breakpoint at which the prosumer takes energy to a price that is t lower. Whatever
+it is doing where x = 0 is cut in two, with a pause of t between: two more breakpoints. R does not include the fee.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
 from voltshare.market.local.curves import Curves
-from voltshare.market.local.supply import Supply
+from voltshare.market.local.supply import Ramps, Supply
 from voltshare.market.participants import Connections
 
 _BATCH_BREAKPOINTS = 12_000  # keeps a batch's arrays in the processor's cache
 
 
+class _Change(NamedTuple):
+    """What changes at some breakpoints."""
+
+    price: Array
+    customers: Array | float = 0  # how many trade with the utility
+    climbing: Array | float = 0  # how many are on a ramp
+    injection_slope: Array | float = 0  # dP/dw
+    curvature: Array | float = 0  # d2R/dw2
+    cost_slope: Array | float = 0  # dR/dw
+
+
+class _Stretches(NamedTuple):
+    """Ranges of prices, each of which is one prosumer's and has a breakpoint at either end."""
+
+    prosumer: Array
+    first: _Change
+    last: _Change
+
+
+class _Breakpoints(NamedTuple):
+    """`changes` has a row for each field of `_Change`. Its columns are all first ends, all last ends, and a blank."""
+
+    prosumer: Array  # by stretch
+    changes: Array
+
+
+class _LeftEnd(NamedTuple):
+    """By group. At a low enough price, all its members take shared energy and sell to the utility."""
+
+    members: Array
+    elasticity: Array
+    sell_price: Array
+    fee: Array
+    least_kw: Array
+    least_cost: Array
+
+
 def build_curves(supply: Supply) -> Curves:
-    changes, every = _changes(supply), np.arange(len(supply.markets))
+    changes, every = _breakpoints(supply), np.arange(len(supply.markets))
     curves = _summed(supply, changes, supply.prosumers.market, every, supply.connections)
     if not supply.connections.is_spread:
         return curves
@@ -42,50 +83,81 @@ def build_curves(supply: Supply) -> Curves:
     )
 
 
-def _changes(supply: Supply) -> Array:
-    """Each breakpoint's price, and the changes there in the numbers of utility customers and of ramps being climbed,
-    in dP/dw, in d2R/dw2 and in dR/dw. In order: stop selling, start buying, start a ramp, end it, and a blank."""
-    ramps, a, rate = supply.ramps, supply.elasticity, supply.rate
-    bend = rate**2 * (ramps.last_value - ramps.first_value) / (ramps.last_kw - ramps.first_kw)
-    kinds: tuple[tuple[Array | float, ...], ...] = (
-        (supply.sell + a * supply.low, -1, 0, 0, 0, -supply.sell / a),
-        (supply.buy + a * supply.high, 1, 0, 0, 0, supply.buy / a),
-        (supply.first_price, 0, 1, rate, bend, ramps.first_value * rate),
-        (supply.last_price, 0, -1, -rate, -bend, -ramps.last_value * rate),
-        (np.array([np.inf]), 0, 0, 0, 0, 0),
+def _breakpoints(supply: Supply) -> _Breakpoints:
+    if supply.fee is None:
+        kinds = [_without_utility(supply, 0.0, 0.0), _on_ramps(supply.ramps, supply.elasticity, 0.0)]
+    else:
+        ramps, fee = supply.ramps.split_at_zero()[0], supply.fee
+        kinds = [
+            _without_utility(supply, fee * (supply.low <= 0), fee * (supply.high < 0)),
+            _on_ramps(ramps, supply.elasticity, fee[ramps.prosumer] * (ramps.first_kw < 0)),
+            _paused(supply, fee),
+        ]
+    ends = [*(kind.first for kind in kinds), *(kind.last for kind in kinds), _Change(np.array([np.inf]))]
+    table, start = np.empty((len(_Change._fields), sum(len(end.price) for end in ends))), 0
+    for end in ends:
+        for row, values in zip(table, end, strict=True):
+            row[start : start + len(end.price)] = values
+        start += len(end.price)
+    return _Breakpoints(np.concatenate([kind.prosumer for kind in kinds]), table)
+
+
+def _without_utility(supply: Supply, first_fee: Array | float, last_fee: Array | float) -> _Stretches:
+    """From where a prosumer stops selling to the utility to where it starts buying. It may pay a fee at each."""
+    a = supply.elasticity
+    return _Stretches(
+        np.arange(len(a)),
+        _Change(supply.sell + a * supply.low - first_fee, customers=-1, cost_slope=-supply.sell / a),
+        _Change(supply.buy + a * supply.high - last_fee, customers=1, cost_slope=supply.buy / a),
     )
-    table, start = np.empty((6, 2 * len(a) + 2 * len(rate) + 1)), 0
-    for kind in kinds:
-        for row, values in zip(table, kind, strict=True):
-            row[start : start + np.size(kind[0])] = values
-        start += np.size(kind[0])
-    return table
 
 
-def _summed(supply: Supply, changes: Array, group: Array, market: Array, connections: Connections) -> Curves:
+def _on_ramps(ramps: Ramps, elasticity: Array, fee: Array | float) -> _Stretches:
+    a, height, rise = elasticity[ramps.prosumer], ramps.last_kw - ramps.first_kw, ramps.last_value - ramps.first_value
+    rate = height / (rise + a * height)
+    bend = rate**2 * rise / height
+    return _Stretches(
+        ramps.prosumer,
+        _Change(ramps.first_value + a * ramps.first_kw - fee, 0, 1, rate, bend, ramps.first_value * rate),
+        _Change(ramps.last_value + a * ramps.last_kw - fee, 0, -1, -rate, -bend, -ramps.last_value * rate),
+    )
+
+
+def _paused(supply: Supply, fee: Array) -> _Stretches:
+    """Of those who trade with the utility when they share nothing. The pause ends at the price of that trade."""
+    own = np.flatnonzero((supply.low > 0) | (supply.high < 0))
+    tariff, a = np.where(supply.low > 0, supply.sell, supply.buy)[own], supply.elasticity[own]
+    return _Stretches(
+        own,
+        _Change(tariff - fee[own], customers=-1, cost_slope=-tariff / a),
+        _Change(tariff, customers=1, cost_slope=tariff / a),
+    )
+
+
+def _summed(supply: Supply, breakpoints: _Breakpoints, group: Array, market: Array, connections: Connections) -> Curves:
     """The curve of each group of prosumers. `market` is each group's."""
-    count, owner = len(market), group[supply.ramps.prosumer]
-    a, sell = supply.markets.elasticity[market], supply.markets.floor_price[market]
-    sizes = np.array([np.bincount(group, minlength=count), np.bincount(owner, minlength=count)])
-    members, first = [np.argsort(group, kind="stable"), np.argsort(owner, kind="stable")], sizes.cumsum(axis=1) - sizes
-    least_kw = sum_by(group, supply.low, count)
-    least_cost = sum_by(group[supply.offers.prosumer], supply.bid_cost(supply.least), count)
+    count, owner, changes, markets = len(market), group[breakpoints.prosumer], breakpoints.changes, supply.markets
+    stretches, in_order = np.bincount(owner, minlength=count), np.argsort(owner, kind="stable")
+    first, has_fee = stretches.cumsum() - stretches, markets.shared_fee is not None
+    left_end = _LeftEnd(
+        np.bincount(group, minlength=count),
+        markets.elasticity[market],
+        markets.floor_price[market],
+        markets.shared_fee[market] if has_fee else np.zeros(count),
+        sum_by(group, supply.low, count),
+        sum_by(group[supply.offers.prosumer], supply.bid_cost(supply.least), count),
+    )
+
     # Room for every breakpoint. Memory that ties leave unused is never touched.
     store = np.empty((8, changes.shape[1] + 2 * count))
     start, stop, used, none = np.zeros(count, int), np.zeros(count, int), 0, changes.shape[1] - 1
-    for batch in _batches(2 * sizes.sum(axis=0) + 2):
+    for batch in _batches(2 * stretches + 2):
         # One group to a row, filled up with the breakpoint that changes nothing.
-        blocks = [np.full((len(batch), 2), none)]
-        for kind, offsets in enumerate(((0, len(group)), (2 * len(group), 2 * len(group) + len(owner)))):
-            rank = np.arange(sizes[kind, batch].max())
-            present = rank < sizes[kind, batch, None]
-            index = (
-                members[kind].take(first[kind, batch, None] + rank, mode="clip") if len(rank) else present.astype(int)
-            )
-            blocks += [np.where(present, index + offset, none) for offset in offsets]
-        columns = _rows(
-            changes, np.hstack(blocks), *(values[batch, None] for values in (sizes[0], a, sell, least_kw, least_cost))
-        )
+        rank = np.arange(stretches[batch].max())
+        present = rank < stretches[batch, None]
+        index = in_order.take(first[batch, None] + rank, mode="clip") if len(rank) else present.astype(int)
+        blocks = [np.full((len(batch), 2), none), *(np.where(present, index + end, none) for end in (0, len(owner)))]
+        columns = _rows(changes, np.hstack(blocks), _LeftEnd(*(values[batch, None] for values in left_end)))
         distinct = np.ones(columns[0].shape, dtype=bool)
         np.less(columns[0][:, 1:-1], columns[0][:, 2:], out=distinct[:, 1:-1])
         kept, counts = np.flatnonzero(distinct), distinct.sum(axis=1)
@@ -93,7 +165,7 @@ def _summed(supply: Supply, changes: Array, group: Array, market: Array, connect
             column.take(kept, out=row[used : used + len(kept)], mode="clip")
         stop[batch] = used + np.cumsum(counts)
         start[batch], used = stop[batch] - counts, used + len(kept)
-    return Curves(start, stop, *store[:, :used], connections=connections)
+    return Curves(start, stop, *store[:, :used], connections=connections, has_fee=has_fee)
 
 
 def _batches(widths: Array) -> Iterator[Array]:
@@ -105,10 +177,9 @@ def _batches(widths: Array) -> Iterator[Array]:
         order = order[rows:]
 
 
-def _rows(
-    changes: Array, index: Array, n: Array, a: Array, sell: Array, least_kw: Array, least_cost: Array
-) -> tuple[Array, ...]:
+def _rows(changes: Array, index: Array, left_end: _LeftEnd) -> tuple[Array, ...]:
     """The entries of `Curves`, with tied breakpoints still in. The first column is the unbounded left end."""
+    n, a, sell, fee, least_kw, least_cost = left_end
     price = changes[0].take(index)
     price[:, 0] = -np.inf
     order = price.argsort(axis=1) + np.arange(len(index))[:, None] * index.shape[1]
@@ -134,7 +205,7 @@ def _rows(
     cost_slope[:, 1:] += bent
     mean_slope = _accumulate(cost_slope).copy()
     mean_slope[:, :-1] += bent / 2
-    first_shared = n * (price[:, :1] - sell) / a
+    first_shared = n * (price[:, :1] + fee - sell) / a
     cost = integral(least_cost - sell * (least_kw - first_shared), mean_slope)
     shared, injection = integral(first_shared, shared_slope), integral(least_kw, injection_slope)
     return price, shared, injection, cost, shared_slope, injection_slope, cost_slope, curvature

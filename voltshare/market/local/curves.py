@@ -47,6 +47,7 @@ class Curves:
     _: KW_ONLY
     connections: Connections
     by_connection: "Curves | None" = None  # each connection's own, unless every market has but one
+    has_fee: bool = False  # whether buyers pay one in any market
 
     def __len__(self) -> int:
         return len(self.start)
@@ -67,6 +68,7 @@ class Curves:
             *(values[entry] for values in self._entries()),
             connections=Connections(np.searchsorted(chosen, self.connections.market[own]), self.connections.bus[own]),
             by_connection=self.by_connection.select(own) if self.by_connection and len(own) > len(chosen) else None,
+            has_fee=self.has_fee,
         )
 
     @classmethod
@@ -78,7 +80,8 @@ class Curves:
         ]
         *columns, market, bus = (np.concatenate(column) for column in zip(*shifted, strict=True))
         spread = cls.join([part.by_connection or part for part in parts]) if len(market) > markets[-1] else None
-        return cls(*columns, connections=Connections(market, bus), by_connection=spread)
+        has_fee = any(part.has_fee for part in parts)
+        return cls(*columns, connections=Connections(market, bus), by_connection=spread, has_fee=has_fee)
 
     def last_entry(self, quantity: str, target: Array, strict: bool = False, market: Array | None = None) -> Array:
         """In each market, the last entry whose value is at most (or strictly below) the target, else the first."""

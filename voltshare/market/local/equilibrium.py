@@ -2,6 +2,9 @@
 
 Its surplus S follows the ramps of `supply.py`. It shares x = clip(S, (w - w+) / a, (w - w-) / a), and trades the rest
 with the utility. These are the optimality conditions of the paper's QP (3), whose solution is the Nash equilibrium.
+
+Where buyers pay a fee t on what they take, that response x0 gives x(w) = max(x0(w), 0) + min(x0(w + t), 0). A prosumer
+for which both terms are 0 does what it would with no sharing.
 """
 
 from collections.abc import Callable
@@ -10,10 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
-from voltshare.market.local.supply import Supply
+from voltshare.market.local.supply import Supply, beyond_fee
 from voltshare.market.participants import Markets, Prosumers
 
 _MAX_BIDS = 200
+_DUST_KW = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +64,21 @@ class Response:
     def _choice(self, sharing_price: Array) -> tuple[Array, Array, Array]:
         """How far each ramp is climbed, in kW; then each prosumer's surplus and shared power."""
         supply, w = self.supply, sharing_price[self.prosumers.market]
-        climbed = np.clip((w[supply.ramps.prosumer] - supply.first_price) * supply.rate, 0, self._height)
+        climbed = self._climbed_at(w)
+        if supply.fee is not None:
+            climbed = np.clip(self._climbed_alone, climbed, self._climbed_at(w + supply.fee))
         surplus = supply.low + sum_by(supply.ramps.prosumer, climbed, len(w))
-        a = supply.elasticity
-        return climbed, surplus, np.clip(surplus, (w - supply.buy) / a, (w - supply.sell) / a)
+        least, most = (beyond_fee(w - tariff, supply.fee) / supply.elasticity for tariff in (supply.buy, supply.sell))
+        return climbed, surplus, np.clip(surplus, least, most)
+
+    def _climbed_at(self, price: Array) -> Array:
+        """`price` is by prosumer."""
+        supply = self.supply
+        return np.clip((price[supply.ramps.prosumer] - supply.first_price) * supply.rate, 0, self._height)
+
+    @property
+    def _climbed_alone(self) -> Array:
+        return np.clip(-self.supply.ramps.first_kw, 0, self._height)
 
     def _offer_power(self, climbed: Array) -> Array:
         supply, ramps, power = self.supply, self.supply.ramps, self.supply.least.copy()
@@ -102,8 +117,8 @@ class Response:
         return self.by_market(self._choice(sharing_price)[2])
 
     def without_sharing(self) -> Dispatch:
-        climbed = np.clip(-self.supply.ramps.first_kw, 0, self._height)
-        return self._completed(climbed, np.clip(0, self.supply.low, self.supply.high), np.zeros(len(self.prosumers)))
+        surplus_kw = np.clip(0, self.supply.low, self.supply.high)
+        return self._completed(self._climbed_alone, surplus_kw, np.zeros(len(self.prosumers)))
 
     def on_ramps(self, climbed_kw: Array) -> Dispatch:
         """With each ramp climbed so far, and all of the surplus shared."""
@@ -144,9 +159,7 @@ class Response:
             # The excess rises at least as fast as the price, which brackets the root.
             low = np.maximum(low, np.minimum(price, price - excess))
             high = np.minimum(high, np.maximum(price, price - excess))
-            climbing = self.supply.rate * ((climbed > 0) & (climbed < self._height))
-            own_slope = sum_by(self.supply.ramps.prosumer, climbing, len(shared))
-            slope = self.by_market(np.where(shared != surplus, 1 / self.supply.elasticity, own_slope))
+            slope = self._shared_slope(climbed, surplus, shared)
             step = excess / (1 + a * slope)
             if (settled := np.abs(step) <= tolerance).all():
                 return price - step, rounds
@@ -154,6 +167,14 @@ class Response:
             trusted = (newton >= low) & (newton <= high) & (rounds % 4 != 0)
             price = np.where(trusted | settled, newton, (low + high) / 2)
         raise ArithmeticError("A local market's bids did not settle.")
+
+    def _shared_slope(self, climbed: Array, surplus: Array, shared: Array) -> Array:
+        """dX/dw, by market."""
+        supply = self.supply
+        climbing = supply.rate * ((climbed > 0) & (climbed < self._height))
+        slope = np.where(shared != surplus, 1 / supply.elasticity, sum_by(supply.ramps.prosumer, climbing, len(shared)))
+        is_kept_out = supply.fee is not None and (supply.fee > 0) & (np.abs(shared) < _DUST_KW)
+        return self.by_market(np.where(is_kept_out, 0, slope))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ w = m + a S, which rises strictly along every ramp, even a vertical one. So S is
 
 An offer whose price equals a tariff is indifferent. It then stays as near to 0 as it can, rather than trade with the
 utility for nothing.
+
+A fee on shared energy changes none of this. It only parts the price that a buyer sees from the one that a seller does.
 """
 
 from typing import NamedTuple
@@ -29,6 +31,29 @@ class Ramps(NamedTuple):
     last_kw: Array
     offer: Array  # the offer that the ramp is, or -1 where sloping offers were summed
 
+    def split_at_zero(self) -> tuple["Ramps", Array]:
+        """Ramps that each lie in a deficit or in a surplus, and the position of the one that each is a part of."""
+        below, above = np.flatnonzero(self.first_kw < 0), np.flatnonzero(self.last_kw > 0)
+        whole = np.append(below, above)
+        own, is_below = Ramps(*(values[whole] for values in self)), np.arange(len(whole)) < len(below)
+        share_below = np.clip(-own.first_kw / (own.last_kw - own.first_kw), 0, 1)
+        at_zero = own.first_value + share_below * (own.last_value - own.first_value)
+        ends_at_zero, starts_at_zero = is_below & (own.last_kw > 0), ~is_below & (own.first_kw < 0)
+        return own._replace(
+            first_value=np.where(starts_at_zero, at_zero, own.first_value),
+            last_value=np.where(ends_at_zero, at_zero, own.last_value),
+            first_kw=np.where(starts_at_zero, 0, own.first_kw),
+            last_kw=np.where(ends_at_zero, 0, own.last_kw),
+        ), whole
+
+
+def beyond_fee(excess: Array, fee: Array | None) -> Array:
+    """By how much the sharing price passes a value of energy, as the side that would trade sees it.
+
+    Between -fee and 0 neither would: the price is too low to give at, and with the fee too high to take at.
+    """
+    return excess if fee is None else np.clip(0, excess, excess + fee)
+
 
 class Supply:
     """`offers` holds all that is bid: each prosumer's generator, then solar that turns down, then other offers."""
@@ -38,6 +63,7 @@ class Supply:
         self.connections, self.connection = connections_of(markets, prosumers)
         own, count = prosumers.market, len(prosumers)
         self.elasticity, self.buy, self.sell = markets.elasticity[own], markets.buy_price[own], markets.floor_price[own]
+        self.fee = None if markets.shared_fee is None else markets.shared_fee[own]
         turning = prosumers.solar_turns_down and (self.sell < 0) & (prosumers.solar_kw > 0)
         self.turning_down = np.flatnonzero(turning)
         parts = [

@@ -58,7 +58,7 @@ def _no_searches_yet() -> dict[str, Any]:
 def _clearing_at_rest(problem: UpperProblem) -> Clearing | None:
     """If no price moves any injection, and the operator has nothing to do, there is nothing to search."""
     placement = problem.placement
-    resting = None if len(placement.moving) else at_rest(problem.grid, placement.injection_range[0])
+    resting = None if placement.needs_search_by_cost else at_rest(problem.grid, placement.injection_range[0])
     if resting is None:
         return None
     price = problem.announced(placement.for_injection(placement.lowest.injection)[0])

@@ -16,6 +16,7 @@ from voltshare.market.local.curves import Curves, PriceRange
 from voltshare.market.participants import Markets
 
 SNAP = 1e-5  # of a market's size: how far short of a corner an interior-point solver may stop
+_SAME_PRICE = 1e-8  # of the highest
 
 
 def price_band(markets: Markets, margin: float) -> PriceRange:
@@ -70,6 +71,27 @@ class Placement:
         reach_kw = self.curves.connections.by_market(np.abs(self.injection_range).max(axis=0))
         return np.maximum(reach_kw, 1e-3 * reach_kw.mean() or 1.0)
 
+    @cached_property
+    def flats_are_convex(self) -> bool:
+        """Whether each further kWh that a market shares along a flat part costs at least as much as the last.
+
+        Only a fee can undo that, where a market's last buyer leaves while its sellers have more to give. Then
+        `for_injection` may miss the cheapest prices, and only a search finds them.
+        """
+        if not self.curves.has_fee:
+            return True
+        curves, pieces = self.curves, self.curves.pieces(self.window)
+        is_flat = curves.injection_slope[pieces.entry] == 0
+        flat = np.cumsum(~is_flat) + pieces.market
+        used = is_flat & (curves.shared_slope[pieces.entry] > 0) & (pieces.right > pieces.left)
+        marginal = curves.cost_slope[pieces.entry[used]] / curves.shared_slope[pieces.entry[used]]
+        falls = np.diff(marginal) < -_SAME_PRICE * np.abs(marginal).max(initial=0)
+        return not (falls & (np.diff(flat[used]) == 0)).any()
+
+    @property
+    def needs_search_by_cost(self) -> bool:
+        return len(self.moving) > 0 or not self.flats_are_convex
+
     def for_injection(self, injection: Array, snap: float = SNAP) -> tuple[Array, bool]:
         """The cheapest prices that give the markets these injections, and whether balancing could keep them."""
         injection, snapped = self._snapped(injection, snap * self.size_kw)
@@ -121,7 +143,7 @@ class Placement:
         return np.where(near, nearest, injection), near
 
     def _along_flats(self, flats: PriceRange) -> Array:
-        """Balance by moving along flat parts, cheapest first. Cost is convex there, so this is exact."""
+        """Balance by moving along flat parts, cheapest first. This is exact where `flats_are_convex`."""
         curves, pieces = self.curves, self.curves.pieces(flats)
         start = curves.at(flats.low).shared
         slope = curves.shared_slope[pieces.entry]
@@ -136,7 +158,7 @@ class Placement:
         )
         order = np.argsort(marginal)
         level = marginal[order[min(np.searchsorted(np.cumsum(width[order]), needed), len(order) - 1)]]
-        blur = 1e-8 * np.abs(marginal).max()
+        blur = _SAME_PRICE * np.abs(marginal).max()
         least = start + sum_by(market, width * (marginal < level - blur), len(start))
         most = start + sum_by(market, width * (marginal <= level + blur), len(start))
         # Equally cheap markets share by the least sum of a X^2, which no ordering of rows can change.

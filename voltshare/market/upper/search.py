@@ -89,8 +89,8 @@ class Search:
         return self._within(self.bound, self.limits.gap)
 
     def run(self) -> "Search":
-        # The bare network sees no cost, so it settles a cost objective only if no injection can change.
-        if (self.network.per_cost and len(self.placement.moving)) or not self._box_settles():
+        # The bare network sees no cost, so it settles a cost objective only where that needs no search.
+        if (self.network.per_cost and self.placement.needs_search_by_cost) or not self._box_settles():
             self._branch()
         return self
 

@@ -56,10 +56,12 @@ def _within_clusters(
     trades = single & (moving > 1) & (rising > 0) & (falling > 0) & ~at_slack
     network = _HeldClusters(problem, best, np.where(trades, home, -1), ceiling_kw)
     cheapest = network.at(placement.for_injection(injection, snap=1e-12)[0]) or network.at(best.price)
-    if (free := trades | at_slack).any():
+    free = trades | at_slack
+    if free.any() or not placement.flats_are_convex:
         flats = curves.prices_for("injection", injection, placement.window)
         within = Placement(curves, placement.elasticity, PriceRange(*np.where(free, placement.window, flats)))
-        cheapest = Search(within, network, _LIMITS, cheapest).run().best
+        if within.needs_search_by_cost:
+            cheapest = Search(within, network, _LIMITS, cheapest).run().best
     return replace(cheapest, value=cheapest.flow.waste_kw) if cheapest else best, network.rejected and bool(free.any())
 
 
