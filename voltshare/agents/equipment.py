@@ -16,6 +16,8 @@ from voltshare.devices.device import USER_DEVICES, Context, Device, is_built_in_
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.errors import InputError
 from voltshare.market.participants import Markets, Offers, Prosumers
+from voltshare.market.peaks import Peaks
+from voltshare.market.settlement import BILL_ITEMS
 from voltshare.scenarios.scenario import Scenario
 
 
@@ -32,6 +34,7 @@ class Equipment:
         plans = any(one.plans for one in built_in.values())
         self._planning = Planning(scenario, battery, waiting, in_market) if plans else None
         self.origins = Origins(scenario)
+        self.peaks = Peaks(scenario.fees.peak) if scenario.fees and scenario.fees.peak else None
         self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's, and their rows among all the offers
 
     @property
@@ -50,6 +53,7 @@ class Equipment:
             return []
         if self._waiting:
             self._waiting.begin(step)
+        peak_kw = self.peaks.before(step) if self.peaks else np.zeros(0)
         self._context = Context(
             step=step,
             hours=scenario.hours,
@@ -57,7 +61,7 @@ class Equipment:
             net_load_kw=expected.net_load_kw,
             buy_price=markets.buy_price[own],
             sell_price=markets.sell_price[own],
-            intended=self._planning.intended(step, expected.net_load_kw) if self._planning else None,
+            intended=self._planning.intended(step, expected.net_load_kw, peak_kw) if self._planning else None,
             local_prices=partial(local_price_forecast, scenario, step),
         )
         row = 0 if expected.offers is None else len(expected.offers)
@@ -80,9 +84,9 @@ class Equipment:
         return columns
 
     def _add_report(self, name: str, columns: dict[str, Array]) -> None:
-        powers = {f"{other}_kw" for other in self.devices}
+        taken = {*columns, *(f"{other}_kw" for other in self.devices), *(BILL_ITEMS if self.scenario.fees else ())}
         for column, values in self.devices[name].report().items():
-            if is_built_in_column(column) or column in columns or column in powers:
+            if is_built_in_column(column) or column in taken:
                 raise InputError(
                     f"Device {name!r} reports {column!r}, which the prosumers' table already has. Give it another "
                     f"name, such as '{name}_{column}'."
@@ -103,6 +107,7 @@ class Equipment:
             "devices": devices,
             "origins": self.origins.state(),
             "plan": self._planning.state() if self._planning else None,
+            "peaks": self.peaks.state() if self.peaks else None,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -110,5 +115,7 @@ class Equipment:
             for field, values in fields.items():
                 setattr(self.devices[name], field, np.array(values))
         self.origins.restore(state["origins"])
+        if self.peaks:
+            self.peaks.restore(state["peaks"])
         if self._planning and state["plan"]:
             self._planning.restore(state["plan"])

@@ -47,6 +47,7 @@ def local_price_forecast(scenario: Scenario, step: int) -> Array:
         markets, given = scenario.markets_at(later), scenario.profiles.forecast_price
         if given is not None:
             return np.full(len(markets), given[later])
+        markets = replace(markets, shared_fee=scenario.fees.local.at(later) if scenario.fees else None)
         return local_prices(markets, build_curves(Supply(markets, view.prosumers)))
 
     first = step % scenario.steps

@@ -172,6 +172,8 @@ class MarketModel(mesa.Model):
             for agent, price in zip(self.markets_in_order, outcome.equilibrium.sharing_price.tolist(), strict=True):
                 agent.sharing_price = price
         outcome.notes += self.equipment.notes
+        if (peaks := self.equipment.peaks) and outcome.dispatch:
+            outcome.add_peak_fees(peaks.charge(self.interval, outcome.dispatch.injection_kw) / self.case.hours)
         devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None)
         prosumers, self_supplied_kw = self.state.as_set(), None
         if outcome.accounts and outcome.delivery:

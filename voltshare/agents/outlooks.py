@@ -7,7 +7,7 @@ import numpy as np
 from voltshare.agents.foresight import ahead
 from voltshare.agents.views import View
 from voltshare.arrays import Array, sum_by
-from voltshare.devices.planning.outlook import FlexibleOffers, GridOutlook, Outlook
+from voltshare.devices.planning.outlook import FlexibleOffers, GridOutlook, Outlook, PeakOutlook
 from voltshare.market.local.supply import Supply
 from voltshare.market.relief import Exposure
 from voltshare.scenarios.scenario import Scenario
@@ -24,16 +24,19 @@ class _Step(NamedTuple):
 
 
 class Forecaster:
-    """For a scenario in which these prosumers own devices that plan."""
+    """For a scenario in which these prosumers own devices that plan. Only those `in_market` mind any fees."""
 
-    def __init__(self, scenario: Scenario, owners: Array) -> None:
+    def __init__(self, scenario: Scenario, owners: Array, in_market: bool) -> None:
         self.scenario, design = scenario, scenario.design
         market, listed = scenario.community.prosumers.market, scenario.community.markets
         together = design.trading.plans_together
+        self._fee = scenario.shared_fee if together and in_market else None
+        self._peak_tariff = scenario.fees.peak if scenario.fees and in_market else None
         sharers = design.trading.communities(market, scenario.options) if together else np.arange(len(market))
         self._is_one_community = together and not sharers.any()
         if self._is_one_community:
-            tariffs = np.nan_to_num([listed.buy_price, listed.sell_price], nan=np.inf)  # inf follows the profile
+            rates = [*scenario.tariffs, self._fee] if self._fee else scenario.tariffs
+            tariffs = np.nan_to_num([rate.own for rate in rates], nan=np.inf)  # inf follows the profile
             sharers = np.unique(tariffs, axis=1, return_inverse=True)[1].ravel()[market]
         planned = np.full(len(market), True) if self._is_one_community else np.isin(sharers, sharers[owners])
         _, member, number = np.unique(sharers[planned], return_index=True, return_inverse=True)
@@ -51,8 +54,8 @@ class Forecaster:
         """Prosumers by steps."""
         return np.column_stack([one.net_load_kw for one in self._foreseen(steps)])
 
-    def outlook(self, steps: range, further_kw: Array) -> Outlook:
-        """`further_kw` is injected besides the scenario's values, by prosumer and step."""
+    def outlook(self, steps: range, further_kw: Array, peak_kw: Array) -> Outlook:
+        """`further_kw` is injected besides the scenario's values, by prosumer and step. `peak_kw` is this month's."""
         scenario, foreseen = self.scenario, self._foreseen(steps)
         band = self._tariffs(steps)
         sell, buy = band
@@ -61,6 +64,9 @@ class Forecaster:
         if (given := scenario.profiles.forecast_price) is not None:
             sell = buy = np.broadcast_to(given[steps], buy.shape)
             lowest_buy_price = np.full(len(buy), given[whole_day].min())
+        fee = np.clip(band[1] - sell, 0, self._fee.over(steps, self._market)) if self._fee else None
+        if given is not None and fee is not None:
+            buy = buy + fee
         offers = FlexibleOffers(*map(np.concatenate, zip(*(one.offers for one in foreseen), strict=True)))
         offers = offers._replace(period=offers.period - steps.start)
         return Outlook(
@@ -77,14 +83,22 @@ class Forecaster:
             surplus_kw=np.column_stack([one.surplus_kw for one in foreseen]) + further_kw,
             offers=FlexibleOffers(*(column[self.group[offers.prosumer] >= 0] for column in offers)),
             grid=self._grid(foreseen) if scenario.design.sets_prices else None,
+            fee=fee,
+            peaks=self._peaks(steps, peak_kw),
         )
+
+    def _peaks(self, steps: range, peak_kw: Array) -> PeakOutlook | None:
+        """A higher peak serves the rest of the month too. So a plan bears only its own steps' share of the price."""
+        if (tariff := self._peak_tariff) is None:
+            return None
+        months, month, planned = np.unique(tariff.month[steps], return_inverse=True, return_counts=True)
+        left = np.searchsorted(tariff.month, months, side="right") - (steps.start + np.cumsum(planned) - planned)
+        price_per_kw = np.column_stack([tariff.price_per_kw(one) for one in months]) * planned / left
+        return PeakOutlook(month, price_per_kw, peak_kw[:, None] * (months == months[0]))
 
     def _tariffs(self, steps: range) -> Array:
         """The sell price as bids see it, and the buy price, each by group and step."""
-        listed, profiles = self.scenario.community.markets, self.scenario.profiles
-        own = np.array([listed.sell_price, listed.buy_price])[:, self._market, None]
-        general = np.array([profiles.sell_price[steps], profiles.buy_price[steps]])[:, None]
-        sell, buy = np.where(np.isnan(own), general, own)
+        buy, sell = (tariff.over(steps, self._market) for tariff in self.scenario.tariffs)
         return np.array([np.minimum(sell, buy), buy])
 
     def _grid(self, foreseen: list[_Step]) -> GridOutlook:

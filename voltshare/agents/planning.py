@@ -13,7 +13,7 @@ import numpy as np
 
 from voltshare.agents.foresight import horizon_steps
 from voltshare.agents.outlooks import Forecaster
-from voltshare.arrays import Array
+from voltshare.arrays import Array, share_of, sum_by
 from voltshare.devices.batteries import Batteries
 from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.device import Intended
@@ -36,6 +36,7 @@ class Situation(NamedTuple):
     stored_kwh: Array  # by prosumer
     due_kwh: Array  # by window
     net_load_kw: Array  # by prosumer, as it turned out in that step
+    peak_kw: Array  # by prosumer, so far in that month; empty without a peak tariff
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ class Planning:
         self.scenario, self.battery, self.waiting = scenario, battery, waiting
         self._owner = battery.owners if battery and battery.plans else np.zeros(0, int)
         self._needs = waiting.needs if waiting and waiting.plans else Needs.none()
-        self._forecaster = Forecaster(scenario, np.append(self._owner, self._needs.prosumer))
+        self._forecaster = Forecaster(scenario, np.append(self._owner, self._needs.prosumer), in_market)
         self._firmness = 1.0 if in_market else _PLANNERS_FIRMNESS
         self._made: _Made | None = None
 
@@ -64,11 +65,11 @@ class Planning:
         plan = self._made and self._made.plan
         return [_INEXACT] if plan and not plan.is_optimal else []
 
-    def intended(self, step: int, net_load_kw: Array) -> Intended | None:
+    def intended(self, step: int, net_load_kw: Array, peak_kw: Array) -> Intended | None:
         """None if no device has anything to plan."""
         stored_kwh = self.battery.stored_kwh if self.battery else np.zeros(0)
         due_kwh = self.waiting.due_kwh.copy() if self.waiting else np.zeros(0)
-        now = Situation(step, stored_kwh, due_kwh, net_load_kw)
+        now = Situation(step, stored_kwh, due_kwh, net_load_kw, peak_kw)
         if self._made is None or self._is_outdated(self._made, now):
             self._made = self._make(now)
         made = self._made
@@ -76,7 +77,24 @@ class Planning:
             return None
         period = now.step - made.situation.step
         batteries, needs = (own.at(period).firmer(self._firmness) for own in (made.plan.batteries, made.plan.needs))
+        if made.plan.peak_kw is not None:
+            of_batteries, of_needs = np.split(self._room_below_peak_kw(made, now), [len(self._owner)])
+            batteries, needs = batteries.drawing_at_most(of_batteries), needs.drawing_at_most(of_needs)
         return Intended(batteries, needs, made.windows)
+
+    def _room_below_peak_kw(self, made: _Made, now: Situation) -> Array:
+        """By battery and then by window. An owner's devices share it by their power, and make up any lack of it."""
+        plan, fleet, period = made.plan, made.fleet, now.step - made.situation.step
+        assert plan and plan.peak_kw is not None
+        injection_kw = plan.injection_kw[:, period] - (now.net_load_kw - made.net_load_kw[:, period])
+        room_kw = np.maximum(plan.peak_kw[:, period], now.peak_kw) + injection_kw
+        start_h = now.step % self.scenario.steps * self.scenario.hours
+        is_open = fleet.needs.hours_open(start_h, start_h + self.scenario.hours) > 0
+        is_open &= now.due_kwh[made.windows] > 0
+        owner = np.append(fleet.owner, fleet.needs.prosumer)
+        rated_kw = np.append(fleet.batteries.power_kw, fleet.needs.max_kw * is_open)
+        share = share_of(rated_kw, sum_by(owner, rated_kw, len(room_kw))[owner])
+        return np.multiply(room_kw[owner], share, out=np.full(len(owner), np.inf), where=share > 0)
 
     def _is_outdated(self, made: _Made, now: Situation) -> bool:
         period = now.step - made.situation.step
@@ -117,7 +135,7 @@ class Planning:
         foreseen_kw = self._forecaster.net_load_kw(steps)
         net_load_kw = np.column_stack([situation.net_load_kw, foreseen_kw[:, 1:]])
         further_kw = foreseen_kw - net_load_kw + self._unplanned_kw(situation, net_load_kw)
-        plan = make_plan(self._forecaster.outlook(steps, further_kw), fleet, lasts)
+        plan = make_plan(self._forecaster.outlook(steps, further_kw, situation.peak_kw), fleet, lasts)
         return _Made(situation, fleet, windows, plan, lasts, net_load_kw)
 
     def _unplanned_kw(self, situation: Situation, net_load_kw: Array) -> Array:

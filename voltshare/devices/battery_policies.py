@@ -94,7 +94,7 @@ class BatteryFleet(Device):
     def _as_planned(self, intentions: Intentions, hours: float) -> Offers:
         owners, own = self.owners, self.holding(self.stored_kwh).select(self.owners)
         if self.policy == LOOK_AHEAD:
-            return _schedule(owners, own.feasible(intentions.power_kw, hours))
+            return _schedule(owners, own.feasible(np.maximum(intentions.power_kw, intentions.least_kw), hours))
         most_in_kw, most_out_kw = -own.feasible(-own.power_kw, hours), own.feasible(own.power_kw, hours)
         to_charge = intentions.to_draw(owners, own.power_kw, 0 * most_in_kw, most_in_kw)
         return Offers.join([to_charge, intentions.to_supply(owners, own.power_kw, most_out_kw)])

@@ -11,6 +11,7 @@ import pandas as pd
 from voltshare.devices.hindsight.pieces import NoBoundError, Run, bound_by_step
 from voltshare.devices.hindsight.step import Moment
 from voltshare.devices.hindsight.stores import Stores
+from voltshare.experiments.yardstick_bills import YardstickBills
 from voltshare.grid.opf.program import SolverStatus
 from voltshare.market.designs.grid_codes import GridCode
 from voltshare.market.local.supply import Supply
@@ -37,10 +38,11 @@ def hindsight_steps(
     scenario: Scenario, advance: Callable[[int], Any] = lambda steps: None, codes: Sequence[GridCode] = ()
 ) -> pd.DataFrame:
     """With a cost in every step, or else in none. It may do all that these grid codes do, so that it bounds them."""
-    rows, status = [], "solved"
+    rows, status, bills = list[dict[str, Any]](), "solved", YardstickBills(scenario)
     try:
         for row in bound_by_step(_as_run(scenario, codes)):
-            rows.append(row)
+            billed_kw = row.pop("billed_kw")
+            rows.append(row | bills.figures(len(rows), billed_kw, row["resource_cost"]))
             advance(1)
     except NoBoundError as error:
         status = "infeasible" if error.status is SolverStatus.INFEASIBLE else "not_converged"

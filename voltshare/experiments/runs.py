@@ -35,7 +35,7 @@ class Result(RunRecord):
 
     It has `status`, a `summary` dict, its `scenario`, and the DataFrames `markets`, `prosumers`, `buses`, `branches`
     and `steps`. Power is in kW, and money is for a step or the whole run. Without a clearing, all but `steps` are
-    empty. docs/results.md describes each field.
+    empty. `bills` has each prosumer's total. docs/results.md describes each field.
 
     Example:
         >>> result = vs.run(vs.load_scenario("lv-day", {"time.steps": 2}))
@@ -134,6 +134,8 @@ def run(
     loaded, notes = simulations.variants[""], own_agent_notes(prosumer_class)
     if count > 1 and simulations.links_steps(""):
         notes.append("One worker did it all, as devices or agents link each step to the last.")
+    elif count > 1 and loaded.fees and loaded.fees.peak:
+        notes.append("Workers took a month each, as the peak tariff links its steps.")
     if out is None:
         if parquet or overwrite:
             raise InputError("parquet and overwrite describe a folder of results. Give one, with --out or out=.")

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER
 from voltshare.experiments.results.steps import device_figures
 from voltshare.experiments.results.summary import Tally
 from voltshare.experiments.results.tables import Part
+from voltshare.experiments.yardstick_bills import YardstickBills
 from voltshare.grid.ac_check import run_pandapower
 from voltshare.grid.agreement import disagreements
 from voltshare.grid.violations import list_phase_violations, list_violations
@@ -81,6 +82,10 @@ class Simulations:
     def _split(self, span: Span, workers: int) -> list[Span]:
         if self.links_steps(span.label):
             return [span]
+        if (fees := self.variants[span.label].fees) and fees.peak:  # which links the steps of a month
+            cuts = [first for first in fees.peak.first_steps.tolist() if span.first < first < span.stop]
+            months = [Span(span.label, *ends) for ends in pairwise([span.first, *cuts, span.stop])]
+            return [months[0]._replace(devices=span.devices), *months[1:]]
         size = max(min(self._most_steps(span.label), -(-(span.stop - span.first) // (4 * workers))), 1)
         return [Span(span.label, first, min(first + size, span.stop)) for first in range(span.first, span.stop, size)]
 
@@ -126,7 +131,7 @@ class Simulations:
     def _planned(self, span: Span, advance: Callable[[int], Any]) -> Part:
         """The planner has devices of its own, and knows real load and solar. A user's agents act as under NS."""
         scenario, rows = self.variants[PLANNER], []
-        equipment = Equipment(scenario, in_market=False)
+        equipment, bills = Equipment(scenario, in_market=False), YardstickBills(scenario)
         agents = None if self.classes is ProsumerAgent else self._model_at(self.variants["ns"], span)
         for step in range(span.first, span.stop):
             markets, real = scenario.markets_at(step), scenario.prosumers_at(step)
@@ -139,7 +144,9 @@ class Simulations:
             )
             best = plan(scenario.feeder_at(step), markets, real.with_offers(offers), scenario.options)
             row = _planner_row(scenario, step, markets, best)
-            devices = equipment.advance(best.offer_kw if best and row["status"] == "solved" else None)
+            best = best if row["status"] == "solved" else None
+            row |= bills.figures(step, best.billed_kw, row["resource_cost"]) if best else {}
+            devices = equipment.advance(best.offer_kw if best else None)
             rows.append(row | device_figures(devices))
             advance(1)
         return Part({"steps": pd.DataFrame(rows)}, Tally())

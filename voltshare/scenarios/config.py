@@ -148,6 +148,15 @@ class Relief(Section):
     )
 
 
+class Fees(Section):
+    shared_per_kwh: float = key(0.0, "The buyer's [network fee](fees.md) on a shared kWh", ge=0)
+    wide_per_kwh: float | None = key(
+        None, "In its place, in designs that share across markets; by default the same", ge=0
+    )
+    utility_per_kwh: float = key(0.0, "The part of `buy_price` that goes to the network; changes no bill", ge=0)
+    peak_per_kw_month: float = key(0.0, "On each calendar month's [highest import](fees.md#the-peak-tariff)", ge=0)
+
+
 class Sharing(Section):
     scope: Literal["feeder", "market"] = key("feeder", "Of a [sharing rule or the auction](rivals.md): or `market`")
 
@@ -315,6 +324,7 @@ class Config(Section):
     adoption: Adoption | None = None
     phases: Phases | None = None
     relief: Relief | None = None
+    fees: Fees | None = None
     sharing: Sharing | None = None
     grid_code: GridCode | None = None
     waiting_loads: WaitingLoads | None = None

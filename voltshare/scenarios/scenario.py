@@ -21,6 +21,7 @@ from voltshare.scenarios.config import MAX_PROSUMER_STEPS, Config, Outlook
 from voltshare.scenarios.consistency import check_together
 from voltshare.scenarios.design_notes import obstacle_to, remarks_on_design
 from voltshare.scenarios.feeders import load_feeder, with_inverters
+from voltshare.scenarios.fees import FeeSchedule, Rate, remarks_on_fees
 from voltshare.scenarios.inputs import Inputs
 from voltshare.scenarios.over_time.profiles import Profiles
 from voltshare.scenarios.over_time.time_section import load_profiles
@@ -198,11 +199,26 @@ class Scenario:
     def feeder_at(self, step: int) -> Feeder:
         return self._with_background(self.feeder, step % self.steps)
 
+    @cached_property
+    def tariffs(self) -> tuple[Rate, Rate]:
+        """The buy and the sell price."""
+        listed, profiles = self.community.markets, self.profiles
+        return Rate(listed.buy_price, profiles.buy_price), Rate(listed.sell_price, profiles.sell_price)
+
+    @cached_property
+    def fees(self) -> FeeSchedule | None:
+        return FeeSchedule.of(self.config, self.community, self.profiles)
+
+    @cached_property
+    def shared_fee(self) -> Rate | None:
+        """What buyers pay under this design."""
+        return self.fees.on_sharing(self.design.trading, self.options) if self.fees else None
+
     def markets_at(self, step: int) -> Markets:
         listed, step = self.community.markets, step % self.steps
-        buy = np.where(np.isnan(listed.buy_price), self.profiles.buy_price[step], listed.buy_price)
-        sell = np.where(np.isnan(listed.sell_price), self.profiles.sell_price[step], listed.sell_price)
-        return Markets(listed.bus, listed.elasticity, buy, sell, may_cross=True)
+        buy, sell = (tariff.at(step) for tariff in self.tariffs)
+        fee = self.shared_fee.at(step) if self.shared_fee else None
+        return Markets(listed.bus, listed.elasticity, buy, sell, may_cross=True, shared_fee=fee)
 
     def forecast_at(self, step: int) -> Prosumers:
         """The scenario's own values, before any draw. Past the last step the profiles repeat."""
@@ -307,6 +323,9 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
     if obstacle := obstacle_to(scenario.design, community, profiles):
         raise InputError(f"{place('design')}: {config.design!r} {obstacle}. Choose another design.")
     notes += remarks_on_design(scenario.design, config, community, profiles)
+    if fees := scenario.fees:
+        trading = scenario.design.trading
+        notes += remarks_on_fees(fees, config, trading, scenario.options, scenario.tariffs, profiles.timeline)
     scenario = replace(scenario, notes=tuple(dict.fromkeys(notes)))
     spread = connections_of(scenario.markets, community.prosumers)[0].is_spread
     used = {RELIEF: scenario.options.has_relief, SLACK_RANGE: config.grid.slack_range_pu, SPREAD: spread}

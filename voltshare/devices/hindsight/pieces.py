@@ -63,8 +63,8 @@ class NoBoundError(Exception):
         self.status = status
 
 
-def bound_by_step(run: Run) -> Iterator[dict[str, float]]:
-    """Each step's costs and stores. Only the sum of `social_cost` over the whole run is a bound."""
+def bound_by_step(run: Run) -> Iterator[dict[str, Any]]:
+    """Each step's costs, stores and meters. Only the sum of `social_cost` over the whole run is a bound."""
     steps = [Step(run.moment_at(0), run.stores, run.options, run.unit)]
     further_open = max(run.stores.most_open(run.hours) - len(steps[0].open), 0)
     length, beyond = _lengths(len(steps[0].program.cost) + len(steps[0].open) + 3 * further_open, run.hours)
@@ -166,7 +166,7 @@ class _Piece:
         is_scarce = as_missed_kwh > run.stores.capacity_kwh[store] / 2
         return float((as_missed_kwh * is_scarce) @ (x[self._bought] - self._start.held[store]))
 
-    def rows(self, kept: int, reply: SolverReply, prices: Array) -> Iterator[dict[str, float]]:
+    def rows(self, kept: int, reply: SolverReply, prices: Array) -> Iterator[dict[str, Any]]:
         """For the first `kept` steps, whose stores are then sold at `prices`. The last row has what that adds."""
         x, run, own, program = reply.x, self._run, self._own, self.program
         held_kwh, missed_kwh = x[self._held] * own.capacity_kwh, np.zeros(len(self._store))
@@ -178,7 +178,8 @@ class _Piece:
         # What is left of a window that ends in a gap, or after the run, stays due.
         still_due_kwh = (own.capacity_kwh - held_kwh - missed_kwh).round(6) * ~own.is_battery
         for at, step in enumerate(self._steps[:kept]):
-            is_now, costs = self._step == at, np.array(step.costs(x[self._offsets[at] : self._offsets[at + 1]]))
+            is_now, of_step = self._step == at, x[self._offsets[at] : self._offsets[at + 1]]
+            costs = np.array(step.costs(of_step))
             if at == kept - 1:
                 costs += run.unit * np.array([bought - sold - duality_gap, bought - sold])
             yield {
@@ -186,6 +187,7 @@ class _Piece:
                 "resource_cost": run.hours * costs[1],
                 "shortfall_kwh": missed_kwh[is_now].sum() + by_buying_kwh * (at == kept - 1),
                 "stored_kwh": held_kwh[is_now & own.is_battery].sum().round(6),
+                "billed_kw": step.billed_kw(of_step),
                 "left_due_kwh": still_due_kwh[is_now & self._ends].sum(),
             }
 

@@ -149,17 +149,23 @@ class Step:
         """The social cost and the resource cost, at a solution of `program`."""
         program = self.program
         social = self._unit * float(x @ (program.cost + program.curvature * x / 2)) + self._constant
-        own, curtailed, _ = np.split(x[self._first :], np.cumsum([len(self._kw), len(self._sunny)]))
+        own = x[self._first : self._first + len(self._kw)]
         of_offers = float(own @ (self._cost + self._curvature * own / 2)) + self._constant
-        billed_kw = self._resting_kw.sum() + self._kw @ own
-        if self._options.settle == "delivered":
-            billed_kw += self._shed_kw(x) - self._solar_kw @ curtailed
-        return social + self._loss_constant, of_offers + self._utility_cost(-billed_kw)
+        return social + self._loss_constant, of_offers + self._utility_cost(-self.billed_kw(x).sum())
 
-    def _shed_kw(self, x: Array) -> float:
-        if self._network is None:
+    def billed_kw(self, x: Array) -> Array:
+        """Each prosumer's injection, as the bills count it. Those at one node lose the same share to relief."""
+        own, curtailed, _ = np.split(x[self._first :], np.cumsum([len(self._kw), len(self._sunny)]))
+        injection_kw = self._resting_kw + self._by_prosumer(self._kw * own)
+        if self._options.settle != "delivered":
+            return injection_kw
+        curtailed_share = sum_by(self._sunny, curtailed, self._moment.feeder.tree.size)
+        return injection_kw + self._shed_kw(x) - curtailed_share[self._node] * self._exposure.solar_kw
+
+    def _shed_kw(self, x: Array) -> Array | float:
+        if self._network is None or not self._options.shedding:
             return 0.0
-        return float(self._network.controls(x).shed_share @ self._network.feeder.levers.shed.kva.real)
+        return self._network.controls(x).shed_share[self._node] * self._exposure.load_kva.real
 
     def _utility_cost(self, deficit_kw: float) -> float:
         """From selling all that may be sold, give up sales and buy, in order of price."""

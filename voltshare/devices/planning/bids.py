@@ -7,6 +7,8 @@ A device with planned power p* offers each direction at the marginal price
 where v is what a kWh in that direction is worth to it. For a battery with one-way efficiency e and a stored kWh worth
 s, that is e s to charge and s / e to discharge. The part of v that is due to the feeder's limits is left out, as no
 price between the tariffs could express it. c is the tariffs' spread over the device's power.
+
+No price expresses a peak tariff either. So a device offers no power that would take its owner past the planned peak.
 """
 
 from typing import NamedTuple
@@ -26,12 +28,14 @@ class Intentions(NamedTuple):
     draw_value: Array  # per kWh
     supply_value: Array
     spread: Array
+    least_kw: Array  # what the owner's peak allows
 
     @classmethod
     def of(cls, power_kw: Array, draw_value: Array, supply_value: Array, spread: Array, scale: float) -> "Intentions":
         # No device may offer to draw and supply at once. The direction that was not planned gives way.
         draw = np.where(power_kw < 0, draw_value, np.minimum(draw_value, supply_value))
-        return cls(power_kw, draw, np.maximum(supply_value, draw), np.maximum(spread, _LEAST_SPREAD * scale))
+        spread, unlimited = np.maximum(spread, _LEAST_SPREAD * scale), np.full(power_kw.shape, -np.inf)
+        return cls(power_kw, draw, np.maximum(supply_value, draw), spread, unlimited)
 
     def at(self, period: int) -> "Intentions":
         return Intentions(*(values[:, period] for values in self))
@@ -46,10 +50,14 @@ class Intentions(NamedTuple):
         """A price then moves the devices so many times less."""
         return self._replace(spread=factor * self.spread)
 
+    def drawing_at_most(self, more_kw: Array) -> "Intentions":
+        """So much beyond the planned power, which may be less than nothing."""
+        return self._replace(least_kw=self.power_kw - more_kw)
+
     def to_draw(self, owner: Array, rated_kw: Array, least_kw: Array, most_kw: Array) -> Offers:
-        slope = self.spread / rated_kw
+        slope, most_kw = self.spread / rated_kw, np.clip(-self.least_kw, least_kw, most_kw)
         return Offers(owner, slope, self.draw_value - slope * self.power_kw, -most_kw, -least_kw, billed=False)
 
     def to_supply(self, owner: Array, rated_kw: Array, most_kw: Array) -> Offers:
-        slope = self.spread / rated_kw
-        return Offers(owner, slope, self.supply_value - slope * self.power_kw, 0 * most_kw, most_kw, billed=False)
+        slope, least_kw = self.spread / rated_kw, np.clip(self.least_kw, 0, most_kw)
+        return Offers(owner, slope, self.supply_value - slope * self.power_kw, least_kw, most_kw, billed=False)

@@ -28,9 +28,17 @@ class GridOutlook:
     curtailable_kw: Array  # prosumers by periods
 
 
+class PeakOutlook(NamedTuple):
+    """Months are counted from the plan's first."""
+
+    month: Array  # by period
+    price_per_kw: Array  # prosumers by months
+    reached_kw: Array  # likewise, before the plan
+
+
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """A group is those who share one price, and have the same tariffs."""
+    """A group is those who share one price, and have the same tariffs and fee."""
 
     start_h: float
     hours: float
@@ -45,6 +53,13 @@ class Outlook:
     surplus_kw: Array  # prosumers by periods, with planned devices at rest and offers at their least
     offers: FlexibleOffers
     grid: GridOutlook | None = None
+    fee: Array | None = None  # on shared energy, by group and period; at most what would leave sharing no gain
+    peaks: PeakOutlook | None = None
+
+    @property
+    def sees_meters(self) -> bool:
+        """Whether it matters behind which of a group's meters a device is."""
+        return self.fee is not None or self.peaks is not None
 
     @property
     def periods(self) -> int:

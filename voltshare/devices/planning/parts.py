@@ -85,7 +85,9 @@ def add_needs(program: Program, outlook: Outlook, needs: Needs) -> tuple[Injecti
         cost=outlook.lowest_buy_price[outlook.group[needs.prosumer]] - impatience * share_later,
         curvature=impatience / np.maximum(due, 1e-3 * needs.max_kw),
     )
-    missed = program.variables(np.full(len(due), np.inf), cost=_MISSED * scale)
+    # No peak is so dear that a deadline is missed to avoid it.
+    of_peak = 0.0 if outlook.peaks is None else outlook.peaks.price_per_kw[needs.prosumer].sum(axis=1) / hours
+    missed = program.variables(np.full(len(due), np.inf), cost=_MISSED * scale + of_peak)
     rows = program.equations(due)
     program.add(rows[window], draw, 1)
     program.add(rows, put_off, 1)
@@ -111,7 +113,8 @@ def add_balances(
     reach_kw = np.abs(surplus_kw).max(axis=1, keepdims=True) + outlook.by_group(device_kw[:, None])
     curvature = FLATTENING * outlook.price_scale / np.maximum(reach_kw, 1e-6 * reach_kw.max())
     rows = program.equations(-surplus_kw)
-    bought = program.variables(np.where(may_buy, np.inf, 0), outlook.buy_price, curvature)
+    beyond_fee = outlook.buy_price if outlook.fee is None else outlook.buy_price - outlook.fee  # see `meters.py`
+    bought = program.variables(np.where(may_buy, np.inf, 0), beyond_fee, curvature)
     sold = program.variables(np.where(may_sell, np.inf, 0), -outlook.sell_price, curvature)
     program.add(rows, bought, 1)
     program.add(rows, sold, -1)

@@ -8,8 +8,9 @@ For each group that shares a price, over the periods t,
                 sum of draw = due                                                     for each window
                 limits on power and stored energy, and under GS the feeder's limits
 
-`parts.py` writes the first three and `limits.py` the feeder's. The multipliers give each device's value of energy,
-which `bids.py` turns into offers. The plan only informs the bids: each interval is still cleared exactly.
+`parts.py` writes the first three and `limits.py` the feeder's, and `meters.py` adds any fees. The multipliers give each
+device's value of energy, which `bids.py` turns into offers. The plan only informs the bids: each interval is still
+cleared exactly.
 
 Two things are not linear, and are met by solving again. One is the AC power flow. The other is that some variables
 exclude each other: a battery cannot charge and discharge at once, though at a negative price that would pay, and a
@@ -28,6 +29,7 @@ from voltshare.devices.needs import Needs
 from voltshare.devices.planning import parts
 from voltshare.devices.planning.bids import Intentions
 from voltshare.devices.planning.limits import Limits
+from voltshare.devices.planning.meters import add_meters
 from voltshare.devices.planning.outlook import Outlook
 from voltshare.devices.planning.pools import pooled
 from voltshare.devices.planning.program import Program, Solution
@@ -53,6 +55,8 @@ class Plan:
     batteries: Intentions
     needs: Intentions
     is_optimal: bool
+    injection_kw: Array  # prosumers by periods
+    peak_kw: Array | None  # likewise: the highest import of that month, and infinite where that is free
 
 
 class _Pairs(NamedTuple):
@@ -75,9 +79,8 @@ def make_plan(outlook: Outlook, fleet: Fleet, firm_periods: int) -> Plan:
         if not (breaks_limit or any(flags.any() for flags in forbidden)):
             break
         allowed = _Pairs(*(before & ~now for before, now in zip(allowed, forbidden, strict=True)))
-    return Plan(
-        draft.of_batteries().first(firm_periods), draft.of_needs().first(firm_periods), draft.solution.is_optimal
-    )
+    batteries, needs = draft.of_batteries().first(firm_periods), draft.of_needs().first(firm_periods)
+    return Plan(batteries, needs, draft.solution.is_optimal, outlook.surplus_kw + draft.injected_kw, draft.peak_kw)
 
 
 def _lesser(first: Array, second: Array, dust: Array | float) -> Array:
@@ -89,7 +92,7 @@ class _Draft:
 
     def __init__(self, outlook: Outlook, fleet: Fleet, limits: Limits | None, allowed: _Pairs) -> None:
         self.outlook, self.fleet, needs = outlook, fleet, fleet.needs
-        place = outlook.group[fleet.owner]
+        place = fleet.owner if outlook.sees_meters else outlook.group[fleet.owner]
         if limits is not None:
             place = place * limits.tree.size + limits.place[limits.grid.node[fleet.owner]]
         self.pools = pools = pooled(fleet.batteries, place)
@@ -104,6 +107,7 @@ class _Draft:
         injections = [*self.battery, self.draw, self.offers]
         (may_buy, may_give), (may_sell, may_take) = allowed.buy_or_give, allowed.sell_or_take
         self.balances = parts.add_balances(program, outlook, injections, device_kw, may_buy, may_sell)
+        self.meters = add_meters(program, outlook, injections, device_kw) if outlook.sees_meters else None
         self.sharing = None
         if outlook.groups_share:
             self.sharing = parts.add_sharing(program, outlook, injections, self.balances, may_give, may_take)
@@ -140,7 +144,17 @@ class _Draft:
     def _own_values(self) -> Array:
         surplus_kw = self.outlook.surplus_kw + self.injected_kw
         shared_kw = self.outlook.by_group(surplus_kw) - self._to_utility_kw
-        return own_values(self.outlook, surplus_kw, self.solution.price[self.balances.rows], shared_kw)
+        added_value = self.meters.added_value(self.solution, len(surplus_kw)) if self.meters else 0.0
+        return own_values(self.outlook, surplus_kw, self.solution.price[self.balances.rows], shared_kw, added_value)
+
+    @property
+    def peak_kw(self) -> Array | None:
+        peaks, meters = self.outlook.peaks, self.meters
+        if peaks is None or meters is None:
+            return None
+        peak_kw = np.full(peaks.price_per_kw.shape, np.inf)
+        peak_kw[meters.prosumer] = self.solution.value[meters.peak]
+        return np.where(peaks.price_per_kw > 0, peak_kw, np.inf)[:, peaks.month]
 
     def of_batteries(self) -> Intentions:
         to_charge, to_discharge = (self.solution.gain[one.column][self.pools.pool] for one in self.battery)

@@ -10,6 +10,7 @@ from voltshare.arrays import Array
 from voltshare.experiments.results.record import RunRecord
 from voltshare.experiments.results.steps import PHASE_FIGURES
 from voltshare.experiments.results.summary import cleared, totals
+from voltshare.market.settlement import BILL_ITEMS
 from voltshare.scenarios.scenario import Scenario
 
 PLANNER, HINDSIGHT = "planner", "hindsight"
@@ -32,7 +33,11 @@ _FURTHER = (
     "dimmed_kwh",
     "paid_for_relief",
     "due_kwh",
+    "network_fees",
+    "peak_fees",
+    "network_income",
 )
+_WITH_PEAK_FEES = ("prosumer_cost", "network_fees", "peak_fees", "network_income")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,6 +114,8 @@ def _is_beaten(table: pd.DataFrame) -> bool:
 def _row(label: str, steps: pd.DataFrame, result: Any, among: Array, columns: tuple[str, ...]) -> dict[str, Any]:
     names = result.summary if result else {"design": label, "method": "", "status": _worst(steps)}
     figures = totals(steps, among)
+    if among.any() and among.sum() < cleared(steps).sum() and steps.peak_fees.any():
+        figures |= _with_own_peaks(figures, result, np.flatnonzero(among))
     return {
         "label": label,
         **{name: names[name] for name in ("design", "method", "status")},
@@ -116,6 +123,15 @@ def _row(label: str, steps: pd.DataFrame, result: Any, among: Array, columns: tu
         "steps_cleared": int(cleared(steps).sum()),
         "steps_compared": int(among.sum()),
     }
+
+
+def _with_own_peaks(figures: dict[str, Any], result: RunRecord | None, among: Array) -> dict[str, Any]:
+    """The figures that change when only these steps set the peaks. The planner's meters are not kept."""
+    change = result.change_in_peak_fees(among) if result else None
+    if change is None:
+        return dict.fromkeys(_WITH_PEAK_FEES)
+    changed = {name: figures[name] + change.sum() for name in _WITH_PEAK_FEES}
+    return changed | {"cost_per_kwh": changed["prosumer_cost"] / (figures["net_load_kwh"] or np.nan)}
 
 
 def tolerance_of(scenario: Scenario) -> float:
@@ -148,6 +164,9 @@ def _gains(scenario: Scenario, results: dict[str, RunRecord], steps: Array) -> p
     own = {label: result.per_prosumer(steps).reset_index(drop=True) for label, result in results.items()}
     alone, local = (own[label].cost if label in own else np.nan for label in ("ns", "ls"))
     further = ["self_sufficiency", "solar_kwh", "curtailed_kwh", "shed_kwh"]
+    further += [
+        name for name in (*BILL_ITEMS, "rebate") if scenario.fees and all(name in rows for rows in own.values())
+    ]
     parts = [
         pd.DataFrame(
             {

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 from voltshare.errors import InputError
 
 FORMAT_VERSION = 1
-REVISION = 4  # rises when a release corrects results or adds figures, so that old and new rows are never mixed unseen
+REVISION = 5  # rises when a release corrects results or adds figures, so that old and new rows are never mixed unseen
 _MANIFEST = ".voltshare-files"
 
 

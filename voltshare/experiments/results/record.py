@@ -9,21 +9,23 @@ import numpy as np
 import pandas as pd
 
 from voltshare.agents.origins import consumed_kw
-from voltshare.arrays import Array
+from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError
 from voltshare.experiments.results.folders import write_json
 from voltshare.experiments.results.steps import FIGURES, PHASE_FIGURES
 from voltshare.experiments.results.summary import Steps, cleared
-from voltshare.experiments.results.table_files import append_rows, read_chunks
+from voltshare.experiments.results.table_files import append_rows, read_chunks, write_csv
 from voltshare.experiments.results.tables import BUILDERS
 from voltshare.grid.ac_check import run_pandapower
 from voltshare.grid.agreement import LOSS_MISMATCH, VOLTAGE_MISMATCH_PU
 from voltshare.grid.feeder import Feeder
+from voltshare.market.settlement import BILL_ITEMS
 from voltshare.scenarios.loading import load_scenario
 from voltshare.scenarios.resolved import write_resolved
 from voltshare.scenarios.scenario import Scenario
 
 TABLES = (*BUILDERS, "steps")
+_MONEY = [*BILL_ITEMS, "rebate", "cost"]
 
 
 def _table(name: str) -> Any:
@@ -102,18 +104,43 @@ class RunRecord:
         hours, own_devices, total = self.scenario.hours, self.scenario.config.devices, pd.DataFrame()
         energies = ("solar", "bought", "curtailed", "shed")
         powers = (f"{name}_kw" for name in (*energies, "load", "waiting", "offers", "self_supplied", *own_devices))
-        for chunk in self.chunks("prosumers", ["step", "prosumer", "cost", *powers]):
+        for chunk in self.chunks("prosumers", ["step", "prosumer", *_MONEY, *powers]):
             chunk = chunk if among is None else chunk[chunk.step.isin(among)]
             power = {name: chunk.get(f"{name}_kw", 0.0) for name in energies}
             power["consumed"] = consumed_kw(chunk, own_devices)
             # Results of earlier releases did not trace what was bought.
             power["self_supplied"] = chunk.get("self_supplied_kw", (power["consumed"] - chunk.bought_kw).clip(lower=0))
-            rows = pd.DataFrame({"cost": chunk.cost, **{f"{name}_kwh": hours * kw for name, kw in power.items()}})
+            rows = chunk.filter(_MONEY).assign(**{f"{name}_kwh": hours * kw for name, kw in power.items()})
             sums = rows.groupby(chunk.prosumer).sum()
             total = sums if total.empty else total.add(sums, fill_value=0)
         total = total.reindex(self.scenario.prosumer_ids)
+        if among is not None and (change := self.change_in_peak_fees(among)) is not None:
+            total = total.assign(cost=total.cost + change, peak_fees=total.peak_fees + change)
         share = total.self_supplied_kwh / total.consumed_kwh.where(total.consumed_kwh > 0)
         return total.assign(self_sufficiency=share.clip(upper=1))
+
+    def change_in_peak_fees(self, among: Array) -> Array | None:
+        """By prosumer: what these steps' own peaks would cost, less what the steps were charged. None if no step is
+        left out, or there is no such tariff. A step that is left out may have paid for a peak that others reach too.
+        """
+        fees, count = self.scenario.fees, len(self.scenario.prosumer_ids)
+        if not (fees and fees.peak) or len(among) == self.summary["steps_cleared"]:
+            return None
+        peak_kw, charged = np.zeros((len(fees.peak.share_run), count)), np.zeros(count)
+        for chunk in self.chunks("prosumers", ["step", "prosumer", "bought_kw", "sold_kw", "shared_kw", "peak_fees"]):
+            chunk = chunk[chunk.step.isin(among)]
+            prosumer = pd.Index(self.scenario.prosumer_ids).get_indexer(chunk.prosumer)
+            imported_kw = (chunk.bought_kw - chunk.sold_kw - chunk.shared_kw).to_numpy()
+            np.maximum.at(peak_kw, (fees.peak.month[chunk.step], prosumer), imported_kw)
+            charged += sum_by(prosumer, chunk.peak_fees.to_numpy(), count)
+        return fees.peak.per_kw_month * (fees.peak.share_run @ peak_kw) - charged
+
+    @cached_property
+    def bills(self) -> pd.DataFrame:
+        """Each prosumer's for the whole run, itemised where the scenario has fees."""
+        if not self.summary["steps_cleared"]:
+            return pd.DataFrame()
+        return self.per_prosumer().filter(_MONEY).rename_axis("prosumer").reset_index()
 
     def write(self, folder: Path, parquet: bool = False) -> None:
         for name in TABLES:
@@ -124,6 +151,8 @@ class RunRecord:
     def write_head(self, folder: Path) -> None:
         write_resolved(self.scenario, folder)
         write_json(self.summary, folder / "summary.json")
+        if self.scenario.fees and not self.bills.empty:
+            write_csv(self.bills, folder / "bills.csv")
 
     def confirm_tightest(self) -> None:
         """Give the tightest step a full `runpp`, from its rows as published. If that fails, withhold the totals."""

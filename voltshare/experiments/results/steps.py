@@ -47,6 +47,7 @@ FIGURES: dict[str, Combine] = {
     "stored_kwh": _last,
     **dict.fromkeys(("dimmed_kwh", "paid_for_relief", "self_supplied_kwh"), _SUM),
     "due_kwh": _last,
+    **dict.fromkeys(("network_fees", "peak_fees", "network_income"), _SUM),
 }
 # Only on an unbalanced grid.
 PHASE_FIGURES: dict[str, Combine] = {
@@ -87,6 +88,18 @@ def device_figures(columns: dict[str, Array]) -> dict[str, float]:
     }
 
 
+def fee_figures(
+    scenario: Scenario, step: int, bought_kw: Array, shared_fees: float, peak_fees: float
+) -> dict[str, float]:
+    """The fees are for the whole step. The network also earns its part of what each prosumer buys from the utility."""
+    of_purchases = 0.0
+    if scenario.fees:
+        per_kwh = scenario.fees.utility.at(step % scenario.steps)[scenario.community.prosumers.market]
+        of_purchases = scenario.hours * float(per_kwh @ bought_kw)
+    fees = shared_fees + peak_fees
+    return {"network_fees": fees, "peak_fees": peak_fees, "network_income": fees + of_purchases}
+
+
 def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     outcome, markets, prosumers, hours = record.outcome, record.markets, record.prosumers, record.hours
     clearing, bills, equilibrium, own = outcome.clearing, outcome.bills, outcome.equilibrium, record.by_prosumer
@@ -97,6 +110,7 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         (markets.sell_price if imbalance > 0 else markets.buy_price).mean()
     )
     overloads, resource_cost = sum(row["kind"] == "overload" for row in outcome.violations), bills.resource_cost.sum()
+    shared_fees, peak_fees = (hours * float(np.sum(fees)) for fees in (bills.shared_fees, bills.peak_fees))
     figures = {
         "prosumer_cost": hours * bills.cost.sum(),
         "resource_cost": hours * resource_cost,
@@ -114,6 +128,7 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
             for name in ("curtailed", "shed", "load", "solar", "bought", "sold", "self_supplied")
         },
         "consumed_kwh": hours * consumed_kw(own, scenario.config.devices).sum(),
+        **fee_figures(scenario, record.step, own["bought_kw"], shared_fees, peak_fees),
     }
     if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
         return figures

@@ -45,6 +45,8 @@ def prosumer_columns(scenario: Scenario, record: StepRecord) -> Columns:
         "market": community.markets.ids[record.prosumers.market],
         **record.by_prosumer,
     }
+    if scenario.fees and (accounts := record.outcome.accounts) and (there := record.outcome.equilibrium):
+        columns |= {name: record.hours * item for name, item in accounts.itemised(there.response.supply).items()}
     if bills and scenario.options.rebate != "none":
         columns["rebate"] = record.hours * bills.rebate
     if scenario.grid.network.circuit:

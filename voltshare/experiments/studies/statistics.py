@@ -24,6 +24,8 @@ METRICS = (
     "curtailed_kwh",
     "shed_kwh",
     "dimmed_kwh",
+    "network_fees",
+    "network_income",
 )
 STATUSES = ("solved", "violated", "infeasible", "not_converged", "failed")
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}

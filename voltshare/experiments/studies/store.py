@@ -34,7 +34,10 @@ from voltshare.scenarios.parsing import flattened
 from voltshare.scenarios.resolved import identity, write_resolved
 
 FLUSH_S, _FLUSH_ROWS = 2.0, 500_000
-_ADDED_FIGURES = {"curtailed_kwh": 0.0, "shed_kwh": 0.0, "dimmed_kwh": 0.0}  # relief that earlier releases lacked
+# Of relief and fees, which earlier releases lacked.
+_ADDED_FIGURES = dict.fromkeys(
+    ("curtailed_kwh", "shed_kwh", "dimmed_kwh", "network_fees", "peak_fees", "network_income"), 0.0
+)
 _RECHECKED_CASES = 8
 _RECHECKED = "status steps net_load_kwh loss_kw resource_cost social_cost self_sufficiency shortfall_kwh"
 

@@ -17,6 +17,7 @@ from voltshare.tables.zones import wall_clock_s
 
 _MOST_KW_AT_LOW_VOLTAGE, _LEAST_PEAK_KW = 150, 0.02
 _USUAL_PRICES = (0.002, 5)  # of their mean, per kWh
+_LEAST_FEE = 0.001
 _MOST_FACTOR = 20
 _SOLAR_NOON_H = (10.5, 14.75)  # on any country's clock
 
@@ -73,10 +74,11 @@ def doubts_about_profiles(table: Placed) -> Iterator[str]:
 
 
 def _doubt_about(one: Quantity, sizes: Array) -> str | None:
-    if not one.name.endswith("_price"):
+    if not one.name.endswith(("_price", "_fee")):
         fault = f"reaches {sizes.max():,.4g}, but is a factor on each prosumer's kW. Is it in percent, or a power?"
         return fault if sizes.max() > _MOST_FACTOR else None
     mean = f"is {sizes.mean():,.4g} per kWh on average."
     if sizes.mean() > _USUAL_PRICES[1]:
         return f"{mean} Is it per MWh, or in cents? If so, say that under [columns.profiles]."
-    return f"{mean} Is it per kWh already, and not {one.measure.text}?" if sizes.mean() < _USUAL_PRICES[0] else None
+    least = _USUAL_PRICES[0] if one.name.endswith("_price") else _LEAST_FEE
+    return f"{mean} Is it per kWh already, and not {one.measure.text}?" if sizes.mean() < least else None

@@ -1,7 +1,7 @@
 """Load, solar, background and tariffs over the steps of a run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -46,6 +46,7 @@ class Profiles:
     buy_price: Array
     sell_price: Array
     forecast_price: Array | None = None
+    fees: dict[str, Array] = field(default_factory=dict)  # by column, of those that the tables give
     solar_is_peak: bool = False  # whether solar_kw is installed power, scaled by a profile
     solar_size_kw: Array | None = None  # of the solar that `solar.series` gives
     solar_reactive: Series | None = None  # of the grid's own solar that holds its power factor

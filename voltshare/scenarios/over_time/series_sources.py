@@ -16,7 +16,7 @@ from voltshare.grid.readers.sources import import_simbench
 from voltshare.scenarios.config import MAX_STEPS, Config
 from voltshare.scenarios.inputs import Inputs, layout_of
 from voltshare.scenarios.over_time.metering import MeterTable
-from voltshare.scenarios.people.community import BUY_PRICE, SELL_PRICE, Community
+from voltshare.scenarios.people.community import BUY_PRICE, FEES, SELL_PRICE, Community
 from voltshare.tables.headings import Column
 from voltshare.tables.layout import ALL_OTHERS, ALL_VALUES, IGNORE, Layout
 from voltshare.tables.series.clock import Clock, ClockRules
@@ -36,6 +36,7 @@ _STANDARD = (
     BUY_PRICE,
     SELL_PRICE,
     Column("forecast_price", required=False, quantity="price"),
+    *FEES,
 )
 _WORDS_OF_KINDS = {"load": "load|demand", "solar": "solar|pv|wind|generation"}
 

@@ -24,7 +24,7 @@ from voltshare.scenarios.over_time.profiles import (
 )
 from voltshare.scenarios.over_time.series_sources import SIMBENCH_ZONE
 from voltshare.scenarios.parsing import Origin
-from voltshare.scenarios.people.community import Community, MarketList
+from voltshare.scenarios.people.community import FEES, Community, MarketList
 from voltshare.tables.series.description import described
 from voltshare.tables.series.placing import TimeRules
 from voltshare.tables.series.timeline import Joined, Timeline, join
@@ -131,6 +131,7 @@ def _common_profiles(config: Config, load: Followed, solar: Followed, joined: _J
         buy_price=columns.get("buy_price", np.full(steps, config.market.buy_price)),
         sell_price=columns.get("sell_price", np.full(steps, config.market.sell_price)),
         forecast_price=columns.get("forecast_price"),
+        fees={fee.name: columns[fee.name] for fee in FEES if fee.name in columns},
         solar_is_peak=solar.factors(solar.names[0], columns) is not None,
     )
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,11 @@ _KW = "plain power"
 BUY_PRICE, SELL_PRICE = (
     Column(name, required=False, quantity="price", also=other_names(name)) for name in ("buy_price", "sell_price")
 )
+FEES = tuple(
+    Column(f"{kind}_fee", required=False, at_least=0, quantity="price", also=f"{kind}perkwh")
+    for kind in ("shared", "wide", "utility")
+)
+MARKET_FEES = (*FEES, Column("peak_fee", required=False, at_least=0, also="peakperkwmonth"))
 OWNER = Column("prosumer", text=True, also="prosumerid household householdid customer customerid meter id name")
 _MARKET = Column("market", text=True, also="marketid community lesm")
 MARKET_COLUMNS = (
@@ -32,6 +38,7 @@ MARKET_COLUMNS = (
     Column("elasticity", positive=True),
     BUY_PRICE,
     SELL_PRICE,
+    *MARKET_FEES,
     Column("region", text=True, required=False),
 )
 _GENERATOR = (
@@ -70,7 +77,7 @@ OFFER_COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class MarketList:
-    """A price of NaN follows the scenario's tariff."""
+    """A price or a fee of NaN follows the scenario's."""
 
     ids: Array
     bus: Array
@@ -78,6 +85,11 @@ class MarketList:
     buy_price: Array
     sell_price: Array
     region: Array
+    fees: Any = None  # markets by `MARKET_FEES`
+
+    def __post_init__(self) -> None:
+        if self.fees is None:
+            object.__setattr__(self, "fees", np.full((len(self.ids), len(MARKET_FEES)), np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +134,8 @@ def market_table(config: Config, feeder: Feeder, inputs: Inputs) -> tuple[Market
         table.fault(index, "sell_price", f"{sell[index]:g} is above the buy price, {buy[index]:g}. Lower it.")
     numbers = {name: table.numbers[name] for name in ("elasticity", "buy_price", "sell_price")}
     ids, region = texts(table.texts["market"]), texts(table.texts["region"])
-    return MarketList(ids=ids, bus=texts(feeder.buses)[bus], region=region, **numbers), table
+    fees = np.column_stack([table.numbers[column.name] for column in MARKET_FEES])
+    return MarketList(ids=ids, bus=texts(feeder.buses)[bus], region=region, fees=fees, **numbers), table
 
 
 def prosumer_table(config: Config, inputs: Inputs, needs_market: bool = True) -> Table:

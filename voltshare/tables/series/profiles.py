@@ -24,7 +24,7 @@ from voltshare.tables.series.source import Source
 from voltshare.tables.series.time_columns import is_time_heading
 from voltshare.tables.table import TELLING
 from voltshare.tables.units import USUAL, Unit, units_in
-from voltshare.tables.vocabulary import compact
+from voltshare.tables.vocabulary import compact, mentions
 
 STEP = Column("step", required=False)
 _POWER_HINT = (
@@ -90,7 +90,7 @@ class ProfileTable:
         for column in self.rules.columns:
             if unit := column.unit_in(layout.of_all_values):
                 return [_Named(replace(ALL_SLOTS, stated=layout.of_all_values), column, unit)]
-        options = [spelling for column in self.rules.columns for spelling in column.spellings()]
+        options = [spelling for column in _likely(self.rules.columns, "") for spelling in column.spellings()]
         raise InputError(
             f"{self.source.name} has a row a day, and does not say of what.{layout.choose(ALL_VALUES, *options)}"
         )
@@ -168,10 +168,15 @@ def _is_price(field: Field) -> bool:
     return "price" in field.says or bool(units_in(field.text, "price"))
 
 
+def _likely(columns: Sequence[Column], heading: str) -> list[Column]:
+    """Few tables hold a fee, so advice offers those only for a heading that speaks of one."""
+    return [column for column in columns if not column.name.endswith("_fee") or mentions(heading, "fee")]
+
+
 def _could_be(field: Field, absent: list[Column]) -> list[str]:
     prices = [
         one
-        for column in absent
+        for column in _likely(absent, field.written)
         if column.name != "forecast_price" and column.quantity == "price"
         for one in column.spellings(field.written)
     ]

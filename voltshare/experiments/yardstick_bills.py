@@ -1,0 +1,32 @@
+"""What the planner's or hindsight's dispatch would be billed, if all of it that can be were shared across the feeder.
+
+Both seek the least social cost, which no fee changes. So these figures bound nothing.
+"""
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.experiments.results.steps import fee_figures
+from voltshare.market.peaks import Peaks
+from voltshare.scenarios.scenario import Scenario
+
+
+class YardstickBills:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, fees = scenario, scenario.fees
+        self._peaks = Peaks(fees.peak) if fees and fees.peak else None
+
+    def figures(self, step: int, injection_kw: Array, resource_cost: float) -> dict[str, float]:
+        """For a whole step, from each prosumer's injection. Call it for the steps in order."""
+        scenario = self._scenario
+        if scenario.fees is None:
+            return fee_figures(scenario, step, injection_kw, 0.0, 0.0)
+        buy, sell, fee = (
+            rate.at(step)[scenario.community.prosumers.market] for rate in (*scenario.tariffs, scenario.fees.wide)
+        )
+        deficit_kw, pays_to_share = np.maximum(-injection_kw, 0), sell < buy
+        wanted_kw, offered_kw = pays_to_share * deficit_kw, pays_to_share * np.maximum(injection_kw, 0)
+        taken_kw = wanted_kw * min(offered_kw.sum() / (wanted_kw.sum() or 1.0), 1)
+        peak_fees = float(self._peaks.charge(step, injection_kw).sum()) if self._peaks else 0.0
+        figures = fee_figures(scenario, step, deficit_kw - taken_kw, scenario.hours * float(fee @ taken_kw), peak_fees)
+        return figures | {"prosumer_cost": resource_cost + figures["network_fees"]}

@@ -1,0 +1,144 @@
+"""A scenario's network fees. A market's own value comes first, then a profile's, and then the key under `[fees]`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.market.designs.trading import Trading
+from voltshare.market.options import Options
+from voltshare.market.peaks import PeakTariff
+from voltshare.scenarios.config import Config, Fees
+from voltshare.scenarios.design_notes import FOR_OTHER_DESIGNS
+from voltshare.scenarios.over_time.profiles import Profiles
+from voltshare.scenarios.people.community import MARKET_FEES, Community
+from voltshare.tables.series.timeline import Timeline
+from voltshare.tables.stamps import HOUR_S
+
+_MEAN_MONTH_H = 730
+_METERED_MINUTES = 15
+
+
+class Rate(NamedTuple):
+    """Money per kWh."""
+
+    own: Array  # by market; NaN follows the other
+    general: Array  # by step
+
+    def at(self, step: int) -> Array:
+        return np.where(np.isnan(self.own), self.general[step], self.own)
+
+    def over(self, steps: range, markets: Array) -> Array:
+        """Those markets by those steps."""
+        return np.where(np.isnan(self.own[markets, None]), self.general[steps], self.own[markets, None])
+
+    @property
+    def is_charged(self) -> bool:
+        return bool((self.own > 0).any() or (np.isnan(self.own).any() and self.general.any()))
+
+    def equals(self, other: "Rate") -> bool:
+        return all(np.array_equal(*pair, equal_nan=True) for pair in zip(self, other, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class FeeSchedule:
+    local: Rate  # on energy that is shared within a market
+    wide: Rate
+    utility: Rate
+    peak: PeakTariff | None
+
+    @classmethod
+    def of(cls, config: Config, community: Community, profiles: Profiles) -> "FeeSchedule | None":
+        """None if the scenario says nothing of fees."""
+        own = dict(zip((column.name for column in MARKET_FEES), community.markets.fees.T, strict=True))
+        if config.fees is None and not profiles.fees and np.isnan(community.markets.fees).all():
+            return None
+        spec, steps = config.fees or Fees(), profiles.timeline.steps
+
+        def rate(name: str, usual: float) -> Rate:
+            return Rate(own[name], profiles.fees.get(name, np.full(steps, usual)))
+
+        local = rate("shared_fee", spec.shared_per_kwh)
+        if spec.wide_per_kwh is None and "wide_fee" not in profiles.fees:
+            wide = local._replace(own=np.where(np.isnan(own["wide_fee"]), local.own, own["wide_fee"]))
+        else:
+            wide = rate("wide_fee", spec.wide_per_kwh or 0.0)
+        per_kw_month = np.nan_to_num(own["peak_fee"], nan=spec.peak_per_kw_month)[community.prosumers.market]
+        peak = PeakTariff(*_months(profiles.timeline), per_kw_month) if per_kw_month.any() else None
+        return cls(local, wide, rate("utility_fee", spec.utility_per_kwh), peak)
+
+    def on_sharing(self, trading: Trading, options: Options) -> Rate | None:
+        """What buyers pay who trade like that. None if it is nothing."""
+        rate = self.wide if trading.crosses_markets(options) else self.local
+        return rate if trading.shares and rate.is_charged else None
+
+
+def _months(timeline: Timeline) -> tuple[Array, Array]:
+    """Each step's month, by its start on the wall clock, and the share of each month that the steps cover."""
+    hours = timeline.minutes / 60
+    if not timeline.dated or timeline.wall_s is None or timeline.start_s is None:
+        _, month = np.unique(np.arange(timeline.steps) * hours // _MEAN_MONTH_H, return_inverse=True)
+        return month, np.bincount(month) * hours / _MEAN_MONTH_H
+    calendar = timeline.wall_s.astype(int).astype("datetime64[s]").astype("datetime64[M]")
+    names, first, month = np.unique(np.maximum.accumulate(calendar), return_index=True, return_inverse=True)
+    on_the_clock_h = ((names + 1).astype("datetime64[h]") - names.astype("datetime64[h]")).astype(float)
+    ahead_h, steps = (timeline.wall_s - timeline.start_s) / HOUR_S, np.bincount(month)
+    skipped_h = ahead_h[first + steps - 1] - ahead_h[first]  # by a change to summer time
+    return month, steps * hours / (on_the_clock_h - skipped_h)
+
+
+def remarks_on_fees(
+    fees: FeeSchedule,
+    config: Config,
+    trading: Trading,
+    options: Options,
+    tariffs: tuple[Rate, Rate],
+    timeline: Timeline,
+) -> Iterator[str]:
+    """`tariffs` are the buy and the sell price."""
+    buy, sell = tariffs
+    if "design" not in config.sweep:
+        yield from (f"{FOR_OTHER_DESIGNS} {name}." for name in _unused(fees, trading, options))
+    if (paid := fees.on_sharing(trading, options)) and _always_reaches([paid, sell], buy):
+        yield (
+            "The fee on shared energy is never below the buy price less the sell price, so sharing cannot pay. Is it "
+            "in cents?"
+        )
+    if fees.utility.is_charged and _always_reaches([fees.utility], buy):
+        yield "The network's part of the buy price is never below that price. Is fees.utility_per_kwh in cents?"
+    if fees.peak:
+        yield from _remarks_on_peaks(fees.peak, timeline)
+
+
+def _unused(fees: FeeSchedule, trading: Trading, options: Options) -> list[str]:
+    if not trading.shares:
+        return ["the fee on shared energy"] if fees.local.is_charged or fees.wide.is_charged else []
+    if fees.local.equals(fees.wide):
+        return []
+    if trading.crosses_markets(options):
+        return ["the fee within a market, as the wide one stands in its place"] if fees.local.is_charged else []
+    return ["the wide fee, as nothing is shared across markets"]
+
+
+def _always_reaches(parts: list[Rate], whole: Rate) -> bool:
+    """Whether their sum is at least the whole, in every market and step."""
+    own = np.nan_to_num([rate.own for rate in (whole, *parts)], nan=np.inf)
+    unlike, steps = np.unique(own, axis=1, return_index=True)[1], range(len(whole.general))
+    return all(
+        (sum(part.over(steps, market) for part in parts) >= whole.over(steps, market)).all()
+        for market in unlike[:, None]
+    )
+
+
+def _remarks_on_peaks(tariff: PeakTariff, timeline: Timeline) -> Iterator[str]:
+    if not timeline.dated:
+        yield f"The run has no dates, so a month of the peak tariff is {_MEAN_MONTH_H} hours from its start."
+    if tariff.share_run.min() < 0.999:
+        yield (
+            "The peak tariff is charged for the share of a month that is run, on the peak of that part. A whole "
+            "month's peak would usually be higher."
+        )
+    if timeline.minutes > _METERED_MINUTES:
+        yield f"A peak is the mean over a step of {timeline.minutes:g} min. That of a quarter hour is usually higher."
