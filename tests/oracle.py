@@ -26,15 +26,18 @@ def _curve(market, members, offers, margin):
         _surplus(one, offers[offers.prosumer == one.prosumer][columns].to_numpy(float), a, buy, sell)
         for one in members.itertuples()
     ]
-    w = np.unique(
-        np.clip(np.concatenate([*(prices for prices, _ in corners), [-1e9, 1e9]]), sell - margin, buy + margin).round(
-            13
-        )
-    )
+    bends = np.concatenate([*(prices for prices, _ in corners), [-1e9, 1e9]])
+    # The value of energy with no sharing, which holds for as long as the fee keeps a prosumer out.
+    alone = [sell if kw[0] >= 0 else buy if kw[-1] <= 0 else np.interp(0, kw, prices) for prices, kw in corners]
+    if fee := getattr(market, "shared_fee", 0):
+        bends = np.concatenate([bends, alone, bends - fee, np.array(alone) - fee])
+    w = np.unique(np.clip(bends, sell - margin, buy + margin).round(13))
     shared, by_bus = 0 * w, {}
-    for bus, (prices, surplus) in zip(members.bus, corners, strict=True):
-        own = np.interp(w, prices, surplus)
-        shared, by_bus[bus] = shared + np.clip(own, (w - buy) / a, (w - sell) / a), by_bus.get(bus, 0) + own / BASE_KVA
+    for bus, (prices, surplus), value in zip(members.bus, corners, alone, strict=True):
+        felt = np.clip(value, w, w + fee)
+        own = np.interp(felt, prices, surplus)
+        shared = shared + np.clip(own, (felt - buy) / a, (felt - sell) / a)
+        by_bus[bus] = by_bus.get(bus, 0) + own / BASE_KVA
     return shared / BASE_KVA, by_bus
 
 

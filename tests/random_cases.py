@@ -157,6 +157,13 @@ def flexible_case(seed):
     return replace(case, prosumers=prosumers, offers=offers, markets=markets)
 
 
+def case_with_fees(seed):
+    """Some fees are so high that a market's last buyer leaves before its sellers have given all, or that none buys."""
+    case, rng = (flexible_case if seed % 3 else random_case)(seed), np.random.default_rng([seed, 3])
+    fees = rng.choice([0.02, 0.06, 0.13, 0.2], len(case.markets) if rng.random() < 0.5 else None)
+    return replace(case, markets=case.markets.assign(shared_fee=fees * rng.uniform(0.8, 1.1)))
+
+
 def strained_case(seed):
     """A feeder with too much solar, or now and then too much load. Some have inverters or a slack range."""
     case, rng = random_case(seed) if seed % 4 else flexible_case(seed), np.random.default_rng([seed, 2])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
-from scipy.sparse import block_array, diags_array, eye_array, kron
+from scipy.sparse import block_array, csr_array, diags_array, eye_array, kron
 
 import voltshare as vs
 
@@ -77,7 +77,30 @@ class Street:
         net_kw = self._members(design) @ net_kw.T
         return float((np.maximum(net_kw, 0) @ self.buy + np.minimum(net_kw, 0) @ self.sell).sum())
 
+    def least_bills(self, design, fee=0.0, per_peak_kw=0.0):
+        """With a fee on what each meter imports and its group does not buy, and a price on each meter's peak."""
+        (hours, homes), members = self.load_kw.shape, self._members(design)
+        cost, equations, targets, most = self._program(design)
+        own, by_car = eye_array(homes * hours), kron(np.eye(homes)[:, self.cars.prosumer], eye_array(hours))
+        nothing = csr_array((homes * hours, 2 * len(members) * hours))
+        below_imports = [own, -own, 0 * own, by_car, nothing, -own, None]
+        below_peaks = [None, None, None, None, None, own, -kron(eye_array(homes), np.ones((hours, 1)))]
+        fee = np.minimum(fee, self.buy - self.sell)  # nobody shares at a higher one
+        cost[-nothing.shape[1] : -nothing.shape[1] // 2] -= np.tile(fee, len(members))
+        return linprog(
+            np.r_[cost, np.tile(fee, homes), np.full(homes, per_peak_kw)],
+            block_array([below_imports, below_peaks]),
+            np.r_[(self.solar_kw - self.load_kw).T.ravel(), np.zeros(homes * hours)],
+            block_array([[equations, csr_array((equations.shape[0], homes * hours + homes))]]),
+            targets,
+            bounds=[*((0, kw) for kw in most), *[(0, None)] * (homes * hours + homes)],
+        ).fun
+
     def hindsight(self, design):
+        cost, equations, targets, most = self._program(design)
+        return linprog(cost, A_eq=equations, b_eq=targets, bounds=np.c_[0 * most, most]).fun
+
+    def _program(self, design):
         """Imports are held to 97% of the supply, for losses."""
         members, (hours, homes), cars = self._members(design), self.load_kw.shape, self.cars
         each, one_way, hour = eye_array(hours), EFFICIENCY**0.5, np.arange(hours)
@@ -100,7 +123,7 @@ class Street:
         cost = np.r_[
             np.zeros(len(most) - 2 * trades), np.tile(self.buy, len(members)), -np.tile(self.sell, len(members))
         ]
-        return linprog(cost, A_eq=equations, b_eq=np.concatenate(targets), bounds=np.c_[0 * most, most]).fun
+        return cost, equations, np.concatenate(targets), most
 
 
 def random_street(seed, tariff, supply_kw=600.0, days=3):

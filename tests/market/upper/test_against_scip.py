@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from helpers import clear
 from oracle import least_loss
-from random_cases import flexible_case, random_case, strained_case
+from random_cases import case_with_fees, flexible_case, random_case, strained_case
 
 
-@pytest.mark.parametrize("draw", [random_case, flexible_case])
+@pytest.mark.parametrize("draw", [random_case, flexible_case, case_with_fees])
 def test_status_loss_and_bound_match_scips_global_solve(draw, feeder_seed, tmp_path):
     tables = draw(feeder_seed)
     result, best = clear(tables.load(tmp_path)), least_loss(tables)
