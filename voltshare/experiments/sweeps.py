@@ -30,7 +30,7 @@ class Study(StudyRecord):
         return views.study_view(self)
 
     def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
-        """The overview, `voltages`, or a column of `runs` such as `curtailed_kwh` against the swept value."""
+        """The overview, `voltages`, `gain`, or a column of `runs` such as `curtailed_kwh` against the swept value."""
         from voltshare.experiments.reports.plots import plot_study
 
         return plot_study(self, kind, ax)

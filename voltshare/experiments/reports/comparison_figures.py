@@ -80,6 +80,7 @@ PANELS = {
     "loading": lambda axes, comparison, step: durations(axes, comparison, "loading", "max_loading_percent"),
     "cost": lambda axes, comparison, step: bars(axes, comparison, "social_cost"),
     "curtailment": lambda axes, comparison, step: bars(axes, comparison, "curtailed_kwh"),
+    "network-income": lambda axes, comparison, step: bars(axes, comparison, "network_income"),
     "dimming": lambda axes, comparison, step: bars(axes, comparison, "dimmed_kwh"),
     "curtailment-shares": curtailment_shares,
     "loss": lambda axes, comparison, step: bars(axes, comparison, "loss_kw"),
@@ -102,6 +103,7 @@ def _overview_kinds(comparison: ComparisonRecord) -> list[str]:
         first = {"voltage": True, "loading": is_rated, "cost": True, "curtailment": curtails}
         shown = first | {"curtailment-shares": curtails, "loss": True, "dimming": table.dimmed_kwh.max() > 0}
         shown |= {"gains": True, "gains-vs-ls": True}
+    shown["network-income"] = table.network_income.any()
     return [kind for kind, is_shown in shown.items() if is_shown]
 
 

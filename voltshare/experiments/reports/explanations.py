@@ -42,6 +42,8 @@ def _crossing_kwh(comparison: ComparisonRecord, label: str) -> float:
 
 def _why_so_short(comparison: ComparisonRecord) -> str:
     cost, scenario = comparison.table.social_cost, comparison.scenario
+    if comparison.table.network_fees["gs"] or comparison.results["gs"].scenario.shared_fee:
+        return "Prosumers mind the fees, which it does not. A run without them would show how much that explains."
     if cost["planner"] - cost[comparison.yardstick] > cost["gs"] - cost["planner"]:
         return f"So does the planner, so the cause is not in the prices. {_what_the_planner_lacks(scenario)}"
     if scenario.options.objective == "loss":
@@ -76,6 +78,8 @@ def _cause(comparison: ComparisonRecord, label: str) -> str:
         return f"because it sheds {more.shed_kwh:,.4g} kWh more load, which social cost weighs heavily"
     if unbilled_kwh * scenario.profiles.buy_price.mean() >= more.social_cost:
         return f"because it ends with {unbilled_kwh:,.4g} kWh more in batteries and waiting loads, which no cost values"
+    if comparison.results["gs"].scenario.shared_fee:
+        return "perhaps because of the fee on shared energy; a run without it would tell"
     unshared_kwh = _crossing_kwh(comparison, "gs") - _crossing_kwh(comparison, label)
     spread = float(np.mean(scenario.profiles.buy_price - scenario.profiles.sell_price))
     if (

@@ -7,6 +7,7 @@ import pandas as pd
 
 from voltshare.errors import listing
 from voltshare.experiments.reports.explanations import about_settlement, about_the_yardstick, why_gs_loses
+from voltshare.experiments.reports.fee_reports import about_fees, where_sharing_stops
 from voltshare.experiments.reports.headlines import is_sampled, study_money
 from voltshare.experiments.reports.wording import design_name, money, short_name, show
 from voltshare.experiments.results.comparison_record import HINDSIGHT, ComparisonRecord, tolerance_of
@@ -122,7 +123,7 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
             f"There are no figures for {listing(map(short_name, without))}, for want of a clearing in the steps "
             "compared."
         )
-    notes += [*about_the_yardstick(comparison), *about_settlement(table), *comparison.left_out]
+    notes += [*about_the_yardstick(comparison), *about_settlement(table), *about_fees(comparison), *comparison.left_out]
     by_text: dict[str, list[str]] = {}
     for label, result in comparison.results.items():
         for note in result.summary["notes"]:
@@ -155,7 +156,10 @@ def study_finding(study: StudyRecord) -> str:
 
 
 def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
-    failed, notes = study.runs[study.runs.status == "failed"], list(about_settlement(study.runs))
+    failed, notes = (
+        study.runs[study.runs.status == "failed"],
+        [*where_sharing_stops(study), *about_settlement(study.runs)],
+    )
     if (held := study.runs.draw.nunique()) > max(len(scenario.draws), 1):
         notes.append(f"The folder holds {held} draws, more than were asked for. The figures cover them all.")
     if left_out := int((~study.runs.status.isin(["solved", "violated"])).sum()):

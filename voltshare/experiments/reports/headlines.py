@@ -17,14 +17,25 @@ from voltshare.experiments.reports.wording import (
 from voltshare.experiments.results.comparison_record import ComparisonRecord, tolerance_of
 from voltshare.experiments.results.record import RunRecord
 from voltshare.experiments.studies.record import StudyRecord
+from voltshare.market.settlement import BILL_ITEMS
 
 _RELIEF = ("curtailed_kwh", "shed_kwh", "waste_kw")
-_UNLESS_ZERO = ("dimmed_kwh", "paid_for_relief", "shortfall_kwh", "due_kwh")
+_UNLESS_ZERO = ("dimmed_kwh", "paid_for_relief", "shortfall_kwh", "due_kwh", "network_fees", "network_income")
 _IF_BALANCED = "{balanced_v_min_pu} to {balanced_v_max_pu} p.u., and a loss of {balanced_loss_kw} kW"
 _WITH_MANY_DESIGNS = (
     *("steps_cleared", "prosumer_cost", "social_cost", "share_of_gain", "curtailed_kwh", "shed_kwh", "shortfall_kwh"),
-    *("v_max_pu", "voltage_violations", "overloads"),
+    *("network_income", "v_max_pu", "voltage_violations", "overloads"),
 )
+_BILL_LINES = {
+    "offers_cost": "Own generation",
+    "bought_cost": "Energy bought",
+    "sold_income": "Energy sold",
+    "sharing_income": "Sharing",
+    "shared_fees": "Fee on sharing",
+    "peak_fees": "Peaks",
+    "rebate": "Rebate",
+    "cost": "Total",
+}
 _POSSESSIVE = {"planner": "the planner's", "hindsight": "hindsight's"}
 _ON_PHASES = {"Voltage": "Voltage, over all phases", "pandapower check": "pandapower check, balanced"}
 
@@ -69,6 +80,8 @@ def run_headline(result: RunRecord) -> pd.DataFrame:
         ("Highest loading", "max_loading_percent", "{max_loading_percent}%"),
         ("Prosumers' cost", "prosumer_cost", "{prosumer_cost} {money}"),
         ("Paid for relief", "paid_for_relief", "{paid_for_relief} {money}, for energy that never flowed"),
+        ("Network fees in that", "network_fees", "{network_fees} {money}, of which {peak_fees} for peaks"),
+        ("Network's income", "network_income", "{network_income} {money}"),
         ("Resource cost", "resource_cost", "{resource_cost} {money}"),
         ("Operator balance", "operator_balance", "{operator_balance} {money}"),
         ("Social cost", "social_cost", "{social_cost} {money}"),
@@ -153,6 +166,9 @@ def comparison_headline(comparison: ComparisonRecord) -> pd.DataFrame:
         ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < scenario.steps).any() and scenario.steps > 1),
         (f"Prosumers' cost ({unit})", "prosumer_cost", None, True),
         ("Paid for relief", "paid_for_relief", ",.2f", table.paid_for_relief.any()),
+        ("Network fees in that", "network_fees", None, table.network_fees.any()),
+        ("Of those, for peaks", "peak_fees", None, table.peak_fees.any()),
+        ("Network's income", "network_income", None, table.network_income.any()),
         ("Cost per kWh", "cost_per_kwh", ".5f", True),
         ("Resource cost", "resource_cost", None, True),
         ("Operator balance", "operator_balance", ",.2f", True),
@@ -222,6 +238,14 @@ def region_headline(comparison: ComparisonRecord) -> pd.DataFrame:
     return shown.rename_axis(index="Region", columns=None).reset_index()
 
 
+def bill_headline(bills: pd.DataFrame) -> pd.DataFrame:
+    """From the rows of prosumers, with a `label` for each design. What is earned is negative."""
+    totals = bills.groupby("label", sort=False).sum(numeric_only=True)
+    signs = {name: sign for name, sign in (BILL_ITEMS | {"rebate": -1, "cost": 1}).items() if name in totals}
+    shown = (totals[list(signs)] * pd.Series(signs) + 0.0).round(9).map(lambda amount: show(amount, ",.2f"))
+    return shown.rename(index=short_name, columns=_BILL_LINES).rename_axis("Design").reset_index()
+
+
 def binding_headline(result: RunRecord) -> pd.DataFrame:
     """Each limit that binds, and in how many steps."""
     counts = result.steps.get("binding", pd.Series([""])).value_counts().drop("", errors="ignore")
@@ -260,7 +284,7 @@ def outcome_headline(study: StudyRecord) -> pd.DataFrame:
 
 
 def mean_headline(study: StudyRecord) -> pd.DataFrame:
-    cut = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh") if study.runs[name].sum() > 0]
+    cut = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh", "network_income") if study.runs[name].sum() > 0]
     labels = {name: measure_name(name, study_money(study)) for name in ("prosumer_cost", "loss_kw", *cut)}
     rows: dict[int, dict[str, str]] = {}
     for row in study.statistics[study.statistics.metric.isin(labels)].to_dict("records"):

@@ -67,7 +67,11 @@ def run_facts(scenario: Scenario, totals: Totals) -> pd.DataFrame:
     rows = [("Size", scenario.size), ("Steps", steps)]
     for name, power_kw in zip(("Load", "Solar"), totals, strict=True):
         rows.append((name, f"{show(scenario.hours * power_kw.sum())} kWh, with a peak of {show(power_kw.max())} kW"))
-    for name, price in (("Buy price", profiles.buy_price), ("Sell price", profiles.sell_price)):
+    prices = {"Buy price": profiles.buy_price, "Sell price": profiles.sell_price}
+    if fees := scenario.fees:
+        prices |= {"Fee on shared energy": fees.local.general, "The same, across markets": fees.wide.general}
+        prices |= {"Network's part of the buy price": fees.utility.general}
+    for name, price in prices.items():
         span = f"{show(price.min())} to {show(price.max())}" if np.ptp(price) else show(price[0])
         rows.append((name, f"{span} {price_unit(scenario)}, where a market has none of its own"))
     return pd.DataFrame(rows, columns=["Figure", "Value"])

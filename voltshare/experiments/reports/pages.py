@@ -12,9 +12,10 @@ from voltshare.experiments import plugins
 from voltshare.experiments.reports import findings, headlines, hosting_report
 from voltshare.experiments.reports.comparison_figures import comparison_figure
 from voltshare.experiments.reports.drawing import save_figure
+from voltshare.experiments.reports.fee_reports import gains_of
 from voltshare.experiments.reports.inputs_read import Totals, inputs_figure, run_facts, table_facts, table_title
 from voltshare.experiments.reports.latex import latex
-from voltshare.experiments.reports.plots import plot_run
+from voltshare.experiments.reports.plots import plot_run, plot_study
 from voltshare.experiments.reports.run_figures import feeder_figure
 from voltshare.experiments.reports.series_figures import series_figure
 from voltshare.experiments.reports.study_figures import risk_map, study_figure
@@ -84,6 +85,10 @@ def _what_was_read(scenario: Scenario, is_folded: bool = True) -> list[Section]:
     return [heading, *tables] if tables and is_folded else tables
 
 
+def _bills(rows: pd.DataFrame, unit: str) -> Section:
+    return Section("All bills, line by line", headlines.bill_headline(rows), f"In {unit}. What is earned is negative.")
+
+
 def write_check_report(scenario: Scenario, totals: Totals, folder: Path) -> None:
     sections = [
         Section("The run", run_facts(scenario, totals)),
@@ -108,6 +113,10 @@ def write_run_report(result: RunRecord, folder: Path) -> None:
         sections.append(pictured("On the feeder", feeder_figure(result), folder / "feeder", where))
         why = "Only limits that bind can move prices or cause relief. buses.csv has each bus's marginal values."
         sections.append(Section("Why prices are what they are", headlines.binding_headline(result).head(20), why))
+        if scenario.fees:
+            sections.append(
+                _bills(result.bills.assign(label=summary["design"]), money(scenario, summary["steps_cleared"]))
+            )
         community = scenario.community
         regions = pd.Series(community.markets.region[community.prosumers.market], name="Region")
         costs = result.per_prosumer().cost.reset_index(drop=True)
@@ -140,6 +149,8 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
         Section("Who gains and who pays", headlines.gains_headline(comparison), f"Prosumers, and amounts in {unit}."),
         Section("Mean saving per prosumer against NS", headlines.region_headline(comparison), f"In {unit}."),
     ]
+    if scenario.fees and len(comparison.prosumers):
+        sections.append(_bills(comparison.prosumers, unit))
     if scenario.steps > 1 and comparison.results["gs"].summary["steps_cleared"]:
         sections.append(
             pictured("Global sharing over time", series_figure(comparison.results["gs"]), folder / "series")
@@ -183,6 +194,9 @@ def write_study_report(study: StudyRecord, scenario: Scenario, notes: Sequence[s
         _with_latex("Means" if sampled else "Figures", headlines.mean_headline(study), folder / "study.tex", intervals),
         Section("Outcomes", headlines.outcome_headline(study), intervals),
     ]
+    if gains_of(study):
+        whose = "The gain of the prosumers and the market's operator together."
+        sections.insert(0, pictured("When sharing pays", plot_study(study, "gain", None), folder / "gain", whose))
     if sampled and not study.bus_statistics.empty:
         sections.append(pictured("On the feeder", risk_map(study, scenario.grid), folder / "feeder"))
     if not study.differences.empty:

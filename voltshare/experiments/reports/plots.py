@@ -67,9 +67,8 @@ def plot_study(study: StudyRecord, kind: str, ax: Any) -> Figure:
     numeric = study.runs.select_dtypes("number").columns
     measures = [*MEASURES, *(name for name in numeric if name not in ("run", "draw", "case", *study.swept))]
     single: dict[str, Panel] = {name: partial(study_figures.one_measure, measure=name) for name in measures}
-    return _named(
-        kind, {"overview": study_figures.study_figure}, single | {"voltages": study_figures.voltage_bands}, ax, study
-    )
+    single |= {"voltages": study_figures.voltage_bands, "gain": study_figures.gain_against_fee}
+    return _named(kind, {"overview": study_figures.study_figure}, single, ax, study)
 
 
 def _refuse_step(kind: str, step: int | None, covers_all: bool) -> None:

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from voltshare.errors import InputError
 from voltshare.experiments.reports.drawing import LIMIT, feeder_map, hide_rounding, legend_below, panels, styled
+from voltshare.experiments.reports.fee_reports import gains_of, name_of
 from voltshare.experiments.reports.headlines import is_sampled, study_money
 from voltshare.experiments.reports.overlaps import interleave
 from voltshare.experiments.reports.wording import (
@@ -17,6 +19,7 @@ from voltshare.experiments.reports.wording import (
     measure_name,
     short_name,
 )
+from voltshare.experiments.studies.gains import swept_fee
 from voltshare.experiments.studies.record import StudyRecord
 from voltshare.experiments.studies.statistics import whole_runs
 from voltshare.grid.feeder import Feeder
@@ -122,6 +125,28 @@ def one_measure(axes: Any, study: StudyRecord, measure: str) -> None:
     hide_rounding(axes.yaxis if keys else axes.xaxis)
 
 
+def gain_against_fee(axes: Any, study: StudyRecord) -> None:
+    """A band marks the fees between which a design stops paying."""
+    if (key := swept_fee(study.swept, study.runs)) is None:
+        raise InputError(
+            "The plot 'gain' needs a sweep of fees.shared_per_kwh, and of design with \"ns\" among others."
+        )
+    lines = []
+    for gain in gains_of(study):
+        style, label = design_style(gain.design), name_of(gain)
+        if stops := gain.stops_between:
+            axes.axvspan(*stops, color=style["color"], alpha=0.15, linewidth=0)
+            label += f", stops paying between {stops[0]:g} and {stops[1]:g}"
+        dashes = design_line(gain.design)["linestyle"]
+        lines += axes.plot(
+            gain.values, gain.gain, linestyle=dashes, markersize=4, fillstyle="none", label=label, **style
+        )
+    interleave(lines)
+    axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    axes.set(xlabel=key_name(key), ylabel=f"The community's gain over NS\n({study_money(study)})")
+
+
 def voltage_bands(axes: Any, study: StudyRecord) -> None:
     buses, keys, lines = study.bus_statistics, _axis_keys(study), []
     for case, own in _labelled(study).groupby("case") if not buses.empty else ():
@@ -142,7 +167,7 @@ def voltage_bands(axes: Any, study: StudyRecord) -> None:
 
 def _measures(study: StudyRecord) -> list[str]:
     runs = study.runs
-    cut = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh") if runs[name].sum() > 0]
+    cut = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh", "network_income") if runs[name].sum() > 0]
     voltage = "v_max_pu" if not runs.v_max_pu.max() - 1 < 1 - runs.v_min_pu.min() else "v_min_pu"
     return [
         "prosumer_cost",

@@ -41,6 +41,10 @@ _KEY_NAMES = {
     "adoption.solar_share": "Share that adopts solar",
     "adoption.battery_share": "Share that adopts a battery",
     "waiting_loads.car_share": "Share with a car",
+    "fees.shared_per_kwh": "Fee on a shared kWh",
+    "fees.wide_per_kwh": "Fee on a kWh that is shared across markets",
+    "fees.utility_per_kwh": "The network's part of the buy price",
+    "fees.peak_per_kw_month": "Peak tariff, per kW and month",
     "grid_code.export_share": "Export limit, as a share of installed solar",
 }
 _UNITS = {
@@ -62,6 +66,8 @@ MEASURES = {
     "curtailed_kwh": "Curtailed (kWh)",
     "dimmed_kwh": "Dimmed (kWh)",
     "paid_for_relief": "Paid for relief",
+    "network_fees": "Network fees",
+    "network_income": "Network's income",
     "shed_kwh": "Shed (kWh)",
     "loss_kw": "Loss (kW)",
     "v_max_pu": "Highest voltage (p.u.)",
@@ -125,7 +131,9 @@ def price_unit(scenario: Scenario) -> str:
 
 def measure_name(measure: str, unit_of_money: str) -> str:
     name = MEASURES.get(measure, measure)
-    return f"{name} ({unit_of_money})" if measure.endswith(("_cost", "_balance", "_relief")) else name
+    return (
+        f"{name} ({unit_of_money})" if measure.endswith(("_cost", "_balance", "_relief", "_fees", "_income")) else name
+    )
 
 
 def show(value: Any, form: str | None = None) -> str:
