@@ -26,6 +26,11 @@ SHOWS = {
     "forecast_risk": lambda names: names["study"].outcomes.p_violation.diff()[1] < -0.2,
     "hosting_capacity": lambda names: 0.5 < names["capacity"]["idle"] < names["capacity"]["bid"] < 1,
     "three_phases": lambda names: (names["capacity"].balanced > 1.2 * names["capacity"].three_phases).all(),
+    "network_fees": lambda names: (
+        (report := (names["study"].folder / "report.html").read_text()).count("stops paying between a fee") == 2
+        and "When sharing pays" in report
+        and names["income"].ls[0.0] < names["income"].ns[0.0] == pytest.approx(names["income"].ls[0.32], rel=1e-3)
+    ),
     "own_design": lambda names: (
         names["comparison"].table.social_cost["small-first"]
         == pytest.approx(names["comparison"].table.social_cost["mid-market"])
