@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import case, refusal, street
+from helpers import CASES, case, refusal, street
 from streets import random_street
 
 import voltshare as vs
+from voltshare.devices.planning.bids import Intentions
 from voltshare.market.settlement import BILL_ITEMS
 
 FEES = {"shared_per_kwh": 0.03, "wide_per_kwh": 0.05, "utility_per_kwh": 0.07, "peak_per_kw_month": 6.0}
@@ -102,9 +103,9 @@ def test_designs_are_charged_for_the_peaks_of_the_steps_that_are_compared():
     """The first step overloads the line, so GS has no clearing in it. Its peak must not pay for the others'."""
     comparison = vs.compare(over_time("2025-06-01", [9, 2, 3], fees={"peak_per_kw_month": 240.0}))
     assert list(comparison.compared_steps) == [1, 2]
-    np.testing.assert_allclose(comparison.table.peak_fees, 6)
-    np.testing.assert_allclose(comparison.prosumers.groupby("label").peak_fees.sum(), 6)
-    assert comparison.table.prosumer_cost["ns"] == pytest.approx(10 * 0.2 - 6 * 0.05 + 6)
+    np.testing.assert_allclose(comparison.table.peak_fees.drop("planner"), 4)
+    np.testing.assert_allclose(comparison.prosumers.groupby("label").peak_fees.sum(), 4)
+    assert comparison.table.prosumer_cost["ns"] == pytest.approx(10 * 0.2 - 6 * 0.05 + 4)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -178,3 +179,40 @@ def test_a_study_says_where_sharing_stops_paying(tmp_path):
     (line, _) = study.plot("gain").axes[0].lines
     np.testing.assert_allclose(line.get_ydata(), [0.3, 0.1, 0.02, 0], atol=1e-9)
     assert "LS stops paying between a fee of 0.14 and one of 0.16." in (tmp_path / "report.html").read_text()
+
+
+def test_a_study_says_so_where_a_design_does_not_pay_the_swept_fee(tmp_path):
+    swept = {"design": ["ns", "gs"], "fees.shared_per_kwh": [0.0, 0.5]}
+    vs.sweep(street(HOMES, sweep=swept, fees={"wide_per_kwh": 0.05}), tmp_path)
+    assert "GS does not pay the swept fee" in (tmp_path / "report.html").read_text()
+    by_table = street(HOMES, fees={"shared_per_kwh": 0.5}, time={"profiles": pd.DataFrame({"shared_fee": [0.1, 0.2]})})
+    assert any("fees.shared_per_kwh is not used" in note for note in by_table.notes)
+
+
+@pytest.mark.parametrize("kind", ["negative prices", "noisy", "forecast price"])
+def test_devices_plan_as_under_ns_where_the_fee_forbids_sharing(kind):
+    prices = pd.read_csv(CASES / "street-night" / "prices.csv")
+    if kind == "negative prices":
+        prices.loc[10:14, "buy_price"], prices.loc[10:12, "sell_price"] = -0.02, -0.1
+    if kind == "forecast price":
+        prices["forecast_price"] = (prices.buy_price + prices.sell_price) / 2
+    values = {"time.profiles": prices, "time.steps": 24, "fees.shared_per_kwh": 0.5}
+    scenario = case("street-night", values | ({"outlook.method": "noisy"} if kind == "noisy" else {}))
+    alone, *others = (vs.run(scenario, design=design).summary for design in ("ns", "ls", "gs"))
+    assert [own["prosumer_cost"] for own in others] == pytest.approx([alone["prosumer_cost"]] * 2, rel=1e-6)
+
+
+def test_a_fee_above_each_markets_own_spread_leaves_a_gain_across_unlike_tariffs():
+    markets = pd.DataFrame({"market": ["a", "b"], "bus": "street", "elasticity": 1e-3})
+    markets = markets.assign(buy_price=[0.2, 0.4], sell_price=[0.05, 0.3])
+    homes = HOMES | {"market": ["a", "b"]}
+    scenario = street(homes, market={"markets": markets}, fees={"shared_per_kwh": 0.16}, design="auction")
+    assert not any("cannot pay" in note for note in scenario.notes)
+    assert vs.run(scenario).summary["network_fees"] == pytest.approx(2 * 0.16)
+
+
+def test_a_vanishing_peak_tariff_limits_no_bid(monkeypatch):
+    scenario = case("street-night", {"time.steps": 36, "outlook.method": "yesterday", "fees.peak_per_kw_month": 1e-6})
+    cost = vs.run(scenario).summary["prosumer_cost"]
+    monkeypatch.setattr(Intentions, "below_peak", lambda self, *limits: self)
+    assert cost == pytest.approx(vs.run(scenario).summary["prosumer_cost"], rel=1e-5)

@@ -29,7 +29,7 @@ class Forecaster:
     def __init__(self, scenario: Scenario, owners: Array, in_market: bool) -> None:
         self.scenario, design = scenario, scenario.design
         market, listed = scenario.community.prosumers.market, scenario.community.markets
-        together = design.trading.plans_together
+        together = design.trading.plans_together and not (in_market and scenario.fee_forbids_sharing)
         self._fee = scenario.shared_fee if together and in_market else None
         self._peak_tariff = scenario.fees.peak if scenario.fees and in_market else None
         sharers = design.trading.communities(market, scenario.options) if together else np.arange(len(market))

@@ -18,6 +18,7 @@ from voltshare.devices.batteries import Batteries
 from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.device import Intended
 from voltshare.devices.needs import NO_TIME_H, Needs
+from voltshare.devices.planning.bids import Intentions
 from voltshare.devices.planning.plan import Fleet, Plan, make_plan
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.scenarios.scenario import Scenario
@@ -78,9 +79,20 @@ class Planning:
         period = now.step - made.situation.step
         batteries, needs = (own.at(period).firmer(self._firmness) for own in (made.plan.batteries, made.plan.needs))
         if made.plan.peak_kw is not None:
-            of_batteries, of_needs = np.split(self._room_below_peak_kw(made, now), [len(self._owner)])
-            batteries, needs = batteries.drawing_at_most(of_batteries), needs.drawing_at_most(of_needs)
+            batteries, needs = self._below_peaks(made, now, batteries, needs)
         return Intended(batteries, needs, made.windows)
+
+    def _below_peaks(self, made: _Made, now: Situation, *each: Intentions) -> list[Intentions]:
+        """Of the batteries, and of the windows."""
+        fleet, fees = made.fleet, self.scenario.fees
+        assert fees and fees.peak
+        price = fees.peak.price_per_kw(fees.peak.month_at(now.step)) / self.scenario.hours
+        rooms_kw = np.split(self._room_below_peak_kw(made, now), [len(fleet.owner)])
+        devices = (fleet.owner, fleet.batteries.power_kw), (fleet.needs.prosumer, fleet.needs.max_kw)
+        return [
+            own.below_peak(room_kw, price[owner], rated_kw)
+            for own, room_kw, (owner, rated_kw) in zip(each, rooms_kw, devices, strict=True)
+        ]
 
     def _room_below_peak_kw(self, made: _Made, now: Situation) -> Array:
         """By battery and then by window. An owner's devices share it by their power, and make up any lack of it."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from voltshare.scenarios.people.community import MARKET_FEES, Community
 from voltshare.tables.series.timeline import Timeline
 from voltshare.tables.stamps import HOUR_S
 
+if TYPE_CHECKING:
+    from voltshare.scenarios.scenario import Scenario
+
+_SAME_PRICE = 1e-12
 _MEAN_MONTH_H = 730
 _METERED_MINUTES = 15
 
@@ -89,27 +93,36 @@ def _months(timeline: Timeline) -> tuple[Array, Array]:
     return month, steps * hours / (on_the_clock_h - skipped_h)
 
 
-def remarks_on_fees(
-    fees: FeeSchedule,
-    config: Config,
-    trading: Trading,
-    options: Options,
-    tariffs: tuple[Rate, Rate],
-    timeline: Timeline,
-) -> Iterator[str]:
-    """`tariffs` are the buy and the sell price."""
-    buy, sell = tariffs
-    if "design" not in config.sweep:
-        yield from (f"{FOR_OTHER_DESIGNS} {name}." for name in _unused(fees, trading, options))
-    if (paid := fees.on_sharing(trading, options)) and _always_reaches([paid, sell], buy):
+def forbids_sharing(fee: Rate, tariffs: tuple[Rate, Rate], trading: Trading, options: Options) -> bool:
+    """Whether it leaves no trade any gain, in any step. `tariffs` are the buy and the sell price."""
+    if trading.is_priced_by_operator and options.price_margin > 0:
+        return False
+    fee_by_market, buy, sell = _by_unlike_market(fee, *tariffs)
+    # In the paper's markets, each price is within that market's own tariffs.
+    is_one_price = trading.crosses_markets(options) and not trading.bids_curves
+    return bool((buy - fee_by_market <= (sell.min(axis=0) if is_one_price else sell) + _SAME_PRICE).all())
+
+
+def _by_unlike_market(*rates: Rate) -> list[Array]:
+    """Each as markets by steps, with one market for all that have the same values."""
+    own = np.nan_to_num([rate.own for rate in rates], nan=np.inf)
+    unlike = np.unique(own, axis=1, return_index=True)[1]
+    return [rate.over(range(len(rate.general)), unlike) for rate in rates]
+
+
+def remarks_on_fees(scenario: "Scenario", fees: FeeSchedule) -> Iterator[str]:
+    if "design" not in scenario.config.sweep:
+        yield from (f"{FOR_OTHER_DESIGNS} {name}." for name in _unused(fees, scenario.design.trading, scenario.options))
+    yield from _overridden_keys(scenario.config, scenario.community, scenario.profiles)
+    if scenario.fee_forbids_sharing:
         yield (
             "The fee on shared energy is never below the buy price less the sell price, so sharing cannot pay. Is it "
             "in cents?"
         )
-    if fees.utility.is_charged and _always_reaches([fees.utility], buy):
+    if fees.utility.is_charged and np.greater_equal(*_by_unlike_market(fees.utility, scenario.tariffs[0])).all():
         yield "The network's part of the buy price is never below that price. Is fees.utility_per_kwh in cents?"
     if fees.peak:
-        yield from _remarks_on_peaks(fees.peak, timeline)
+        yield from _remarks_on_peaks(fees.peak, scenario.profiles.timeline)
 
 
 def _unused(fees: FeeSchedule, trading: Trading, options: Options) -> list[str]:
@@ -122,14 +135,13 @@ def _unused(fees: FeeSchedule, trading: Trading, options: Options) -> list[str]:
     return ["the wide fee, as nothing is shared across markets"]
 
 
-def _always_reaches(parts: list[Rate], whole: Rate) -> bool:
-    """Whether their sum is at least the whole, in every market and step."""
-    own = np.nan_to_num([rate.own for rate in (whole, *parts)], nan=np.inf)
-    unlike, steps = np.unique(own, axis=1, return_index=True)[1], range(len(whole.general))
-    return all(
-        (sum(part.over(steps, market) for part in parts) >= whole.over(steps, market)).all()
-        for market in unlike[:, None]
-    )
+def _overridden_keys(config: Config, community: Community, profiles: Profiles) -> Iterator[str]:
+    spec, is_given = config.fees or Fees(), ~np.isnan(community.markets.fees.T)
+    for (key, value), column, by_market in zip(spec, MARKET_FEES, is_given, strict=True):
+        if value and (column.name in profiles.fees or by_market.all()):
+            yield f"fees.{key} is not used, as a table's column {column.name} stands in its place."
+        elif value and by_market.any():
+            yield f"fees.{key} is not used in {by_market.sum():,} of the markets, which have their own {column.name}."
 
 
 def _remarks_on_peaks(tariff: PeakTariff, timeline: Timeline) -> Iterator[str]:

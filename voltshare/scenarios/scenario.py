@@ -21,7 +21,7 @@ from voltshare.scenarios.config import MAX_PROSUMER_STEPS, Config, Outlook
 from voltshare.scenarios.consistency import check_together
 from voltshare.scenarios.design_notes import obstacle_to, remarks_on_design
 from voltshare.scenarios.feeders import load_feeder, with_inverters
-from voltshare.scenarios.fees import FeeSchedule, Rate, remarks_on_fees
+from voltshare.scenarios.fees import FeeSchedule, Rate, forbids_sharing, remarks_on_fees
 from voltshare.scenarios.inputs import Inputs
 from voltshare.scenarios.over_time.profiles import Profiles
 from voltshare.scenarios.over_time.time_section import load_profiles
@@ -214,6 +214,11 @@ class Scenario:
         """What buyers pay under this design."""
         return self.fees.on_sharing(self.design.trading, self.options) if self.fees else None
 
+    @cached_property
+    def fee_forbids_sharing(self) -> bool:
+        fee = self.shared_fee
+        return fee is not None and forbids_sharing(fee, self.tariffs, self.design.trading, self.options)
+
     def markets_at(self, step: int) -> Markets:
         listed, step = self.community.markets, step % self.steps
         buy, sell = (tariff.at(step) for tariff in self.tariffs)
@@ -323,9 +328,7 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
     if obstacle := obstacle_to(scenario.design, community, profiles):
         raise InputError(f"{place('design')}: {config.design!r} {obstacle}. Choose another design.")
     notes += remarks_on_design(scenario.design, config, community, profiles)
-    if fees := scenario.fees:
-        trading = scenario.design.trading
-        notes += remarks_on_fees(fees, config, trading, scenario.options, scenario.tariffs, profiles.timeline)
+    notes += remarks_on_fees(scenario, scenario.fees) if scenario.fees else []
     scenario = replace(scenario, notes=tuple(dict.fromkeys(notes)))
     spread = connections_of(scenario.markets, community.prosumers)[0].is_spread
     used = {RELIEF: scenario.options.has_relief, SLACK_RANGE: config.grid.slack_range_pu, SPREAD: spread}

@@ -50,9 +50,13 @@ class Intentions(NamedTuple):
         """A price then moves the devices so many times less."""
         return self._replace(spread=factor * self.spread)
 
-    def drawing_at_most(self, more_kw: Array) -> "Intentions":
-        """So much beyond the planned power, which may be less than nothing."""
-        return self._replace(least_kw=self.power_kw - more_kw)
+    def below_peak(self, room_kw: Array, price: Array, rated_kw: Array) -> "Intentions":
+        """`room_kw` may be drawn beyond the planned power, and may be negative. A kWh past that costs `price`.
+
+        A price that is less than the tariffs' spread may be worth paying, so the limit gives way as it falls to 0.
+        """
+        give_kw = 2 * rated_kw * np.maximum(1 - price / self.spread, 0)
+        return self._replace(least_kw=self.power_kw - room_kw - give_kw)
 
     def to_draw(self, owner: Array, rated_kw: Array, least_kw: Array, most_kw: Array) -> Offers:
         slope, most_kw = self.spread / rated_kw, np.clip(-self.least_kw, least_kw, most_kw)

@@ -51,7 +51,9 @@ def name_of(gain: Gain) -> str:
 def where_sharing_stops(study: StudyRecord) -> Iterator[str]:
     gains = gains_of(study)
     for gain in gains[:_MOST_SENTENCES]:
-        if stops := gain.stops_between:
+        if gain.ignores_the_key:
+            yield f"{name_of(gain)} does not pay the swept fee, as another key or a table stands in its place."
+        elif stops := gain.stops_between:
             yield f"{name_of(gain)} stops paying between a fee of {stops[0]:g} and one of {stops[1]:g}."
         elif gain.gain[-1] > gain.noise:
             yield f"{name_of(gain)} still pays at a fee of {gain.values[-1]:g}."

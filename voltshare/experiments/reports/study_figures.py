@@ -134,7 +134,9 @@ def gain_against_fee(axes: Any, study: StudyRecord) -> None:
     lines = []
     for gain in gains_of(study):
         style, label = design_style(gain.design), name_of(gain)
-        if stops := gain.stops_between:
+        if gain.ignores_the_key:
+            label += ", which pays another fee"
+        elif stops := gain.stops_between:
             axes.axvspan(*stops, color=style["color"], alpha=0.15, linewidth=0)
             label += f", stops paying between {stops[0]:g} and {stops[1]:g}"
         dashes = design_line(gain.design)["linestyle"]

@@ -114,7 +114,7 @@ def _is_beaten(table: pd.DataFrame) -> bool:
 def _row(label: str, steps: pd.DataFrame, result: Any, among: Array, columns: tuple[str, ...]) -> dict[str, Any]:
     names = result.summary if result else {"design": label, "method": "", "status": _worst(steps)}
     figures = totals(steps, among)
-    if among.any() and among.sum() < cleared(steps).sum() and steps.peak_fees.any():
+    if among.any() and not among.all() and steps.peak_fees.any():
         figures |= _with_own_peaks(figures, result, np.flatnonzero(among))
     return {
         "label": label,

@@ -120,11 +120,12 @@ class RunRecord:
         return total.assign(self_sufficiency=share.clip(upper=1))
 
     def change_in_peak_fees(self, among: Array) -> Array | None:
-        """By prosumer: what these steps' own peaks would cost, less what the steps were charged. None if no step is
-        left out, or there is no such tariff. A step that is left out may have paid for a peak that others reach too.
+        """By prosumer: what peaks would cost in a run of these steps alone, less what the steps were charged.
+
+        None if no step is left out, or there is no such tariff.
         """
         fees, count = self.scenario.fees, len(self.scenario.prosumer_ids)
-        if not (fees and fees.peak) or len(among) == self.summary["steps_cleared"]:
+        if not (fees and fees.peak) or len(among) == self.scenario.steps:
             return None
         peak_kw, charged = np.zeros((len(fees.peak.share_run), count)), np.zeros(count)
         for chunk in self.chunks("prosumers", ["step", "prosumer", "bought_kw", "sold_kw", "shared_kw", "peak_fees"]):
@@ -133,7 +134,8 @@ class RunRecord:
             imported_kw = (chunk.bought_kw - chunk.sold_kw - chunk.shared_kw).to_numpy()
             np.maximum.at(peak_kw, (fees.peak.month[chunk.step], prosumer), imported_kw)
             charged += sum_by(prosumer, chunk.peak_fees.to_numpy(), count)
-        return fees.peak.per_kw_month * (fees.peak.share_run @ peak_kw) - charged
+        kept = np.bincount(fees.peak.month[among], minlength=len(peak_kw)) / np.bincount(fees.peak.month)
+        return fees.peak.per_kw_month * (fees.peak.share_run * kept @ peak_kw) - charged
 
     @cached_property
     def bills(self) -> pd.DataFrame:

@@ -26,6 +26,11 @@ class Gain(NamedTuple):
     noise: float
 
     @property
+    def ignores_the_key(self) -> bool:
+        """A gain that no value changes shows that another key, or a table, stands in the place of this one."""
+        return len(self.gain) > 1 and abs(self.gain[0]) > self.noise and np.ptp(self.gain) == 0
+
+    @property
     def stops_between(self) -> tuple[float, float] | None:
         """The last value at which it pays, and the next. None if it never does, or still does at the last."""
         pays = np.flatnonzero(self.gain > self.noise)

@@ -27,6 +27,7 @@ from voltshare.market.local.supply import Ramps, Supply
 from voltshare.market.participants import Connections
 
 _BATCH_BREAKPOINTS = 12_000  # keeps a batch's arrays in the processor's cache
+_ROUNDING = 4e-15  # of a price
 
 
 class _Change(NamedTuple):
@@ -208,6 +209,8 @@ def _rows(changes: Array, index: Array, left_end: _LeftEnd) -> tuple[Array, ...]
     first_shared = n * (price[:, :1] + fee - sell) / a
     cost = integral(least_cost - sell * (least_kw - first_shared), mean_slope)
     shared, injection = integral(first_shared, shared_slope), integral(least_kw, injection_slope)
+    if fee.any():  # where it keeps everyone out, dust must not pass for a trade that nobody can balance
+        shared[np.abs(shared) <= _ROUNDING * n * (np.abs(price).max(axis=1, keepdims=True) + fee) / a] = 0
     return price, shared, injection, cost, shared_slope, injection_slope, cost_slope, curvature
 
 

@@ -94,9 +94,8 @@ def relax(
         placement.highest.shared,
     )
     least_kw = placement.injection_range[0]
-    # Where a fee keeps everyone out, what is shared is only rounding, and is no yardstick.
-    least_unit = 1e-3 * float(placement.size_kw.max())
-    blur = 1e-10 * max(np.abs(lowest).sum() + np.abs(highest).sum(), least_unit)
+    size_kw = float(placement.size_kw.sum())  # a yardstick even where a fee leaves nothing to share
+    blur = 1e-10 * max(np.abs(lowest).sum() + np.abs(highest).sum(), size_kw)
     if lowest.sum() > blur or highest.sum() < -blur:
         return SolverStatus.INFEASIBLE
     pieces, count = curves.pieces(window), len(curves)
@@ -106,7 +105,7 @@ def relax(
         points = curves.at(columns.price, columns.market)
         column, connection, injected = curves.injections_at(*columns, placement.moving)
         above_least = injected - least_kw[connection]
-        index, balance_unit = np.arange(len(columns.price)), max(float(np.abs(points.shared).max()), least_unit)
+        index, balance_unit = np.arange(len(columns.price)), max(float(np.abs(points.shared).max()), 1e-6 * size_kw)
         variables = MarketVariables(
             np.zeros(len(index)),
             np.full(len(index), np.inf),
