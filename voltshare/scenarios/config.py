@@ -50,6 +50,12 @@ def _a_second_to_a_year(minutes: float) -> float:
     return minutes
 
 
+def _some_steps(pair: list[int]) -> list[int]:
+    if len(pair) != 2 or not 0 <= pair[0] < pair[1]:
+        raise ValueError("should be [first, stop], with first at least 0 and below stop")
+    return pair
+
+
 def _known_zone(name: str) -> str:
     if not is_region(name):
         raise ValueError("should be a zone such as 'Europe/Berlin' or 'UTC'")
@@ -244,6 +250,9 @@ class Time(Section):
     interval_minutes: Minutes | None = key(None, "Length of a step; by default that of the time stamps, or 60")
     steps: int | None = key(None, "By default all that the tables cover, a SimBench day, or 1", ge=1, le=MAX_STEPS)
     start: Date | None = key(None, "Date or time of the first step; with SimBench, by default 21 June 2016")
+    window: Annotated[list[int], AfterValidator(_some_steps)] | None = key(
+        None, "`[first, stop]`: of the steps that the other keys give, run only these"
+    )
     profiles: Paths | None = key(None, "One table of profiles or several, or `simbench`")
     load_profile: str | None = key(None, "For prosumers that name none; by default `load`, or SimBench's `H0-A`")
     solar_profile: str | None = key(None, "For prosumers that name none; by default `solar`, or SimBench's `PV3`")

@@ -26,6 +26,7 @@ from voltshare.scenarios.inputs import Inputs
 from voltshare.scenarios.over_time.profiles import Profiles
 from voltshare.scenarios.over_time.time_section import load_profiles
 from voltshare.scenarios.over_time.uncertainty import Samples, random_factors, read_samples
+from voltshare.scenarios.over_time.windows import needs_within, profiles_within
 from voltshare.scenarios.parsing import overridden, validate
 from voltshare.scenarios.people.adoption import with_adopters
 from voltshare.scenarios.people.assembly import assemble
@@ -39,6 +40,7 @@ from voltshare.tables.files import check_count
 from voltshare.tables.stamps import DAY_S, HOUR_S
 
 _DEFAULT_DRAWS = 100
+UNUSED_OUTLOOK = '[outlook] is not used, as no device plans ahead. battery.policy = "bid" does.'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,6 +100,13 @@ class Scenario:
         batteries_plan = self.community.batteries is not None and is_planned(config.battery.policy)
         loads_plan = config.waiting_loads is not None and config.waiting_loads.policy == "bid"
         return batteries_plan or (loads_plan and self.needs is not None and len(self.needs.prosumer) > 0)
+
+    @cached_property
+    def device_kinds(self) -> set[str]:
+        """The built-in ones that this draw has, or that another could."""
+        drawn = [spec.battery_share for spec in (self.config.population, self.config.adoption) if spec]
+        has = {"battery": self.community.batteries is not None or any(drawn), "waiting": self.needs is not None}
+        return {kind for kind, has_any in has.items() if has_any}
 
     @property
     def looks_ahead(self) -> bool:
@@ -191,10 +200,25 @@ class Scenario:
             )
         return replace(chosen, shared={})
 
+    def within(self, first: int, stop: int) -> "Scenario":
+        """These steps as a run of their own, with the values and the draws that they have in this one."""
+        profiles, needs, spec = (
+            profiles_within(self.profiles, slice(first, stop)),
+            self.needs,
+            self.config.waiting_loads,
+        )
+        if needs and spec:
+            needs = needs_within(needs, first * self.hours, stop * self.hours, spec.policy)
+        window = [profiles.timeline.skipped, profiles.timeline.skipped + stop - first]
+        config = self.config.model_copy(update={"time": self.config.time.model_copy(update={"window": window})})
+        return replace(self, config=config, profiles=profiles, needs=needs, shared={})
+
     def hour_at(self, step: int) -> float:
         """The time of day. A run without time stamps starts at midnight."""
-        wall_s = self.profiles.timeline.wall_s
-        return step * self.hours % 24 if wall_s is None else float(wall_s[step % self.steps] % DAY_S / HOUR_S)
+        wall_s, skipped = self.profiles.timeline.wall_s, self.profiles.timeline.skipped
+        if wall_s is None:
+            return (skipped + step) * self.hours % 24
+        return float(wall_s[step % self.steps] % DAY_S / HOUR_S)
 
     def feeder_at(self, step: int) -> Feeder:
         return self._with_background(self.feeder, step % self.steps)
@@ -251,8 +275,9 @@ class Scenario:
         if self.samples is None:
             return self._disturbed(forecast, Stream.DRAWS, draw, step)
         scales = self.config.market.load_scale, self.config.market.solar_scale
+        listed_step = self.profiles.timeline.skipped + step % self.steps
         return forecast.with_powers(
-            *self.samples.apply(draw, step % self.steps, forecast.market, forecast.load_kw, forecast.solar_kw, scales),
+            *self.samples.apply(draw, listed_step, forecast.market, forecast.load_kw, forecast.solar_kw, scales),
         )
 
     def margin_samples(self, step: int) -> Iterator[Prosumers]:
@@ -264,6 +289,7 @@ class Scenario:
 
     def _disturbed(self, forecast: Prosumers, stream: Stream, draw: int, step: int) -> Prosumers:
         assert self.config.monte_carlo is not None
+        step += self.profiles.timeline.skipped
         load, solar = random_factors(self.config.monte_carlo, stream, draw, step, self.community)
         solar_kw = np.minimum(forecast.solar_kw * solar, np.maximum(self.most_solar_kw, forecast.solar_kw))
         return forecast.with_powers(forecast.load_kw * load, solar_kw)
@@ -294,7 +320,7 @@ def _check_what_ifs(scenario: Scenario, notes: list[str]) -> None:
             'at night. Give time.profiles a table with a column solar, or add "simbench" to it.'
         )
     if config.outlook and not scenario.looks_ahead:
-        notes.append('[outlook] is not used, as no device plans ahead. battery.policy = "bid" does.')
+        notes.append(UNUSED_OUTLOOK)
     elif config.outlook and config.outlook.method != NOISY and config.outlook != Outlook(method=config.outlook.method):
         notes.append('The seed and the sigmas of [outlook] are not used, as its method is not "noisy".')
 
@@ -324,8 +350,12 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
                 "include it."
             )
     scenario = Scenario(config, feeder, community, profiles, samples, needs, inputs, ()).for_draw(config.draw)
+    if window := config.time.window:
+        if window[1] > steps:
+            raise InputError(f"{place('time.window')}: stops at {window[1]}, but there are {steps:,} steps. Lower it.")
+        scenario = scenario.within(*window)
     _check_what_ifs(scenario, notes)
-    if obstacle := obstacle_to(scenario.design, community, profiles):
+    if obstacle := obstacle_to(scenario.design, community, scenario.profiles):
         raise InputError(f"{place('design')}: {config.design!r} {obstacle}. Choose another design.")
     notes += remarks_on_design(scenario.design, config, community, profiles)
     notes += remarks_on_fees(scenario, scenario.fees) if scenario.fees else []

@@ -27,8 +27,10 @@ FLOWS = {
 
 
 def wall_seconds(scenario: Scenario, count: int) -> Array:
-    wall_s = scenario.profiles.timeline.wall_s
-    return np.arange(count) * scenario.hours * HOUR_S if wall_s is None or count > len(wall_s) else wall_s[:count]
+    wall_s, skipped = scenario.profiles.timeline.wall_s, scenario.profiles.timeline.skipped
+    if wall_s is None or count > len(wall_s):
+        return (skipped + np.arange(count)) * scenario.hours * HOUR_S
+    return wall_s[:count]
 
 
 def over_time(axes: Any, scenario: Scenario, values: Any, lower: Any = None, **style: Any) -> None:

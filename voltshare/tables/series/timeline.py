@@ -26,6 +26,7 @@ class Timeline:
     wall_s: Array | None = None  # the wall clock at each step's start, where the tables have stamps
     dated: bool = False
     start_s: Array | None = None  # the same instants on a clock that never changes, which tells a gap from a change
+    skipped: int = 0  # steps before the first, where this is a window of a longer run
 
 
 class Joined(NamedTuple):
