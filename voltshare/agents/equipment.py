@@ -12,7 +12,7 @@ from voltshare.agents.origins import Origins
 from voltshare.agents.planning import Planning
 from voltshare.arrays import Array, sum_by
 from voltshare.devices.battery_policies import BatteryFleet
-from voltshare.devices.device import USER_DEVICES, Context, Device, is_built_in_column
+from voltshare.devices.device import USER_DEVICES, Context, Device, Steering, is_built_in_column
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.errors import InputError
 from voltshare.market.participants import Markets, Offers, Prosumers
@@ -26,7 +26,7 @@ class Equipment:
 
     def __init__(self, scenario: Scenario, in_market: bool = True) -> None:
         self.scenario = scenario
-        battery = BatteryFleet(scenario) if scenario.community.batteries else None
+        self._battery = battery = BatteryFleet(scenario) if scenario.community.batteries else None
         self._waiting = waiting = WaitingLoads(scenario) if scenario.needs else None
         built_in = {name: one for name, one in (("battery", battery), ("waiting", waiting)) if one}
         self.devices: dict[str, Device] = {**built_in}
@@ -46,7 +46,9 @@ class Equipment:
     def links_steps(self) -> bool:
         return bool(self.devices.keys() - ({"battery"} if self.scenario.config.battery.policy == "idle" else set()))
 
-    def offers(self, step: int, markets: Markets, expected: Prosumers) -> list[Offers]:
+    def offers(
+        self, step: int, markets: Markets, expected: Prosumers, steering: Mapping[str, Steering] | None = None
+    ) -> list[Offers]:
         """To follow the prosumers' own offers."""
         scenario, own = self.scenario, expected.market
         if not self.devices:
@@ -63,6 +65,7 @@ class Equipment:
             sell_price=markets.sell_price[own],
             intended=self._planning.intended(step, expected.net_load_kw, peak_kw) if self._planning else None,
             local_prices=partial(local_price_forecast, scenario, step),
+            steering=steering or {},
         )
         row = 0 if expected.offers is None else len(expected.offers)
         for name, device in self.devices.items():
@@ -72,6 +75,21 @@ class Equipment:
             self._offered[name] = replace(offers, dimmable=True), slice(row, row + len(offers))
             row += len(offers)
         return [offers for offers, _ in self._offered.values()]
+
+    def states(self, step: int) -> dict[str, Array]:
+        """Of the built-in devices, by prosumer, as that step begins."""
+        battery, nothing = self._battery, np.zeros(len(self.scenario.community.prosumers))
+        waiting = self._waiting.waiting_in(step, self.scenario.hours) if self._waiting else {}
+        return {
+            "battery_kwh": battery.installed.capacity_kwh if battery else nothing,
+            "stored_kwh": battery.stored_kwh if battery else nothing,
+            "battery_rated_kw": battery.installed.power_kw * (battery.installed.capacity_kwh > 0)
+            if battery
+            else nothing,
+            "due_kwh": waiting.get("due_kwh", nothing),
+            "due_in_h": waiting.get("due_in_h", nothing),
+            "waiting_rated_kw": waiting.get("rated_kw", nothing),
+        }
 
     def advance(self, offer_kw: Array | None) -> dict[str, Array]:
         """`offer_kw` is what every offer delivered; with no clearing the devices rest. Returns columns by prosumer."""

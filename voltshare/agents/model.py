@@ -8,12 +8,14 @@ import mesa
 import numpy as np
 from mesa.agent import AgentSet
 
+from voltshare.agents.attributes import warn_of_hidden_inputs
 from voltshare.agents.equipment import Equipment
 from voltshare.agents.foresight import with_margins
 from voltshare.agents.local_market import LocalMarketAgent
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses, classes_for
 from voltshare.agents.records import StepRecord, StepState, table_offers_kw
 from voltshare.agents.upper_market import UpperMarketAgent
+from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.market.outcome import Outcome
 from voltshare.market.protocol import Interval
@@ -40,6 +42,7 @@ class MarketModel(mesa.Model):
             prosumer's id to its class.
         rng: Seeds the agents' `rng` and `random`. By default the scenario's seed and draw do.
         seed: The same, under Mesa's older name.
+        learnt: A dict in which each agent's `learnt` is kept, by its prosumer's id. Pass the same one to the next run.
         **overrides: Scenario values by key, such as `design="ls"`, for `mesa.batch_run`.
 
     It has the agents `prosumers`, `local_markets` and `upper_market`, the scenario as `case`, the step's number as
@@ -59,6 +62,7 @@ class MarketModel(mesa.Model):
         prosumer_class: ProsumerClasses = ProsumerAgent,
         rng: Any = None,
         seed: Any = None,
+        learnt: dict[str, Any] | None = None,
         **overrides: Any,
     ) -> None:
         loaded = load_scenario(scenario, overrides)
@@ -71,6 +75,7 @@ class MarketModel(mesa.Model):
         own_seed = [seeded.seed if seeded else 0, config.draw or 0]
         super().__init__(rng=np.random.default_rng(next(one for one in (rng, seed, own_seed) if one is not None)))
         self.prosumer_class, self._agent_numbers = prosumer_class, itertools.count(1)
+        self.learnt, self.has_made_agents = {} if learnt is None else learnt, False
         self.upper_market = UpperMarketAgent(self, loaded.options)
         self.markets_in_order = [LocalMarketAgent(self, index) for index in range(len(community.markets.ids))]
         self.local_markets = AgentSet(self.markets_in_order, random=self.random)
@@ -78,6 +83,11 @@ class MarketModel(mesa.Model):
         classes = classes_for(prosumer_class, loaded.prosumer_ids, config.population.seed if config.population else 0)
         members = [kind(self, index) for index, kind in enumerate(classes)]
         self.prosumers = AgentSet(members, random=self.random)
+        self.has_made_agents = True
+        for agent in {type(agent): agent for agent in members}.values():
+            warn_of_hidden_inputs(agent, ProsumerAgent)
+        if learnt is not None and (own := next((agent for agent in members if "learnt" in vars(agent)), None)):
+            raise InputError(f"{type(own).__name__} replaces `learnt`, so nothing would be kept. Add keys to it.")
         self.calls_agents = True  # a runner turns this off for the built-in agents, whose hooks do nothing
 
     def restart(self, scenario: Scenario, step: int = 0, devices: Mapping[str, Any] | None = None) -> None:
@@ -94,6 +104,7 @@ class MarketModel(mesa.Model):
         self.datacollector = mesa.DataCollector(_REPORTERS)
         self.runpp_every = scenario.config.solver.runpp_every  # 0 leaves every step to the admittance matrix
         self.running, self._is_settling = True, False
+        self._device_states: dict[str, Array] | None = None
 
     def register_agent(self, agent: mesa.Agent) -> None:
         # Mesa 3.3 numbers agents in a class-level dict, which keeps every model alive. Count here instead.
@@ -113,6 +124,19 @@ class MarketModel(mesa.Model):
     @property
     def outcome(self) -> Outcome | None:
         return self.latest.outcome if self.latest else None
+
+    @property
+    def device_states(self) -> dict[str, Array]:
+        """By prosumer, for the step that is next to be cleared."""
+        if self._device_states is None:
+            self._device_states = self.equipment.states(self.interval + self._is_settling)
+        return self._device_states
+
+    def coming_state(self) -> StepState:
+        """Of the step that is next to be cleared."""
+        if self.state.step != self.interval:
+            self.state = StepState(self.case, self.interval)
+        return self.state
 
     def step(self) -> None:
         """One that fails before it is settled can be taken again. One that fails in an agent's `step` counts."""
@@ -148,8 +172,7 @@ class MarketModel(mesa.Model):
 
     def _observe(self) -> Interval:
         case, step = self.case, self.interval
-        if self.state.step != step:
-            self.state = StepState(case, step)
+        self.coming_state()
         if self.calls_agents:
             self.state.is_open = True
             self.prosumers.do("observe")
@@ -158,7 +181,7 @@ class MarketModel(mesa.Model):
         if case.clears_on_forecast:
             forecast = case.forecast_at(step)
             expected = real.with_powers_of(forecast)
-        offers = self.equipment.offers(step, self.state.markets, expected)
+        offers = self.equipment.offers(step, self.state.markets, expected, self.state.steering_by_kind())
         choices = self.upper_market.options, case.design, case.config.method
         surprise = real.with_offers(offers) if case.clears_on_forecast else None
         return with_margins(
@@ -175,6 +198,7 @@ class MarketModel(mesa.Model):
         if (peaks := self.equipment.peaks) and outcome.dispatch:
             outcome.add_peak_fees(peaks.charge(self.interval, outcome.dispatch.injection_kw) / self.case.hours)
         devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None)
+        self._device_states = None
         prosumers, self_supplied_kw = self.state.as_set(), None
         if outcome.accounts and outcome.delivery:
             delivered = outcome.accounts.delivered

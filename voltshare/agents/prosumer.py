@@ -8,32 +8,16 @@ from typing import Any
 import mesa
 import numpy as np
 
+from voltshare.agents.attributes import SETTABLE, DeviceInput, DeviceState, is_taken_up, settable, settled
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 
-SETTABLE = ("load_kw", "solar_kw", "capacity_kw", "cost_linear", "cost_quadratic", "bid_markup")
 
+class _Learnt:
+    """It has no `__set__`, so an attribute of the agent's own hides it."""
 
-def _settable(name: str) -> Any:
-    def read(agent: "ProsumerAgent") -> float:
-        return float(agent.model.state.values[name][agent.index])
-
-    def write(agent: "ProsumerAgent", value: float) -> None:
-        if not agent.model.state.is_open:
-            raise AttributeError(f"Set {name} in observe(). Each step starts again from the scenario's values.")
-        agent.model.state.values[name][agent.index] = value
-
-    return property(read, write)
-
-
-def _settled(name: str) -> Any:
-    def read(agent: "ProsumerAgent") -> float | None:
-        latest = agent.model.latest
-        return (
-            None if latest is None or latest.outcome.dispatch is None else latest.by_prosumer[name][agent.index].item()
-        )
-
-    return property(read)
+    def __get__(self, agent: Any, owner: type | None = None) -> Any:
+        return self if agent is None else agent.model.learnt.setdefault(agent.name, {})
 
 
 class ProsumerAgent(mesa.Agent):
@@ -46,7 +30,11 @@ class ProsumerAgent(mesa.Agent):
     In `observe` it may set `load_kw`, `solar_kw` and `capacity_kw` in kW, the true costs `cost_linear` and
     `cost_quadratic`, and `bid_markup`, which is added to its offers' prices per kWh in the bid but not in its bill.
     From the latest clearing it has `generation_kw`, `shared_kw`, `bought_kw`, `sold_kw`, `mode` and the step's `cost`,
-    each None without one.
+    each None without one. Setting one of those, or a misspelt input, is an error.
+
+    It sees its devices' `battery_kwh`, `stored_kwh`, `due_kwh` and `due_in_h`. In `observe` it may set their power as
+    `battery_kw` and `waiting_kw`, positive when supplied, or shift what they would do by `battery_shift_kw` and
+    `waiting_shift_kw`. `learnt` is a dict of its own, which outlives the run if one was passed as `learnt=`.
 
     Example:
         >>> class Greedy(vs.ProsumerAgent):
@@ -56,14 +44,25 @@ class ProsumerAgent(mesa.Agent):
         'solved'
     """
 
-    load_kw, solar_kw, capacity_kw, cost_linear, cost_quadratic, bid_markup = map(_settable, SETTABLE)
+    load_kw, solar_kw, capacity_kw, cost_linear, cost_quadratic, bid_markup = map(settable, SETTABLE)
     generation_kw, shared_kw, bought_kw, sold_kw, mode, cost = map(
-        _settled, ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode", "cost")
+        settled, ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode", "cost")
     )
+    battery_kwh, stored_kwh = DeviceState("battery"), DeviceState("battery")
+    battery_kw, battery_shift_kw = DeviceInput("battery"), DeviceInput("battery")
+    due_kwh, due_in_h = DeviceState("waiting"), DeviceState("waiting")
+    waiting_kw, waiting_shift_kw = DeviceInput("waiting"), DeviceInput("waiting")
+    learnt = _Learnt()
 
     def __init__(self, model: Any, index: int) -> None:
         super().__init__(model)
         self.index = index
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = vars(self)
+        is_new = name not in own and "model" in own and own["model"].has_made_agents
+        if not (is_new and is_taken_up(self, name, value)):
+            super().__setattr__(name, value)
 
     @property
     def name(self) -> str:

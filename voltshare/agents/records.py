@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from voltshare.agents.prosumer import SETTABLE
+from voltshare.agents.attributes import SETTABLE
 from voltshare.arrays import Array, sum_by
+from voltshare.devices.device import Steering
 from voltshare.market.local.equilibrium import Dispatch
 from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Markets, Prosumers
@@ -19,6 +20,20 @@ class StepState:
     def __init__(self, scenario: Scenario, step: int) -> None:
         self.step, self.markets, self.given = step, scenario.markets_at(step), scenario.prosumers_at(step)
         self.is_open = False
+        self.steering: dict[str, Array] = {}  # by the name of an input, of those that some agent has set
+
+    def steered(self, name: str) -> Array:
+        """By prosumer, to write in. NaN leaves a device as it is."""
+        if name not in self.steering:
+            self.steering[name] = np.full(len(self.given), np.nan)
+        return self.steering[name]
+
+    def steering_by_kind(self) -> dict[str, Steering]:
+        kinds = {name.partition("_")[0] for name in self.steering}
+        return {
+            kind: Steering(self.steered(f"{kind}_kw"), np.nan_to_num(self.steered(f"{kind}_shift_kw")))
+            for kind in kinds
+        }
 
     @cached_property
     def values(self) -> dict[str, Array]:

@@ -45,10 +45,10 @@ def _known(scenario: Scenario, step: int, now: int) -> View:
 
 
 def _yesterday(scenario: Scenario, steps: range) -> list[View]:
-    return [_known(scenario, step, steps.start) for step in _a_day_before(scenario, steps).tolist()]
+    return [_known(scenario, step, steps.start) for step in a_day_before(scenario, steps).tolist()]
 
 
-def _a_day_before(scenario: Scenario, steps: range) -> Array:
+def a_day_before(scenario: Scenario, steps: range) -> Array:
     """For each later step, the latest known one at the same time of day. Where there is none, the present one."""
     length_s, stamps_s = scenario.hours * HOUR_S, scenario.profiles.timeline.start_s
     start_s = length_s * np.arange(steps.stop) if stamps_s is None else stamps_s[: steps.stop]

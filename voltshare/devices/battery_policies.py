@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from voltshare.arrays import Array, sum_by
 from voltshare.devices.batteries import Batteries
-from voltshare.devices.device import Context, Device
+from voltshare.devices.device import Context, Device, Steering, held_at
 from voltshare.devices.planning.bids import Intentions
 from voltshare.errors import InputError, suggest
 from voltshare.market.participants import Offers
@@ -84,26 +84,38 @@ class BatteryFleet(Device):
         return replace(self.installed, stored_kwh=stored_kwh)
 
     def offers(self, context: Context) -> Offers:
-        if self.plans and context.intended:
-            offers = self._as_planned(context.intended.batteries, context.hours)
+        steering, batteries = context.steering.get("battery"), self.holding(self.stored_kwh)
+        if self.plans and context.intended and self.policy == BID:
+            offers = self._bids(context.intended.batteries, steering, context.hours)
         else:
-            offers = self._by_rule(context)
+            power_kw = self._scheduled_kw(batteries, context)
+            if steering:
+                power_kw = batteries.feasible(steering.applied_to(power_kw), context.hours)
+            offering = self.owners if self.plans else np.flatnonzero(power_kw)
+            offers = _schedule(offering, power_kw[offering])
         self._offering = offers.prosumer
         return offers
 
-    def _as_planned(self, intentions: Intentions, hours: float) -> Offers:
+    def _bids(self, intentions: Intentions, steering: Steering | None, hours: float) -> Offers:
         owners, own = self.owners, self.holding(self.stored_kwh).select(self.owners)
-        if self.policy == LOOK_AHEAD:
-            return _schedule(owners, own.feasible(np.maximum(intentions.power_kw, intentions.least_kw), hours))
+        intentions = intentions.shifted(steering.shift_kw[owners]) if steering else intentions
         most_in_kw, most_out_kw = -own.feasible(-own.power_kw, hours), own.feasible(own.power_kw, hours)
         to_charge = intentions.to_draw(owners, own.power_kw, 0 * most_in_kw, most_in_kw)
-        return Offers.join([to_charge, intentions.to_supply(owners, own.power_kw, most_out_kw)])
+        offers = Offers.join([to_charge, intentions.to_supply(owners, own.power_kw, most_out_kw)])
+        if steering is None:
+            return offers
+        held_kw = own.feasible(steering.power_kw[owners], hours)
+        return held_at(offers, np.append(np.minimum(held_kw, 0), np.maximum(held_kw, 0)))
 
-    def _by_rule(self, context: Context) -> Offers:
-        batteries = self.holding(self.stored_kwh)
+    def _scheduled_kw(self, batteries: Batteries, context: Context) -> Array:
+        """By prosumer."""
+        power_kw = np.zeros(len(self.stored_kwh))
+        if self.plans and context.intended:
+            intentions = context.intended.batteries
+            power_kw[self.owners] = np.maximum(intentions.power_kw, intentions.least_kw)
+            return batteries.feasible(power_kw, context.hours)
         own = BatteryContext(batteries, context.net_load_kw, context.step, context.hours, context.local_prices)
-        power_kw = battery_power(self.policy, own) if len(self.owners) else np.zeros(0)
-        return _schedule(np.flatnonzero(power_kw), power_kw[power_kw != 0])
+        return battery_power(self.policy, own) if len(self.owners) else power_kw
 
     def foreseen_kw(self, stored_kwh: Array, net_load_kw: Array, hours: float) -> Array:
         """By prosumer and step. Of the rules, only self-consumption can be foreseen."""

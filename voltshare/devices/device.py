@@ -1,8 +1,10 @@
 """What every device is: something that makes offers from its state, and is told what was dispatched."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.devices.planning.bids import Intentions
@@ -18,6 +20,19 @@ class Intended(NamedTuple):
     windows: Array  # those that `needs` is of, in rising order
 
 
+class Steering(NamedTuple):
+    """What agents want of their devices of one kind, by prosumer. Power is positive when supplied."""
+
+    power_kw: Array  # in place of the policy; NaN leaves it to that
+    shift_kw: Array  # on top of the policy's power, or of its whole bid
+
+    def of(self, prosumers: Array) -> "Steering":
+        return Steering(self.power_kw[prosumers], self.shift_kw[prosumers])
+
+    def applied_to(self, power_kw: Array) -> Array:
+        return np.where(np.isnan(self.power_kw), power_kw + self.shift_kw, self.power_kw)
+
+
 @dataclass(frozen=True)
 class Context:
     """What a device may look at. Arrays are by prosumer, and `hour` is the time of day at the step's start."""
@@ -30,6 +45,7 @@ class Context:
     sell_price: Array
     intended: Intended | None  # for the built-in devices
     local_prices: Callable[[], Array]  # steps by prosumers: each market's forecast price under local sharing
+    steering: Mapping[str, Steering] = field(default_factory=dict)  # by kind of built-in device
 
 
 class Device:
@@ -63,6 +79,13 @@ class Device:
     def report(self) -> dict[str, Array]:
         """Further columns of the prosumers' table, as they stand at the step's end."""
         return {}
+
+
+def held_at(offers: Offers, power_kw: Array) -> Offers:
+    """Each offer with no choice but that power, unless it is NaN."""
+    is_held = ~np.isnan(power_kw)
+    least_kw, most_kw = (np.where(is_held, power_kw, end) for end in (offers.min_kw, offers.max_kw))
+    return replace(offers, min_kw=least_kw, max_kw=most_kw)
 
 
 USER_DEVICES: dict[str, type[Device]] = {}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by, sum_rows_by
-from voltshare.devices.device import Context, Device
+from voltshare.arrays import Array, share_of, sum_by, sum_rows_by
+from voltshare.devices.device import Context, Device, Steering, held_at
 from voltshare.devices.needs import NO_TIME_H, Needs
 from voltshare.market.participants import Offers
 
@@ -32,11 +32,42 @@ class WaitingLoads(Device):
         self._open = self.needs.open_between(start_h, self._end_h)
         windows, due_kwh = self.needs.select(self._open), self.due_kwh[self._open]
         most_kw = np.minimum(windows.max_kw * windows.hours_open(start_h, self._end_h), due_kwh) / hours
-        if not (self.plans and context.intended):
-            return Offers(windows.prosumer, 0 * most_kw, 0 * most_kw, -most_kw, -most_kw, billed=False)
         least_kw = np.clip((due_kwh - windows.max_kw * windows.hours_left(self._end_h)) / hours, 0, most_kw)
+        steering = context.steering.get("waiting")
+        steering = steering and self._by_window(steering, windows, least_kw, most_kw)
+        if not (self.plans and context.intended):
+            power_kw = np.clip(steering.applied_to(-most_kw), -most_kw, -least_kw) if steering else -most_kw
+            return Offers(windows.prosumer, 0 * most_kw, 0 * most_kw, power_kw, power_kw, billed=False)
         intentions = context.intended.needs.select(np.searchsorted(context.intended.windows, self._open))
-        return intentions.to_draw(windows.prosumer, windows.max_kw, least_kw, most_kw)
+        if steering is None:
+            return intentions.to_draw(windows.prosumer, windows.max_kw, least_kw, most_kw)
+        offers = intentions.shifted(steering.shift_kw).to_draw(windows.prosumer, windows.max_kw, least_kw, most_kw)
+        return held_at(offers, steering.power_kw)
+
+    def _by_window(self, steering: Steering, windows: Needs, least_kw: Array, most_kw: Array) -> Steering:
+        """A prosumer's windows share what it wants. Each still gets what it must to meet its deadline."""
+        owner, own = windows.prosumer, steering.of(windows.prosumer)
+        rated_kw, firm_kw, free_kw = (
+            sum_by(owner, kw, self.count)[owner]
+            for kw in (windows.max_kw * (most_kw > 0), least_kw, most_kw - least_kw)
+        )
+        drawn_kw = least_kw + (most_kw - least_kw) * share_of(-own.power_kw - firm_kw, free_kw)
+        power_kw = np.where(np.isnan(own.power_kw), np.nan, -drawn_kw)
+        return Steering(power_kw, own.shift_kw * share_of(windows.max_kw, rated_kw))
+
+    def waiting_in(self, step: int, hours: float) -> dict[str, Array]:
+        """By prosumer, of the windows that are open in that step and still need energy. All are 0 without any."""
+        start_h = step % self.steps * hours
+        due_kwh = self.needs.energy_kwh if step % self.steps == 0 else self.due_kwh  # see `begin`
+        own = self.needs.open_between(start_h, start_h + hours)
+        own = own[due_kwh[own] > 0]
+        windows, soonest_h = self.needs.select(own), np.full(self.count, np.inf)
+        np.minimum.at(soonest_h, windows.prosumer, windows.last_h + windows.after_h - start_h)
+        return {
+            "due_kwh": sum_by(windows.prosumer, due_kwh[own], self.count),
+            "due_in_h": np.where(np.isfinite(soonest_h), soonest_h, 0),
+            "rated_kw": sum_by(windows.prosumer, windows.max_kw, self.count),
+        }
 
     def foreseen_kw(self, due_kwh: Array, edges_h: Array) -> Array:
         """By prosumer, between each two of these times, if every load runs on arrival."""

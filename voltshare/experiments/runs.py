@@ -107,6 +107,7 @@ def run(
     parquet: bool = False,
     workers: int | None = 1,
     progress: Progress = None,
+    learnt: dict[str, Any] | None = None,
 ) -> Result:
     """Run every step of a scenario, each checked by pandapower.
 
@@ -121,6 +122,7 @@ def run(
         workers: Processes to share the steps among, where nothing links them. None is one for each core.
         progress: True for a bar with the time left, which is the default with `out`; or a function that is called with
             the steps done and their total.
+        learnt: A dict in which your agents keep their `learnt` from run to run.
 
     Returns:
         A `Result`. With `out`, its big tables are read from there when first used.
@@ -130,7 +132,8 @@ def run(
         1.07
     """
     chosen = {key: value for key, value in (("design", design), ("method", method)) if value is not None}
-    simulations, count = Simulations({"": load_scenario(scenario, chosen)}, prosumer_class), worker_count(workers)
+    simulations = Simulations({"": load_scenario(scenario, chosen)}, prosumer_class, learnt)
+    count = worker_count(workers)
     loaded, notes = simulations.variants[""], own_agent_notes(prosumer_class)
     if count > 1 and simulations.links_steps(""):
         notes.append("One worker did it all, as devices or agents link each step to the last.")

@@ -43,12 +43,15 @@ class Span(NamedTuple):
 class Simulations:
     """Variants of one scenario, by label."""
 
-    def __init__(self, variants: Mapping[str, Scenario], classes: ProsumerClasses) -> None:
+    def __init__(
+        self, variants: Mapping[str, Scenario], classes: ProsumerClasses, learnt: dict[str, Any] | None = None
+    ) -> None:
         self.variants = {
             label: one.for_draw(one.draws[0]) if one.clears_on_forecast and one.config.draw is None else one
             for label, one in variants.items()
         }
         self.classes, self.plugins = classes, plugins.registered()
+        self._learnt = learnt
         self._model: MarketModel | None = None
 
     def links_steps(self, label: str) -> bool:
@@ -103,7 +106,9 @@ class Simulations:
         """Making agents costs more than clearing, so plain ones serve again. A user's may have state."""
         plain = self.classes is ProsumerAgent
         model = self._model = (
-            self._model if self._model and plain else MarketModel(scenario, prosumer_class=self.classes)
+            self._model
+            if self._model and plain
+            else MarketModel(scenario, prosumer_class=self.classes, learnt=self._learnt)
         )
         if plain:
             model.restart(scenario, span.first, span.devices)

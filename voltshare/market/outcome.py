@@ -54,6 +54,12 @@ class Outcome:
     on_forecast: bool = False
     phases: PhaseFlow | None = None  # on an unbalanced grid, where `flow` and `checked` are of its balanced model
 
+    @property
+    def extremes_pu(self) -> tuple[Array, Array]:
+        """By bus, over its phases."""
+        assert self.v_pu is not None
+        return (self.phases.lowest_pu, self.phases.highest_pu) if self.phases else (self.v_pu, self.v_pu)
+
     def add_peak_fees(self, per_hour: Array) -> None:
         assert self.accounts
         self.bills = replace(self.accounts.bills, peak_fees=per_hour)

@@ -50,6 +50,10 @@ class Intentions(NamedTuple):
         """A price then moves the devices so many times less."""
         return self._replace(spread=factor * self.spread)
 
+    def shifted(self, kw: Array) -> "Intentions":
+        """At every price, the devices then supply so much more."""
+        return self._replace(power_kw=self.power_kw + kw, least_kw=self.least_kw + kw)
+
     def below_peak(self, room_kw: Array, price: Array, rated_kw: Array) -> "Intentions":
         """`room_kw` may be drawn beyond the planned power, and may be negative. A kWh past that costs `price`.
 

@@ -11,7 +11,6 @@ from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 from voltshare.market.marginals import binding_limits
-from voltshare.market.outcome import Outcome
 from voltshare.market.social_cost import social_cost, social_cost_bound
 from voltshare.scenarios.scenario import Scenario
 
@@ -132,7 +131,7 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     }
     if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
         return figures
-    lowest_pu, highest_pu = _extremes_pu(outcome)
+    lowest_pu, highest_pu = outcome.extremes_pu
     social = social_cost(outcome, scenario.options) + imbalance_cost
     figures |= {
         "loss_kw": outcome.loss_kw,
@@ -154,12 +153,6 @@ def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     return figures
 
 
-def _extremes_pu(outcome: Outcome) -> tuple[Array, Array]:
-    """By bus, over its phases."""
-    assert outcome.v_pu is not None
-    return (outcome.phases.lowest_pu, outcome.phases.highest_pu) if outcome.phases else (outcome.v_pu, outcome.v_pu)
-
-
 def _against_limits(record: StepRecord) -> dict[str, Any]:
     outcome, flow = record.outcome, record.outcome.phases or record.outcome.flow
     row = {
@@ -173,7 +166,7 @@ def _against_limits(record: StepRecord) -> dict[str, Any]:
     if flow is None or outcome.v_pu is None:
         return row
     feeder, loading = flow.feeder, np.nan_to_num(flow.loading_percent)
-    lowest_pu, highest_pu = _extremes_pu(outcome)
+    lowest_pu, highest_pu = outcome.extremes_pu
     over, under = np.nan_to_num([highest_pu - feeder.v_max_pu, feeder.v_min_pu - lowest_pu], nan=-np.inf)
     spare = OVERLOAD_WEIGHT * (1 - loading.max(initial=0) / feeder.max_loading_percent) if loading.any() else np.inf
     return row | {
