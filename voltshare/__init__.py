@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from voltshare.experiments.runs import Result, load_result, run
     from voltshare.experiments.sweeps import load_study, sweep
     from voltshare.grid.readers.sources import read_grid
+    from voltshare.learning.making import gym_env, parallel_env
     from voltshare.market.baselines.misocp import misocp_model
     from voltshare.market.designs.catalogue import register_design
     from voltshare.market.local.bid import best_responses
@@ -41,11 +42,13 @@ _HOMES = {
     "best_responses": "market.local.bid",
     "clear": "market.protocol",
     "compare": "experiments.comparison",
+    "gym_env": "learning.making",
     "hosting_capacity": "experiments.hosting",
     "load_result": "experiments.runs",
     "load_scenario": "scenarios.loading",
     "load_study": "experiments.sweeps",
     "misocp_model": "market.baselines.misocp",
+    "parallel_env": "learning.making",
     "read_grid": "grid.readers.sources",
     "register_design": "market.designs.catalogue",
     "register_device": "devices.device",

@@ -1,0 +1,1 @@
+"""The market as an environment for reinforcement learning. Start at `episodes.py`."""
