@@ -31,6 +31,7 @@ SHOWS = {
         and "When sharing pays" in report
         and names["income"].ls[0.0] < names["income"].ns[0.0] == pytest.approx(names["income"].ls[0.32], rel=1e-3)
     ),
+    "reinforcement_learning": lambda names: names["curve"][-1] > 1.5 * names["truthful"] > 0,
     "own_design": lambda names: (
         names["comparison"].table.social_cost["small-first"]
         == pytest.approx(names["comparison"].table.social_cost["mid-market"])
@@ -73,7 +74,7 @@ def against_the_planner(tables):
 @pytest.mark.parametrize("path", distinct("*.py"))
 def test_the_example_shows_what_it_says_and_prints_what_it_did_when_released(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [path.stem])
+    monkeypatch.setattr(sys, "argv", [path.stem, *["2"] * (path.stem == "reinforcement_learning")])  # rounds
     monkeypatch.setenv("COLUMNS", "120")
     names = runpy.run_path(str(path), run_name="__main__")
     assert SHOWS[path.stem](names)

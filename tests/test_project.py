@@ -21,7 +21,7 @@ def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     others = (
         blocks("README.md", "python") + blocks("docs/figures.md", "python") + blocks("docs/yardsticks.md", "python")
-    )
+    ) + blocks("docs/learning.md", "python")
     for language, code in blocks("docs/tutorial.md", "sh", "python") + others:
         if language == "python":
             exec(code, {})
