@@ -46,4 +46,4 @@ def load():
 if __name__ == "__main__":
     memory()
     for policy in ("bid", "self-consumption", "idle"):
-        steps(f"solar-street, {policy}", load().with_values({"battery.policy": policy}))
+        steps(f"solar-street, {policy}", load().with_values({"battery.policy": policy, "outlook.method": "perfect"}))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import case, refusal, street
+from helpers import case, street
 
 import voltshare as vs
 
@@ -93,6 +93,8 @@ def test_a_name_that_would_steer_nothing_stays_the_agents_own_and_is_warned_of()
     with pytest.warns(UserWarning, match="battery_kw is now an attribute of your own"):
         result = vs.run(case("plain"), prosumer_class=observing(with_a_battery_of_its_own))
     np.testing.assert_allclose(result.prosumers.load_kw, case("plain").prosumers.load_kw + 1)
+    with pytest.warns(UserWarning, match="load_kwh is now an attribute of your own"):
+        vs.run(home(), prosumer_class=observing(lambda self: setattr(self, "load_kwh", 1.0)))
     for name in ("bid_markup", "battery_kw"):
         with pytest.warns(UserWarning, match=f"has a {name} of its own"):
             vs.MarketModel(home(), prosumer_class=observing(lambda self: None, **{name: 0.1}))
@@ -100,17 +102,10 @@ def test_a_name_that_would_steer_nothing_stays_the_agents_own_and_is_warned_of()
 
 def test_what_is_learnt_is_kept_from_run_to_run():
     def observe(self):
-        self.learnt["steps"] = self.learnt.get("steps", 0) + 1
+        self.model.learnt[self.name] = self.model.learnt.get(self.name, 0) + 1
 
     learnt = {}
     for _ in range(2):
         vs.run(home(), prosumer_class=observing(observe), learnt=learnt, workers=2)
     vs.run(home(), prosumer_class=observing(observe))
-    assert learnt == {"home": {"steps": 8}}
-
-    class Forgetful(vs.ProsumerAgent):
-        def __init__(self, model, index):
-            super().__init__(model, index)
-            self.learnt = {}
-
-    assert "nothing would be kept" in refusal(vs.run, home(), prosumer_class=Forgetful, learnt=learnt)
+    assert learnt == {"home": 8}

@@ -1,12 +1,14 @@
 import gc
+import pickle
 import sys
 import tracemalloc
 
+import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import CASES, case, refusal, street
+from helpers import CASES, case, refusal, street, with_schedule
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import voltshare as vs
@@ -14,6 +16,8 @@ import voltshare as vs
 DRAWN = {"monte_carlo": {"draws": 5, "solar_sigma": 0.3, "load_sigma": 0.2}}
 FEES = {"fees": {"shared_per_kwh": 0.03, "peak_per_kw_month": 8.0}, "market.rebate": "equal"}
 HOME = {"prosumer": ["home"], "load_kw": 2.0, "battery_kwh": 10.0, "battery_kw": 4.0}
+
+pytestmark = pytest.mark.filterwarnings("ignore:The scenario's devices plan")
 
 
 def play(env, act=lambda agent: np.zeros(3), **reset):
@@ -35,7 +39,7 @@ def test_pettingzoos_own_tests_pass():
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["street-night", "overvoltage"])
 def test_gymnasiums_own_check_passes(name):
-    check_env(vs.gym_env(case(name, DRAWN)), skip_render_check=True)
+    check_env(vs.gym_env(case(name, DRAWN | {"outlook.method": "yesterday"})), skip_render_check=True)
 
 
 @pytest.mark.parametrize(
@@ -87,8 +91,9 @@ def test_an_observation_holds_nothing_of_later_load(outlook):
     def observed(factor):
         load = pd.read_csv(CASES / "street-night" / "load.csv")
         load.loc[31:, "h0":] *= factor
-        values = {"time.load_kw": load, "battery.policy": "idle", "waiting_loads.policy": "on-arrival"}
-        scenario = case("street-night", values | {"time.steps": 34} | ({"outlook.method": outlook} if outlook else {}))
+        rules = {"battery.policy": "idle", "waiting_loads.policy": "on-arrival"}
+        values = {"outlook.method": outlook} if outlook else rules
+        scenario = case("street-night", values | {"time.load_kw": load, "time.steps": 34})
         env = vs.parallel_env(scenario, learners=["h3"])
         return pd.DataFrame([one["h3"] for one in play(env)[0]], columns=env.observation_names)
 
@@ -150,7 +155,7 @@ def test_a_step_with_no_clearing_has_a_stated_reward_and_the_episode_goes_on(sta
     env = vs.gym_env(scenario, no_clearing_reward=stated)
     env.reset()
     observation, got, _, _, info = env.step([0, -1, 0])
-    assert (info["status"], info["loss_kw"], got) == ("infeasible", None, pytest.approx(reward))
+    assert (info["status"], "loss_kw" in info, got) == ("infeasible", False, pytest.approx(reward))
     assert np.isfinite(observation).all()
     assert env.step([0, 0, 0])[-1]["max_loading_percent"] == pytest.approx(80, rel=1e-3)
     assert env.result().summary["steps_cleared"] == 1
@@ -195,3 +200,31 @@ def test_a_reset_reads_nothing_and_episodes_leave_nothing_behind(monkeypatch):
         assert -held_after(20) + held_after(100) < 50_000
     finally:
         tracemalloc.stop()
+
+
+def test_devices_that_know_the_future_unasked_are_warned_of():
+    with pytest.warns(UserWarning, match="perfect knowledge"):
+        vs.gym_env(case("street-night"))
+
+
+@pytest.mark.parametrize("kind", ["peak", "negative price", "own device"])
+def test_breaking_the_grid_never_pays(kind):
+    homes, sections, action = HOME | {"load_kw": 8.0}, {"battery": {"policy": "idle"}}, -1
+    if kind == "peak":
+        sections["fees"] = {"peak_per_kw_month": 1000.0}
+    elif kind == "negative price":
+        homes, action, sections["market"] = HOME | {"load_kw": 0.0, "solar_kw": 8.0}, 1, {"sell_price": -0.15}
+    else:
+        with_schedule([-7.0])
+        homes, sections["devices"] = HOME, ["own"]
+    env = vs.gym_env(street(homes, **sections))
+    (_, usual, *_, cleared), (_, forced, *_, failed) = ((env.reset(), env.step([0, one, 0]))[1] for one in (0, action))
+    assert (cleared["status"], failed["status"]) == ("solved", "infeasible")
+    assert forced < usual
+
+
+def test_environments_go_side_by_side_and_through_pickle():
+    scenario = street(HOME | {"load_kw": 8.0}, battery={"policy": "idle"}, time={"steps": 2})
+    both = gymnasium.vector.SyncVectorEnv([lambda: pickle.loads(pickle.dumps(vs.gym_env(scenario)))] * 2)
+    both.reset(seed=0)
+    assert list(both.step(np.array([[0, 0, 0], [0, -1, 0]]))[-1]["status"]) == ["solved", "infeasible"]

@@ -6,7 +6,7 @@ name is therefore the agent's own if its class or its `__init__` gives it, or if
 
 import warnings
 from difflib import get_close_matches
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from voltshare.devices.device import is_built_in_column
 
 SETTABLE = ("load_kw", "solar_kw", "capacity_kw", "cost_linear", "cost_quadratic", "bid_markup")
 STEERING = ("battery_kw", "battery_shift_kw", "waiting_kw", "waiting_shift_kw")
+_OTHER_UNITS = ("_kwh", "_kwp")
 _MISSPELT = 0.85  # how like an input a name must be
 
 
@@ -110,16 +111,16 @@ def is_taken_up(agent: Any, name: str, value: Any) -> bool:
             raise AttributeError(
                 f"An agent has no input {name}. Did you mean {meant}? For an attribute of your own, set it in __init__."
             )
-        if known or is_built_in_column(name):
+        if known or is_built_in_column(name) or name.endswith(_OTHER_UNITS) and name[:-1] in SETTABLE:
             warnings.warn(f"{name} is now an attribute of your own, and changes nothing in the market.", stacklevel=3)
     return False
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _misspelt_input(name: str) -> str | None:
-    """A name that adds whole words to an input's, such as `last_load_kw`, is no slip."""
+    """A name that adds whole words to an input's, such as `last_load_kw`, is no slip. Nor is another unit."""
     inputs = (*SETTABLE, *STEERING)
-    if name in inputs or any(f"_{known}_" in f"_{name}_" for known in inputs):
+    if name in inputs or name.endswith(_OTHER_UNITS) or any(f"_{known}_" in f"_{name}_" for known in inputs):
         return None
     return next(iter(get_close_matches(name.lower(), inputs, 1, _MISSPELT)), None)
 

@@ -91,6 +91,11 @@ class Equipment:
             "waiting_rated_kw": waiting.get("rated_kw", nothing),
         }
 
+    @property
+    def users_offers(self) -> list[Offers]:
+        """This step's."""
+        return [self._offered[name][0] for name in self.scenario.config.devices]
+
     def advance(self, offer_kw: Array | None) -> dict[str, Array]:
         """`offer_kw` is what every offer delivered; with no clearing the devices rest. Returns columns by prosumer."""
         columns, count = {}, len(self.scenario.community.prosumers)

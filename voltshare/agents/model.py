@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import mesa
@@ -23,13 +24,20 @@ from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.scenario import Scenario
 
 _LEAKY_COUNTERS = getattr(mesa.Agent, "_ids", None)
+
+
+def _reported(name: str, model: "MarketModel") -> Any:
+    outcome = model.outcome
+    assert outcome
+    if name == "prosumer_cost":
+        return outcome.bills and float(outcome.bills.cost.sum()) * model.case.hours
+    value = getattr(outcome, name)
+    return float(value.sum()) if isinstance(value, np.ndarray) else value
+
+
 _REPORTERS = {
-    "status": lambda model: model.outcome.status,
-    "loss_kw": lambda model: model.outcome.loss_kw,
-    "prosumer_cost": lambda model: model.outcome.bills and float(model.outcome.bills.cost.sum()) * model.case.hours,
-    "curtailed_kw": lambda model: model.outcome.delivery and float(model.outcome.curtailed_kw.sum()),
-    "dimmed_kw": lambda model: model.outcome.delivery and float(model.outcome.dimmed_kw.sum()),
-    "shed_kw": lambda model: model.outcome.delivery and float(model.outcome.shed_kw.sum()),
+    name: partial(_reported, name)
+    for name in ("status", "loss_kw", "prosumer_cost", "curtailed_kw", "dimmed_kw", "shed_kw")
 }
 
 
@@ -42,7 +50,7 @@ class MarketModel(mesa.Model):
             prosumer's id to its class.
         rng: Seeds the agents' `rng` and `random`. By default the scenario's seed and draw do.
         seed: The same, under Mesa's older name.
-        learnt: A dict in which each agent's `learnt` is kept, by its prosumer's id. Pass the same one to the next run.
+        learnt: A dict for agents to keep things in, as `model.learnt`. Pass the same one to the next run.
         **overrides: Scenario values by key, such as `design="ls"`, for `mesa.batch_run`.
 
     It has the agents `prosumers`, `local_markets` and `upper_market`, the scenario as `case`, the step's number as
@@ -84,10 +92,8 @@ class MarketModel(mesa.Model):
         members = [kind(self, index) for index, kind in enumerate(classes)]
         self.prosumers = AgentSet(members, random=self.random)
         self.has_made_agents = True
-        for agent in {type(agent): agent for agent in members}.values():
+        for agent in {(type(agent), *vars(agent)): agent for agent in members}.values():
             warn_of_hidden_inputs(agent, ProsumerAgent)
-        if learnt is not None and (own := next((agent for agent in members if "learnt" in vars(agent)), None)):
-            raise InputError(f"{type(own).__name__} replaces `learnt`, so nothing would be kept. Add keys to it.")
         self.calls_agents = True  # a runner turns this off for the built-in agents, whose hooks do nothing
 
     def restart(self, scenario: Scenario, step: int = 0, devices: Mapping[str, Any] | None = None) -> None:

@@ -13,13 +13,6 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError
 
 
-class _Learnt:
-    """It has no `__set__`, so an attribute of the agent's own hides it."""
-
-    def __get__(self, agent: Any, owner: type | None = None) -> Any:
-        return self if agent is None else agent.model.learnt.setdefault(agent.name, {})
-
-
 class ProsumerAgent(mesa.Agent):
     """A prosumer. Subclass it, override `observe` or `step`, and pass the class as `prosumer_class`.
 
@@ -34,7 +27,7 @@ class ProsumerAgent(mesa.Agent):
 
     It sees its devices' `battery_kwh`, `stored_kwh`, `due_kwh` and `due_in_h`. In `observe` it may set their power as
     `battery_kw` and `waiting_kw`, positive when supplied, or shift what they would do by `battery_shift_kw` and
-    `waiting_shift_kw`. `learnt` is a dict of its own, which outlives the run if one was passed as `learnt=`.
+    `waiting_shift_kw`. What it puts in the dict `model.learnt` outlives the run, if that was passed as `learnt=`.
 
     Example:
         >>> class Greedy(vs.ProsumerAgent):
@@ -52,7 +45,6 @@ class ProsumerAgent(mesa.Agent):
     battery_kw, battery_shift_kw = DeviceInput("battery"), DeviceInput("battery")
     due_kwh, due_in_h = DeviceState("waiting"), DeviceState("waiting")
     waiting_kw, waiting_shift_kw = DeviceInput("waiting"), DeviceInput("waiting")
-    learnt = _Learnt()
 
     def __init__(self, model: Any, index: int) -> None:
         super().__init__(model)

@@ -67,7 +67,8 @@ def _noisy(scenario: Scenario, steps: range) -> list[View]:
     errors = _Errors(scenario, spec)
     for step in steps[1:]:
         real, feeder = _known(scenario, step, steps.start)
-        solar, load, own_load = errors.factors(step * scenario.hours, (step - steps.start) * scenario.hours)
+        at_h = (scenario.profiles.timeline.skipped + step) * scenario.hours
+        solar, load, own_load = errors.factors(at_h, (step - steps.start) * scenario.hours)
         solar_kw = np.minimum(real.solar_kw * solar, np.maximum(scenario.most_solar_kw, real.solar_kw))
         views.append(View(real.with_powers(real.load_kw * own_load, solar_kw), _scaled(feeder, load, solar)))
     return views

@@ -122,7 +122,7 @@ def run(
         workers: Processes to share the steps among, where nothing links them. None is one for each core.
         progress: True for a bar with the time left, which is the default with `out`; or a function that is called with
             the steps done and their total.
-        learnt: A dict in which your agents keep their `learnt` from run to run.
+        learnt: A dict that your agents have as `model.learnt`, to keep things in from run to run.
 
     Returns:
         A `Result`. With `out`, its big tables are read from there when first used.

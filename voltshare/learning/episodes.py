@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltshare.agents.model import MarketModel
+from voltshare.agents.records import StepRecord
 from voltshare.arrays import Array
 from voltshare.errors import InputError, suggest
 from voltshare.experiments.runs import Result
@@ -21,6 +22,10 @@ from voltshare.scenarios.scenario import UNUSED_OUTLOOK, Scenario
 
 ACTIONS = ("markup", "battery", "waiting")
 _MOST_STEPS_AHEAD = 1000
+_DEVICES_KNOW_THE_FUTURE = (
+    "The scenario's devices plan on perfect knowledge of load and solar, so their states and the prices tell a learner "
+    'of the future. Set outlook.method to "yesterday", or to "perfect" if you mean that.'
+)
 
 
 class Settings(NamedTuple):
@@ -43,6 +48,8 @@ class Episodes:
             raise InputError(f"no_clearing_reward is {reward!r}. Give a finite number, or leave it out.")
         self.observation_names = observation_names(self._steps_ahead)
         self._draws = scenario.draws if scenario.config.draw is None else [scenario.config.draw]
+        if scenario.looks_ahead and scenario.config.outlook is None:
+            warnings.warn(_DEVICES_KNOW_THE_FUTURE, stacklevel=3)
         self.model = MarketModel(scenario)
         self.model.calls_agents = False
         self._observer: Observer | None = None
@@ -109,10 +116,23 @@ class Episodes:
             return 0.0 - record.hours * outcome.bills.cost[learners]
         if self._no_clearing_reward is not None:
             return np.full(len(learners), float(self._no_clearing_reward))
-        own, most_kw = record.prosumers, np.maximum(record.prosumers.load_kw, 0) + device_kw
-        if own.offers is not None:
-            np.add.at(most_kw, own.offers.prosumer, np.maximum(-own.offers.min_kw, 0))
-        return 0.0 - record.hours * (np.abs(record.markets.buy_price)[own.market] * most_kw)[learners]
+        return 0.0 - self._dearest_bills(record, device_kw)[learners]
+
+    def _dearest_bills(self, record: StepRecord, device_kw: Array) -> Array:
+        """By prosumer: with the utility alone, for all that it could draw, or feed in at a price below 0."""
+        own, markets, equipment = record.prosumers, record.markets, self.model.equipment
+        drawn_kw = np.maximum(own.load_kw, 0) + device_kw
+        fed_kw = np.maximum(own.solar_kw, 0) + own.capacity_kw + device_kw
+        if (offers := own.with_offers(equipment.users_offers).offers) is not None:
+            np.add.at(drawn_kw, offers.prosumer, np.maximum(-offers.min_kw, 0))
+            np.add.at(fed_kw, offers.prosumer, np.maximum(offers.max_kw, 0))
+        bills = record.hours * np.maximum(
+            markets.buy_price[own.market] * drawn_kw, -markets.sell_price[own.market] * fed_kw
+        )
+        if peaks := equipment.peaks:
+            rise_kw = np.maximum(drawn_kw - peaks.before(record.step), 0)
+            bills = bills + peaks.tariff.price_per_kw(peaks.tariff.month_at(record.step)) * rise_kw
+        return np.maximum(bills, 0)
 
     def result(self) -> Result:
         if self._observer is None or not self.model.history:
@@ -125,19 +145,18 @@ class Episodes:
 
 
 def _grid_state(outcome: Outcome) -> dict[str, Any]:
-    """None for a figure that the step does not have. On an unbalanced grid they are those of its phases."""
-    extremes = None if outcome.v_pu is None else outcome.extremes_pu
-    cuts = {name: getattr(outcome, name) for name in ("curtailed_kw", "dimmed_kw", "shed_kw")}
-    return {
-        "status": outcome.status,
-        "v_pu": outcome.v_pu,
-        "v_min_pu": float(np.fmin.reduce(extremes[0])) if extremes else None,
-        "v_max_pu": float(np.fmax.reduce(extremes[1])) if extremes else None,
-        "max_loading_percent": outcome.checks.get("max_loading_percent") if extremes else None,
-        "loss_kw": outcome.loss_kw,
-        "violations": len(outcome.violations) if extremes else None,
-        **{name: None if kw is None else float(kw.sum()) for name, kw in cuts.items()},
-    }
+    """Without the figures that the step does not have. On an unbalanced grid they are those of its phases."""
+    state: dict[str, Any] = {"status": outcome.status}
+    if outcome.delivery:
+        state |= {name: float(getattr(outcome, name).sum()) for name in ("curtailed_kw", "dimmed_kw", "shed_kw")}
+    if outcome.v_pu is None:
+        return state
+    lowest_pu, highest_pu = outcome.extremes_pu
+    state |= {"v_min_pu": float(np.fmin.reduce(lowest_pu)), "v_max_pu": float(np.fmax.reduce(highest_pu))}
+    state |= {"v_pu": outcome.v_pu, "loss_kw": outcome.loss_kw, "violations": len(outcome.violations)}
+    if (loading := outcome.checks["max_loading_percent"]) is not None:
+        state["max_loading_percent"] = loading
+    return state
 
 
 def _positions(learners: Sequence[str] | None, ids: list[str]) -> Array:

@@ -40,11 +40,11 @@ def parallel_env(
         The environment. It also has `observation_names`, the `model`, and `result()` for the episode so far.
 
     Example:
-        >>> env = vs.parallel_env("solar-street", episode_steps=2)
+        >>> env = vs.parallel_env("lv-day", episode_steps=2)
         >>> observations, infos = env.reset(seed=1)
         >>> observations, rewards, *_ = env.step(dict.fromkeys(env.agents, [0, 0, 0]))
         >>> len(rewards), env.result().status
-        (57, 'solved')
+        (95, 'solved')
     """
     make, settings = _environments().MarketParallelEnv, (learners, episode_steps, outlook_steps, no_clearing_reward)
     return make(Episodes(load_scenario(scenario), Settings(*settings)))
@@ -73,7 +73,7 @@ def gym_env(
         The environment. It also has `learners`, `observation_names`, the `model`, and `result()`.
 
     Example:
-        >>> env = vs.gym_env("solar-street", episode_steps=2)
+        >>> env = vs.gym_env("lv-day", episode_steps=2)
         >>> observation, info = env.reset(seed=1)
         >>> env.step(0 * env.action_space.sample())[-1]["status"]
         'solved'
