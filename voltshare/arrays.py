@@ -9,9 +9,14 @@ Array = NDArray[Any]
 
 
 def sum_by(group: Array, values: Array, size: int) -> Array:
-    if np.iscomplexobj(values):
+    """Along the last axis."""
+    if values.dtype.kind == "c":
         return sum_by(group, values.real, size) + 1j * sum_by(group, values.imag, size)
-    return np.bincount(group, values, size).astype(float, copy=False)
+    if values.ndim == 2:
+        cell = group + size * np.arange(len(values))[:, None]
+        return sum_by(cell.ravel(), values.ravel(), size * len(values)).reshape(-1, size)
+    sums = np.bincount(group, values, size)
+    return sums if len(group) else sums.astype(float)
 
 
 def sum_rows_by(group: Array, rows: Array, size: int) -> Array:

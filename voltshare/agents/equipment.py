@@ -91,6 +91,11 @@ class Equipment:
             "waiting_rated_kw": waiting.get("rated_kw", nothing),
         }
 
+    def resting_columns(self) -> dict[str, Array]:
+        """What `advance` gives in every step, where no device links them."""
+        battery = self._battery
+        return {"battery_kw": np.zeros(len(battery.stored_kwh)), **battery.report()} if battery else {}
+
     @property
     def users_offers(self) -> list[Offers]:
         """This step's."""

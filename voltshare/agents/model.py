@@ -14,7 +14,7 @@ from voltshare.agents.equipment import Equipment
 from voltshare.agents.foresight import with_margins
 from voltshare.agents.local_market import LocalMarketAgent
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses, classes_for
-from voltshare.agents.records import StepRecord, StepState, table_offers_kw
+from voltshare.agents.records import StepRecord, StepState
 from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.arrays import Array
 from voltshare.errors import InputError
@@ -205,12 +205,5 @@ class MarketModel(mesa.Model):
             outcome.add_peak_fees(peaks.charge(self.interval, outcome.dispatch.injection_kw) / self.case.hours)
         devices = self.equipment.advance(outcome.dispatch.offer_kw if outcome.dispatch else None)
         self._device_states = None
-        prosumers, self_supplied_kw = self.state.as_set(), None
-        if outcome.accounts and outcome.delivery:
-            delivered = outcome.accounts.delivered
-            drawn = {"load_kw": prosumers.load_kw, "offers_kw": table_offers_kw(prosumers, delivered)} | devices
-            self_supplied_kw = self.equipment.origins.self_supplied_kw(drawn, outcome.delivery.shed_kw, delivered)
-        self.latest = StepRecord(
-            self.interval, self.case.hours, self.state.markets, prosumers, outcome, devices, self_supplied_kw
-        )
+        self.latest = StepRecord.of(self.state, self.case.hours, outcome, devices, self.equipment.origins)
         self.history.append(self.latest)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import ONE_STEP, StepAxis
 from voltshare.market.local.equilibrium import Dispatch
 from voltshare.scenarios.scenario import Scenario
 
@@ -27,14 +28,14 @@ def _share(part: Array, whole: Array) -> Array:
 class Origins:
     """A user's device may be a store too. It is taken to hold all that it drew and has not given back."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, steps: StepAxis = ONE_STEP) -> None:
         self.scenario, community = scenario, scenario.community
-        market = community.prosumers.market
-        self._sharers = scenario.design.trading.communities(market, scenario.options)
-        self._held_kwh = {name: np.zeros(len(market)) for name in scenario.config.devices}
-        if community.batteries:
-            self._held_kwh["battery"] = community.batteries.stored_kwh  # which counts as the owner's own
-        self._from_utility = {name: np.zeros(len(market)) for name in self._held_kwh}  # a share of what is held
+        sharers = scenario.design.trading.communities(community.prosumers.market, scenario.options)
+        self._sharers = sharers = steps.numbered_on(sharers, len(community.markets.ids))
+        self._held_kwh = {name: np.zeros(len(sharers)) for name in scenario.config.devices}
+        if community.batteries:  # what they hold at first counts as the owner's own
+            self._held_kwh["battery"] = steps.repeated(community.batteries.stored_kwh)
+        self._from_utility = {name: np.zeros(len(sharers)) for name in self._held_kwh}  # a share of what is held
 
     def self_supplied_kw(self, columns: Mapping[str, Array], shed_kw: Array, delivered: Dispatch) -> Array:
         """What is consumed and not the utility's, by prosumer. Shed load is not supplied. Call it once a step."""

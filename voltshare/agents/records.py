@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from voltshare.agents.attributes import SETTABLE
+from voltshare.agents.origins import Origins
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import Steps
 from voltshare.devices.device import Steering
 from voltshare.market.local.equilibrium import Dispatch
 from voltshare.market.outcome import Outcome
@@ -17,7 +20,7 @@ from voltshare.scenarios.scenario import Scenario
 class StepState:
     """The scenario's values for one step, which agents may change while it `is_open`."""
 
-    def __init__(self, scenario: Scenario, step: int) -> None:
+    def __init__(self, scenario: Scenario, step: Steps) -> None:
         self.step, self.markets, self.given = step, scenario.markets_at(step), scenario.prosumers_at(step)
         self.is_open = False
         self.steering: dict[str, Array] = {}  # by the name of an input, of those that some agent has set
@@ -49,15 +52,30 @@ class StepState:
 
 @dataclass(frozen=True, eq=False)
 class StepRecord:
-    """`prosumers` holds real load and solar, and the offers table's rows, but no device's offers."""
+    """`prosumers` holds real load and solar, and the offers table's rows, but no device's offers.
 
-    step: int
+    It may be of a batch, and then stands for the steps that are `kept`.
+    """
+
+    step: Steps
     hours: float
     markets: Markets
     prosumers: Prosumers
     outcome: Outcome
     devices: dict[str, Array]  # their columns, by prosumer
     self_supplied_kw: Array | None  # None with no clearing
+    kept: Any = True
+
+    @classmethod
+    def of(
+        cls, state: StepState, hours: float, outcome: Outcome, devices: dict[str, Array], origins: Origins
+    ) -> "StepRecord":
+        prosumers, self_supplied_kw = state.as_set(), None
+        if outcome.accounts and outcome.delivery:
+            delivered = outcome.accounts.delivered
+            drawn = {"load_kw": prosumers.load_kw, "offers_kw": table_offers_kw(prosumers, delivered)} | devices
+            self_supplied_kw = origins.self_supplied_kw(drawn, outcome.delivery.shed_kw, delivered)
+        return cls(state.step, hours, state.markets, prosumers, outcome, devices, self_supplied_kw)
 
     @cached_property
     def by_prosumer(self) -> dict[str, Array]:

@@ -13,6 +13,7 @@ import pandas as pd
 from voltshare.agents.equipment import Equipment
 from voltshare.agents.model import MarketModel
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.agents.stepping import records_between, steps_until
 from voltshare.errors import InputError
 from voltshare.experiments import plugins
 from voltshare.experiments.cluster import Shipment, open_client
@@ -124,14 +125,24 @@ class Simulations:
             yield self._planned(span, advance)
             return
         scenario, most = self.variants[span.label], self._most_steps(span.label)
-        model, started = self._model_at(scenario, span), time.monotonic()
-        while model.interval < span.stop:
-            model.step()
-            advance(1)
-            if model.interval == span.stop or len(model.history) >= most or time.monotonic() - started > _PART_S:
-                records, model.history = model.history, []
-                yield Part.of(scenario, records, model.equipment.state() if self.classes is ProsumerAgent else None)
-                started = time.monotonic()
+        model, started, first, done, pending = (
+            self._model_at(scenario, span),
+            time.monotonic(),
+            span.first,
+            span.first,
+            [],
+        )
+        for progress in steps_until(model, span.stop):
+            pending.append(progress)
+            advance(progress.stop - done)
+            done = progress.stop
+            if done == span.stop or done % most == 0 or time.monotonic() - started > _PART_S:
+                yield Part.of(
+                    scenario,
+                    records_between(first, pending),
+                    model.equipment.state() if self.classes is ProsumerAgent else None,
+                )
+                started, first, pending = time.monotonic(), done, []
 
     def _planned(self, span: Span, advance: Callable[[int], Any]) -> Part:
         """The planner has devices of its own, and knows real load and solar. A user's agents act as under NS."""

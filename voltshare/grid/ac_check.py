@@ -11,12 +11,14 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandapower as pp
 
 from voltshare.arrays import Array
+from voltshare.batches import Figure, figure
 from voltshare.grid.admittance import AdmittanceModel
 from voltshare.grid.as_stated import StatedBackground, current_limits_ka
 from voltshare.grid.feeder import Feeder
@@ -35,10 +37,14 @@ _CURRENT_COLUMNS = {
 @dataclass(frozen=True)
 class AcResult:
     v_pu: Array
-    loss_kw: float
+    loss_kw: Figure
     loading_percent: Array  # NaN where there is no rating, or pandapower fuses the branch
     misrated: tuple[str, ...] = ()  # the branches for which our model has another rating than the network
-    by_runpp: bool = False  # whether a full `runpp` gave or confirmed it
+    by_runpp: Any = False  # whether a full `runpp` gave or confirmed it
+
+    def at(self, step: int) -> "AcResult":
+        """Of a batch."""
+        return AcResult(self.v_pu[step], self.loss_kw[step], self.loading_percent[step])
 
     def agrees_with(self, other: "AcResult") -> bool:
         return bool(
@@ -67,8 +73,8 @@ class _Ratings:
 
     def loading_percent(self, current_ka: Array) -> Array:
         """By branch, from the currents at both ends of `elements`."""
-        loading = np.full(self._count, np.nan)
-        loading[self._branches] = 100 * np.fmax(*(current_ka / self._limit_ka))
+        loading = np.full((*current_ka.shape[:-2], self._count), np.nan)
+        loading[..., self._branches] = 100 * np.fmax.reduce(current_ka / self._limit_ka, axis=-2)
         return loading
 
 
@@ -126,17 +132,28 @@ class _Checker:
                     return model
         return None
 
-    def solve(self, injection_kva: Array, slack_pu: Array | None, full: bool) -> AcResult | None:
+    def solve(self, injection_kva: Array, slack_pu: Array | None, full: Any) -> AcResult | None:
         solved = self.model.solve(injection_kva, slack_pu) if self.model else None
         quick = self._result(*solved) if solved else None
+        if injection_kva.ndim > 1:
+            return quick and self._confirmed(quick, injection_kva, slack_pu, full)
         if quick and not full:
             return quick
         whole = self.runpp(injection_kva, slack_pu)
         # Where both agree the same one is reported, so that a step's figures do not depend on its being sampled.
         return whole and replace(quick if quick and quick.agrees_with(whole) else whole, by_runpp=True)
 
-    def _result(self, v_pu: Array, loss_kw: float, current_ka: Array) -> AcResult:
-        return AcResult(v_pu, max(loss_kw, 0.0), self.ratings.loading_percent(current_ka), self.ratings.misrated)
+    def _confirmed(self, batch: AcResult, injection_kva: Array, slack_pu: Array | None, full: Array) -> AcResult:
+        """A step that `runpp` should confirm, and does not, becomes NaN."""
+        for step in np.flatnonzero(full & np.isfinite(batch.loss_kw)).tolist():
+            whole = self.runpp(injection_kva[step], slack_pu)
+            if not (whole and batch.at(step).agrees_with(whole)):
+                batch.v_pu[step] = np.nan
+        return replace(batch, by_runpp=full)
+
+    def _result(self, v_pu: Array, loss_kw: Figure, current_ka: Array) -> AcResult:
+        loading_percent = self.ratings.loading_percent(current_ka)
+        return AcResult(v_pu, figure(np.maximum(loss_kw, 0.0)), loading_percent, self.ratings.misrated)
 
     def runpp(self, injection_kva: Array, slack_pu: Array | None) -> AcResult | None:
         self._set_injections(injection_kva)
@@ -211,12 +228,12 @@ _one_at_a_time = threading.Lock()  # a checker's network is shared, and pandapow
 
 
 def run_pandapower(
-    feeder: Feeder, injection_kva: Array, slack_pu: Array | None = None, full: bool = True
+    feeder: Feeder, injection_kva: Array, slack_pu: Array | None = None, full: Any = True
 ) -> AcResult | None:
     """pandapower's result for injections by bus, on top of the feeder's fixed ones. None when it does not converge.
 
     `slack_pu` is the operator's choice, by node, and counts only where the feeder gives it a range to choose from.
-    With `full=False`, pandapower's admittance matrix may stand in for `runpp`.
+    With `full=False`, pandapower's admittance matrix may stand in for `runpp`. A batch has that flag for each step.
     """
     chosen_pu = slack_pu[feeder.tree.node_of_bus] if feeder.slack_range_pu and slack_pu is not None else None
     with _one_at_a_time:

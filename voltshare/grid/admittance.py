@@ -12,8 +12,9 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.linalg import splu
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import Figure, figure, is_any
 
-_MAX_ROUNDS = 100
+_MAX_ROUNDS, _SETTLED_PU = 100, 1e-11
 _FROM_BUS, _TO_BUS, _BASE_KV = 0, 1, 9  # columns of pandapower's internal tables
 
 
@@ -39,24 +40,25 @@ class AdmittanceModel:
         rows = [lookups["branch"][table][0] + listed[table].get_loc(index) for table, index in elements]
         self._reported = (np.cumsum(internal["branch_is"]) - 1)[np.array(rows, dtype=int)]
 
-    def solve(self, injection_kva: Array, slack_pu: Array | None) -> tuple[Array, float, Array] | None:
+    def solve(self, injection_kva: Array, slack_pu: Array | None) -> tuple[Array, Figure, Array] | None:
         """Voltages by bus, the loss in kW, and the elements' currents in kA by end. None if it does not converge.
 
-        `slack_pu` is by bus. None keeps the network's own.
+        `slack_pu` is by bus. None keeps the network's own. In a batch, a step that does not converge is NaN.
         """
-        voltage = np.empty(len(self._own), complex)
-        magnitude = self._own_slack_pu if slack_pu is None else slack_pu[self._bus_at_slack]
-        voltage[self._slack] = magnitude * self._slack_phase
-        power = (self._own + sum_by(self._node, injection_kva / self._base_kva, len(voltage)))[self._free]
-        free = no_load = self._no_load @ voltage[self._slack]
+        at_slack = (self._own_slack_pu if slack_pu is None else slack_pu[self._bus_at_slack]) * self._slack_phase
+        power = self._own + sum_by(self._node, injection_kva / self._base_kva, len(self._own))
+        voltage, power = np.empty(power.shape, complex), power[..., self._free]
+        free = no_load = self._no_load @ at_slack
         with np.errstate(all="ignore"):
             for _ in range(_MAX_ROUNDS):
-                previous, free = free, no_load + self._factors.solve((power / free).conj())
-                if np.abs(free - previous).max() < 1e-11:
+                previous, free = free, no_load + self._factors.solve((power / free).conj().T).T
+                if not is_any((change := np.abs(free - previous).max(axis=-1)) >= _SETTLED_PU):
                     break
-            else:
-                return None
-        voltage[self._free] = free
-        current = (self._into_ends @ voltage).reshape(2, -1)
-        loss_kw = float((voltage[self._ends] * current.conj()).real.sum()) * self._base_kva
-        return np.abs(voltage[self._node]), loss_kw, (np.abs(current) * self._ka_per_unit)[:, self._reported]
+        if not is_any(is_settled := change < _SETTLED_PU):
+            return None
+        voltage[..., self._slack], voltage[..., self._free] = at_slack, free
+        voltage[~is_settled] = np.nan
+        current = (self._into_ends @ voltage.T).T.reshape(*voltage.shape[:-1], 2, -1)
+        loss_kw = figure((voltage[..., self._ends] * current.conj()).real.sum(axis=(-2, -1))) * self._base_kva
+        current_ka = (np.abs(current) * self._ka_per_unit)[..., self._reported]
+        return np.abs(voltage[..., self._node]), loss_kw, current_ka

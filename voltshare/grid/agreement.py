@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from voltshare.batches import Figure, Findings, figure
 from voltshare.errors import listing
 from voltshare.grid.ac_check import AcResult, run_pandapower
 from voltshare.grid.feeder import Feeder
@@ -13,26 +14,30 @@ _LOADING_MISMATCH = 1e-4  # of the loading, on top of the limit's own tolerance
 _TRIAL_SHARES = (0.1, 0.001, 0.0)
 
 
-def mismatches(checked: AcResult, flow: Flow) -> dict[str, float]:
+def mismatches(checked: AcResult, flow: Flow) -> dict[str, Figure]:
     return {
-        "voltage_mismatch_pu": float(np.abs(checked.v_pu - flow.v_pu).max()),
+        "voltage_mismatch_pu": figure(np.abs(checked.v_pu - flow.v_pu).max(axis=-1)),
         "loss_mismatch_kw": abs(checked.loss_kw - flow.loss_kw),
     }
 
 
-def disagreements(checked: AcResult, flow: Flow, power_kw: float) -> list[str]:
-    """In words. `power_kw` is the power in play, which sets the tolerance where next to nothing is lost."""
-    voltage, loss = mismatches(checked, flow).values()
-    if not (voltage <= VOLTAGE_MISMATCH_PU and loss <= LOSS_MISMATCH * max(flow.loss_kw, 1e-3 * power_kw)):
-        return [f"pandapower differs from our model of the grid by {voltage:.3g} p.u. and {loss:.3g} kW"]
-    if checked.misrated:
-        return [f"the network's own rating differs from ours for {listing(checked.misrated, 4)}"]
+def disagreements(checked: AcResult, flow: Flow, power_kw: Figure, found: Findings | None = None) -> list[str]:
+    """The first, in words. `power_kw` is the power in play, which sets the tolerance where next to nothing is lost."""
+    found, (voltage, loss) = found or Findings(), mismatches(checked, flow).values()
+    found.unless(
+        (voltage <= VOLTAGE_MISMATCH_PU) & (loss <= LOSS_MISMATCH * np.maximum(flow.loss_kw, 1e-3 * power_kw)),
+        lambda: f"pandapower differs from our model of the grid by {voltage:.3g} p.u. and {loss:.3g} kW",
+    )
+    found.add(
+        bool(checked.misrated), lambda: f"the network's own rating differs from ours for {listing(checked.misrated, 4)}"
+    )
     allowed = LOADING_TOLERANCE_PERCENT + _LOADING_MISMATCH * checked.loading_percent
-    differs = np.abs(checked.loading_percent - flow.loading_percent) > allowed
-    if differs.any():
-        names = listing(flow.feeder.network.branch_names[differs], 4)
-        return [f"pandapower differs from our model of the grid in the loading of {names}"]
-    return []
+    differs, names = np.abs(checked.loading_percent - flow.loading_percent) > allowed, flow.feeder.network.branch_names
+    found.add(
+        differs.any(axis=-1),
+        lambda: f"pandapower differs from our model of the grid in the loading of {listing(names[differs], 4)}",
+    )
+    return found.texts[:1]
 
 
 def disagreements_on_trial(feeder: Feeder, power_kw: float) -> list[str]:

@@ -53,6 +53,8 @@ class StatedBackground:
 
     def change_kva(self, period: Period) -> Array:
         """By bus, from the network's own powers to their means over the period."""
+        if np.ndim(period.start_s):
+            return np.array([self.change_kva(Period(*ends)) for ends in zip(*period, strict=True)])
         first, last = (period.start_s - _FIRST_ROW_S) / _ROW_S, (period.end_s - _FIRST_ROW_S) / _ROW_S
         edges = np.arange(np.floor(first), np.ceil(last) + 1)
         shares, rows = np.diff(edges.clip(first, last)) / (last - first), slice(int(edges[0]), int(edges[-1]))

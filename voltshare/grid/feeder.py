@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import Figure
 from voltshare.errors import InputError
 from voltshare.grid.controls import SHARES, Controls, Lever, Relief
 from voltshare.grid.network import Network
@@ -19,8 +20,8 @@ from voltshare.tables.names import Names
 class Period(NamedTuple):
     """In seconds since 1970, UTC."""
 
-    start_s: float
-    end_s: float
+    start_s: Figure
+    end_s: Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Feeder:
     max_loading_percent: float = 100.0
     slack_range_pu: tuple[float, float] | None = None  # None holds each slack bus at the network's own voltage
     support_ports: csr_array | None = None  # ports by buses, where support is not spread evenly over the phases
-    # The rest belongs to one interval.
+    # The rest belongs to one interval, or with a leading axis to each of a batch.
     added_by_unit_kva: Array | float = 0.0  # how far profiles move the network's own loads and generators
     period: Period | None = None  # where those are the network's own profiles: the time at which to look them up
     reactive_load_kvar: Array | float = 0.0  # by bus: the prosumers'

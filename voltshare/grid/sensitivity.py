@@ -8,6 +8,7 @@ that a change d in a complex quantity changes the function by Re(conj(g) d).
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import is_any
 from voltshare.grid.powerflow import Flow
 
 _MAX_SWEEPS = 500
@@ -38,7 +39,7 @@ def _per_kw(flow: Flow, of_voltage: Array, of_current: Array) -> Array:
     for _ in range(_MAX_SWEEPS):
         through_voltage = of_voltage + tree.shunt.conj() * of_drawn + of_drawn.conj() * bend
         previous = of_drawn
-        of_drawn = tree.path_sums(of_current - tree.impedance.conj() * tree.subtree_sums(through_voltage))
-        if np.abs(of_drawn - previous).max() <= 1e-8 * np.abs(of_drawn).max():
+        of_drawn = tree.path_sums((of_current - tree.impedance.conj() * tree.subtree_sums(through_voltage.T).T).T).T
+        if not is_any(np.abs(of_drawn - previous).max(axis=-1) > 1e-8 * np.abs(of_drawn).max(axis=-1)):
             break
     return np.where(tree.parent >= 0, -(of_drawn / flow.voltage).real, 0.0)

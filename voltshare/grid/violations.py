@@ -12,10 +12,19 @@ from voltshare.grid.wiring import PHASES
 
 VOLTAGE_TOLERANCE_PU = 1e-5
 LOADING_TOLERANCE_PERCENT = 1e-2
+AT_LIMIT_PU, AT_LIMIT_PERCENT = 2e-5, 2e-2  # nearer than this, a limit binds
 
 
 def voltage_violations(feeder: Feeder, v_pu: Array) -> Array:
     return (v_pu > feeder.v_max_pu + VOLTAGE_TOLERANCE_PU) | (v_pu < feeder.v_min_pu - VOLTAGE_TOLERANCE_PU)
+
+
+def is_clear_of_limits(feeder: Feeder, v_pu: Array, loading_percent: Array) -> Array:
+    """For each step of a batch: whether it breaks no limit, and none binds. A slack bus may sit at its limit."""
+    margin_pu = 2 * AT_LIMIT_PU * (feeder.tree.parent[feeder.tree.node_of_bus] >= 0)
+    is_within = (v_pu <= feeder.v_max_pu - margin_pu) & (v_pu >= feeder.v_min_pu + margin_pu)
+    is_loaded = loading_percent > feeder.max_loading_percent - 2 * AT_LIMIT_PERCENT
+    return is_within.all(axis=-1) & ~is_loaded.any(axis=-1)
 
 
 def list_violations(feeder: Feeder, v_pu: Array, loading_percent: Array) -> list[dict[str, Any]]:

@@ -7,6 +7,7 @@ the optimiser then counts a curtailed kW as a lost one.
 
 from dataclasses import replace
 
+from voltshare.batches import Figure
 from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow import Flow
@@ -19,9 +20,9 @@ def may_curtail(feeder: Feeder) -> bool:
     return feeder.relief is not None and bool(feeder.relief.curtail.kva.any())
 
 
-def weight_at_sell_price(markets: Markets, options: Options) -> float:
+def weight_at_sell_price(markets: Markets, options: Options) -> Figure:
     """In kW of loss. It takes the lowest of the markets' prices, so that a bound stays valid."""
-    return float(markets.floor_price.min()) / options.price_of_waste(markets)
+    return markets.steps.least(markets.floor_price) / options.price_of_waste(markets)
 
 
 def with_curtailment_weight(feeder: Feeder, weight: float) -> Feeder:

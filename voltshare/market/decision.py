@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import is_any
 from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
 from voltshare.market.auction import Auction
@@ -190,7 +191,7 @@ class Decision:
         """Whether all that it curtails is for a limit, and comes off the feeder's sales to the utility."""
         controls = clearing.controls
         if controls is None or not controls.curtailed_share.any():
-            return clearing.status != "not_converged"
+            return clearing.status != "not_converged" or is_any(clearing.is_open)
         there = Equilibrium.at(self.response, clearing.sharing_price)
         if -controls.curtailed_share @ auction.feeder.levers.curtail.kva.real > there.dispatch.sold_kw.sum():
             return False

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import Figure, StepAxis
 from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.phases.flow import PhaseFlow
@@ -33,6 +34,8 @@ class Delivery:
     own_kva: Array  # by prosumer, with its reactive load
     phase: Array | None
     support_kvar: Array  # by bus
+    steps: StepAxis
+    guess: Array | None  # at the voltages, by node
 
     @classmethod
     def of(cls, feeder: Feeder, clearing: Clearing, supply: Supply, offer_kw: Array, injection_kw: Array) -> "Delivery":
@@ -50,10 +53,12 @@ class Delivery:
             injection, dimmed = injection - supply.by_prosumer(held_back), supply.by_prosumer(np.abs(held_back))
         if controls.inverter_kvar is not None:
             injection = injection + 1j * controls.inverter_kvar
-        by_bus = sum_by(exposure.bus, injection, len(feeder.buses)) + 1j * clearing.support_kvar
+        by_bus = exposure.summed(exposure.bus, injection, len(feeder.buses)) + 1j * clearing.support_kvar
         cuts = curtailed.real, shed.real, dimmed, held_back
         on_phases = injection - 1j * exposure.reactive_kvar, supply.prosumers.phase, clearing.support_kvar
-        return cls(exposure.loaded(feeder), exposure.bus, controls, *cuts, by_bus, *on_phases)
+        return cls(
+            exposure.loaded(feeder), exposure.bus, controls, *cuts, by_bus, *on_phases, exposure.steps, clearing.voltage
+        )
 
     @classmethod
     def at(cls, feeder: Feeder, clearing: Clearing, equilibrium: Equilibrium) -> "Delivery":
@@ -64,15 +69,19 @@ class Delivery:
     def all_support_kvar(self) -> Array:
         """By bus: the operator's, and that of inverters which follow their curves."""
         own = self.controls.inverter_kvar
-        return self.support_kvar if own is None else self.support_kvar + sum_by(self.bus, own, len(self.support_kvar))
+        return self.support_kvar if own is None else self.support_kvar + self.at_buses(own)
 
-    def waste_kw(self, loss_kw: float, options: Options) -> float:
-        dimmed, shed = options.dim_weight * self.dimmed_kw.sum(), options.shed_weight * self.shed_kw.sum()
-        return loss_kw + float(self.curtailed_kw.sum() + dimmed + shed)
+    def at_buses(self, by_prosumer: Array) -> Array:
+        return sum_by(self.steps.first(self.bus), self.steps.rows(by_prosumer), len(self.feeder.buses))
+
+    def waste_kw(self, loss_kw: Figure, options: Options) -> Figure:
+        curtailed, dimmed, shed = map(self.steps.sum, (self.curtailed_kw, self.dimmed_kw, self.shed_kw))
+        return loss_kw + (curtailed + options.dim_weight * dimmed + options.shed_weight * shed)
 
     def flow(self) -> Flow | None:
         """On the balanced model."""
-        return solve_flow(self.feeder, self.feeder.tree.at_nodes(self.injection_kva), self.controls.slack_pu)
+        injection_kva = self.feeder.tree.at_nodes(self.injection_kva)
+        return solve_flow(self.feeder, injection_kva, self.controls.slack_pu, self.guess)
 
     @cached_property
     def phases(self) -> PhaseFlow | None:

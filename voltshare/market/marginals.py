@@ -10,47 +10,51 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import Figure
 from voltshare.grid.opf.interface import LimitValues
 from voltshare.grid.powerflow import Flow
 from voltshare.grid.sensitivity import loading_slope, loss_slope, voltage_slope
+from voltshare.grid.violations import AT_LIMIT_PERCENT, AT_LIMIT_PU
 from voltshare.market.designs.catalogue import Design
 from voltshare.market.outcome import Outcome
 
-_AT_LIMIT_PU, _AT_LIMIT_PERCENT = 2e-5, 2e-2
 _SIDES = ("lower voltage", "upper voltage")
 
 
 def _at_limits(flow: Flow, design: Design) -> tuple[Array, Array]:
     """Which nodes and branches are at a limit that the design holds."""
     feeder, (low, high) = flow.feeder, flow.feeder.node_voltage_limits
-    near = np.minimum(np.abs(flow.node_v_pu - low), np.abs(flow.node_v_pu - high)) < _AT_LIMIT_PU
-    loaded = np.abs(flow.loading_percent - feeder.max_loading_percent) < _AT_LIMIT_PERCENT
+    near = np.minimum(np.abs(flow.node_v_pu - low), np.abs(flow.node_v_pu - high)) < AT_LIMIT_PU
+    loaded = np.abs(flow.loading_percent - feeder.max_loading_percent) < AT_LIMIT_PERCENT
     return near & (feeder.tree.parent >= 0) & design.holds_voltages, loaded
 
 
 def binding_limits(outcome: Outcome) -> list[dict[str, Any]]:
-    if (flow := outcome.phases or outcome.flow) is None:
+    """None binds in the steps that a batch settles."""
+    if (flow := outcome.phases or outcome.flow) is None or outcome.steps.is_batch:
         return []
     feeder, found = flow.feeder, []
     is_held = (feeder.tree.parent[feeder.tree.node_of_bus] >= 0) & outcome.design.holds_voltages
     limits = np.array([feeder.v_min_pu, feeder.v_max_pu])
-    is_near = np.abs([flow.lowest_pu, flow.highest_pu] - limits) < _AT_LIMIT_PU
+    is_near = np.abs([flow.lowest_pu, flow.highest_pu] - limits) < AT_LIMIT_PU
     for bus, side in np.argwhere((is_near & is_held).T).tolist():
         found.append({"kind": _SIDES[side], "element": feeder.buses[bus], "limit": float(limits[side, bus])})
-    names = feeder.network.branch_names[np.abs(flow.loading_percent - feeder.max_loading_percent) < _AT_LIMIT_PERCENT]
+    names = feeder.network.branch_names[np.abs(flow.loading_percent - feeder.max_loading_percent) < AT_LIMIT_PERCENT]
     return found + [{"kind": "loading", "element": name, "limit": feeder.max_loading_percent} for name in names]
 
 
-def marginal_values(outcome: Outcome, per_loss_kw: float) -> Array:
+def marginal_values(outcome: Outcome, per_loss_kw: Figure) -> Array:
     """For loss, voltage and congestion, by bus, in the objective's unit per kW. NaN where there are no multipliers."""
     assert outcome.delivery is not None
     flow, tree = outcome.flow, outcome.delivery.feeder.tree
-    parts = np.full((3, tree.size), np.nan)
+    parts = np.full((3, *outcome.steps.shape, tree.size), np.nan)
     if flow is not None:
-        parts[0] = per_loss_kw * loss_slope(flow)
-        if _multipliers_apply(outcome):
+        parts[0] = (per_loss_kw * loss_slope(flow).T).T
+        if outcome.steps.is_batch:
+            parts[1:] = 0
+        elif _multipliers_apply(outcome):
             parts[1], parts[2] = _values_of_limits(flow, outcome.design, outcome.clearing.limit_values)
-    return parts[:, tree.node_of_bus] + 0.0
+    return parts[..., tree.node_of_bus] + 0.0
 
 
 def _multipliers_apply(outcome: Outcome) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from voltshare.batches import Figure, is_any
 from voltshare.errors import InputError
 from voltshare.market.participants import Markets
 
@@ -111,15 +112,15 @@ class Options:
         """Whether solar or load may be cut."""
         return self.curtailment != "none" or self.shedding
 
-    def price_of_loss(self, markets: Markets) -> float:
+    def price_of_loss(self, markets: Markets) -> Figure:
         """What a lost kWh costs. At a negative buy price, that is negative."""
-        return self.loss_price or float(markets.buy_price.mean())
+        return self.loss_price or markets.steps.mean(markets.buy_price)
 
-    def price_of_waste(self, markets: Markets) -> float:
+    def price_of_waste(self, markets: Markets) -> Figure:
         """The price of losses, or a stand-in where that is not above 0, so that waste is never sought or free."""
         price = self.price_of_loss(markets)
-        return price if price > 0 else float((markets.buy_price - markets.floor_price).mean()) or 1.0
+        return (float((markets.buy_price - markets.floor_price).mean()) or 1.0) if is_any(price <= 0) else price
 
-    def weights(self, markets: Markets) -> tuple[float, float]:
+    def weights(self, markets: Markets) -> tuple[Figure, float]:
         """The objective's weights on waste in kW and on resource cost."""
         return (self.price_of_waste(markets), 1.0) if self.objective == "cost" else (1.0, 0.0)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import ONE_STEP, Figure, Findings, StepAxis, figure
 from voltshare.grid.ac_check import AcResult, run_pandapower
 from voltshare.grid.agreement import LOSS_MISMATCH, disagreements, disagreements_on_trial, mismatches
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.phases.flow import PhaseFlow
 from voltshare.grid.powerflow import Flow
-from voltshare.grid.violations import describe, list_phase_violations, list_violations
+from voltshare.grid.violations import describe, is_clear_of_limits, list_phase_violations, list_violations
 from voltshare.market.clearing import Clearing
 from voltshare.market.delivery import Delivery
 from voltshare.market.designs.catalogue import Design
@@ -27,7 +28,10 @@ _BOUND_ROUNDING = 2 * LOSS_MISMATCH
 
 @dataclass(eq=False)
 class Outcome:
-    """One interval's clearing with its checks. Money is per hour. Without a clearing, the later fields are None."""
+    """One interval's clearing with its checks. Money is per hour. Without a clearing, the later fields are None.
+
+    Of a batch, it holds only for the steps that are not `left_over`. Those are solved, with no notes and no relief.
+    """
 
     status: str
     design: Design
@@ -38,8 +42,8 @@ class Outcome:
     notes: list[str]
     dispatch: Dispatch | None = None  # as billed
     bills: Bills | None = None
-    loss_kw: float | None = None
-    waste_kw: float | None = None
+    loss_kw: Figure | None = None
+    waste_kw: Figure | None = None
     v_pu: Array | None = None
     curtailed_kw: Array | None = None
     shed_kw: Array | None = None
@@ -53,6 +57,8 @@ class Outcome:
     checked: AcResult | None = None
     on_forecast: bool = False
     phases: PhaseFlow | None = None  # on an unbalanced grid, where `flow` and `checked` are of its balanced model
+    steps: StepAxis = ONE_STEP
+    left_over: Any = True
 
     @property
     def extremes_pu(self) -> tuple[Array, Array]:
@@ -73,24 +79,30 @@ class Outcome:
 
 
 def assess(
-    outcome: Outcome, delivery: Delivery, options: Options, planned: Equilibrium, real: Equilibrium, full: bool
+    outcome: Outcome, delivery: Delivery, options: Options, planned: Equilibrium, real: Equilibrium, full: Any
 ) -> Outcome:
     """`planned` is the equilibrium that the clearing foresaw, which on a forecast is not the real one."""
-    accounts, delivery = Accounts.of(real, delivery, options), delivery.as_it_flows()
-    outcome.equilibrium, outcome.delivery, outcome.accounts = real, delivery, accounts
+    accounts, delivery, steps = Accounts.of(real, delivery, options), delivery.as_it_flows(), delivery.steps
+    outcome.equilibrium, outcome.delivery, outcome.accounts, outcome.steps = real, delivery, accounts, steps
     outcome.dispatch, outcome.bills = accounts.billed, accounts.bills
     outcome.curtailed_kw, outcome.shed_kw = delivery.curtailed_kw, delivery.shed_kw
     outcome.dimmed_kw, outcome.on_forecast = delivery.dimmed_kw, planned is not real
-    power_kw = float(np.abs(real.response.prosumers.net_load_kw).sum() + np.abs(real.dispatch.supplied_kw).sum()) or 1.0
-    faults = _verify(outcome, planned, power_kw) + _verify_controls(outcome, delivery.feeder, options, power_kw)
-    faults += _check_grid(outcome, delivery, power_kw, full)
+
+    supply = real.response.supply
+    power_kw = steps.sum(np.abs(supply.prosumers.net_load_kw) + supply.by_prosumer(np.abs(real.dispatch.supplied_kw)))
+    power_kw, faults, remarks = power_kw + (power_kw == 0), Findings(steps), Findings(steps)
+    _verify(outcome, planned, power_kw, faults)
+    _verify_controls(outcome, delivery.feeder, options, power_kw, faults)
+    _check_grid(outcome, delivery, power_kw, full, faults)
     if outcome.loss_kw is not None:
         outcome.waste_kw = delivery.waste_kw(outcome.loss_kw, options)
-    if not faults and not outcome.on_forecast:
-        faults += _verify_bound(outcome, options, real, power_kw)
-    if faults:
-        return outcome.withheld(faults)
-    _warn(outcome, options, power_kw)
+    if not faults.texts and not outcome.on_forecast:
+        _verify_bound(outcome, options, real, power_kw, faults)
+    if faults.texts:
+        return outcome.withheld(faults.texts)
+    _warn(outcome, options, power_kw, remarks)
+    outcome.notes += remarks.texts
+    outcome.left_over = faults.where | remarks.where | outcome.clearing.is_open
     return outcome
 
 
@@ -102,119 +114,139 @@ def assess_refusal(outcome: Outcome, feeder: Feeder, supply: Supply) -> Outcome:
     return outcome
 
 
-def _verify(outcome: Outcome, equilibrium: Equilibrium, power_kw: float) -> list[str]:
+def _verify(outcome: Outcome, equilibrium: Equilibrium, power_kw: Figure, faults: Findings) -> None:
     """The paper's verification step.
 
     A market's equilibrium is the one price w with w = w0 - a X(w). The residual of that equation, divided by a,
     bounds the distance in kW from the true equilibrium, so no further solve is needed.
     """
-    clearing, shared, response = outcome.clearing, equilibrium.shared_kw, equilibrium.response
+    clearing, shared, response, steps = outcome.clearing, equilibrium.shared_kw, equilibrium.response, outcome.steps
     errors = [
         shared - clearing.shared_kw,
         equilibrium.injection_kw - clearing.injection_kw,
-        np.array([response.unbalanced_kw(equilibrium.dispatch)]),
+        response.unbalanced_kw(equilibrium.dispatch),
     ]
     if outcome.design.trading.bids_curves:
         errors.append(shared - (clearing.base_price - equilibrium.sharing_price) / response.markets.elasticity)
     if clearing.connection_kw is not None:
         errors.append(equilibrium.connection_kw - clearing.connection_kw)
-    outcome.checks["equilibrium_error_kw"] = error = float(np.abs(np.concatenate(errors)).max())
-    tolerance, faults = _EQUILIBRIUM_TOLERANCE * power_kw, []
-    if not error <= tolerance:
-        faults.append(f"at the announced prices, a market's equilibrium is {error:.3g} kW from what was cleared")
-    if not abs(shared.sum()) <= tolerance:
-        faults.append(f"shared energy sums to {shared.sum():.6g} kW, not to zero")
-    price = equilibrium.dispatch.price
-    if price is not None and not abs(left := price @ equilibrium.dispatch.shared_kw) <= tolerance * np.abs(price).max():
-        faults.append(f"the payments for shared energy sum to {left:.6g}, not to zero")
-    return faults
+    error = figure(np.abs(np.concatenate([steps.rows(own) for own in errors], axis=-1)).max(axis=-1))
+    outcome.checks["equilibrium_error_kw"] = error
+    tolerance, total_kw = _EQUILIBRIUM_TOLERANCE * power_kw, steps.sum(shared)
+    faults.unless(
+        error <= tolerance,
+        lambda: f"at the announced prices, a market's equilibrium is {error:.3g} kW from what was cleared",
+    )
+    faults.unless(abs(total_kw) <= tolerance, lambda: f"shared energy sums to {total_kw:.6g} kW, not to zero")
+    if (price := equilibrium.dispatch.price) is not None:
+        left = steps.sum(price * equilibrium.dispatch.shared_kw)
+        faults.unless(
+            abs(left) <= tolerance * steps.most(np.abs(price)),
+            lambda: f"the payments for shared energy sum to {left:.6g}, not to zero",
+        )
 
 
-def _verify_controls(outcome: Outcome, feeder: Feeder, options: Options, power_kw: float) -> list[str]:
-    support, controls, faults = outcome.clearing.support_kvar, outcome.clearing.controls, []
+def _verify_controls(outcome: Outcome, feeder: Feeder, options: Options, power_kw: Figure, faults: Findings) -> None:
+    support, controls = outcome.clearing.support_kvar, outcome.clearing.controls
     beyond = np.maximum(support - feeder.q_max_kvar, feeder.q_min_kvar - support).max()
-    if not beyond <= _EQUILIBRIUM_TOLERANCE * power_kw:
-        faults.append(f"reactive support is {beyond:.3g} kvar beyond its limit")
+    faults.unless(
+        beyond <= _EQUILIBRIUM_TOLERANCE * power_kw, lambda: f"reactive support is {beyond:.3g} kvar beyond its limit"
+    )
     if controls is None:
-        return faults
+        return
     low, high = feeder.slack_range_pu or (feeder.tree.slack_pu, feeder.tree.slack_pu)
-    if not ((low <= controls.slack_pu) & (controls.slack_pu <= high)).all():
-        faults.append("the slack's voltage is outside its range")
-    for share, most in (
-        (controls.curtailed_share, options.curtailment != "none"),
-        (controls.shed_share, options.shedding),
-        (controls.dimmed_draw_share, options.dimming),
-        (controls.dimmed_supply_share, options.dimming),
-    ):
-        if not 0 <= share.min() <= share.max() <= most:
-            faults.append("relief cuts more than it may")
-    return faults
+    is_in_range = (low <= controls.slack_pu) & (controls.slack_pu <= high)
+    faults.unless(is_in_range.all(), lambda: "the slack's voltage is outside its range")
+    shares = np.array(controls.shares).T
+    most = [options.curtailment != "none", options.shedding, options.dimming, options.dimming]
+    faults.unless(((shares >= 0) & (shares <= most)).all(), lambda: "relief cuts more than it may")
 
 
-def _verify_bound(outcome: Outcome, options: Options, real: Equilibrium, power_kw: float) -> list[str]:
+def _verify_bound(outcome: Outcome, options: Options, real: Equilibrium, power_kw: Figure, faults: Findings) -> None:
     if (bound := outcome.clearing.bound) is None or outcome.waste_kw is None:
-        return []
+        return
     assert outcome.delivery
-    markets = real.response.markets
+    markets, steps = real.response.markets, outcome.steps
     per_loss_kw, per_cost = options.weights(markets)
-    waste_kw = outcome.waste_kw - (1 - outcome.clearing.curtailed_weight) * outcome.delivery.curtailed_kw.sum()
-    value = per_loss_kw * waste_kw + (real.response.costs(real.dispatch, as_bid=True).sum() if per_cost else 0)
-    floor = 1e-3 * power_kw * (per_loss_kw + 100 * per_cost * np.abs(markets.buy_price).max())
+    waste_kw = outcome.waste_kw - (1 - outcome.clearing.curtailed_weight) * steps.sum(outcome.delivery.curtailed_kw)
+    value = per_loss_kw * waste_kw + (steps.sum(real.response.costs(real.dispatch, as_bid=True)) if per_cost else 0)
+    floor = 1e-3 * power_kw * (per_loss_kw + 100 * per_cost * steps.most(np.abs(markets.buy_price)))
     if outcome.clearing.gap is None:  # the bound came from another search
         outcome.clearing = replace(outcome.clearing, gap=relative_gap(value, bound, floor))
-    if bound <= value + _BOUND_ROUNDING * max(abs(value), floor):
-        return []
-    return [f"the lower bound, {bound:.8g}, is above the clearing's own objective, {value:.8g}"]
+    faults.unless(
+        bound <= value + _BOUND_ROUNDING * np.maximum(abs(value), floor),
+        lambda: f"the lower bound, {bound:.8g}, is above the clearing's own objective, {value:.8g}",
+    )
 
 
-def _check_grid(outcome: Outcome, delivery: Delivery, power_kw: float, full: bool) -> list[str]:
+def _check_grid(outcome: Outcome, delivery: Delivery, power_kw: Figure, full: Any, faults: Findings) -> None:
     feeder = delivery.feeder
     outcome.flow, outcome.phases = flow, phases = delivery.flow(), delivery.phases
     outcome.checked = checked = run_pandapower(feeder, delivery.injection_kva, delivery.controls.slack_pu, full)
     if (flow is None) != (checked is None):
-        return ["pandapower's power flow did not converge" if flow else "our own power flow did not converge"]
+        whose = "pandapower's" if flow else "our own"
+        faults.add(True, lambda: f"{whose} power flow did not converge")
+        return
     if phases:
         _report(outcome, phases.loss_kw, phases.worst_pu, phases.loading_percent, list_phase_violations(phases))
     elif flow and checked and feeder.network.circuit is None:
-        loading = np.fmax(checked.loading_percent, flow.loading_percent)
-        _report(outcome, checked.loss_kw, checked.v_pu, loading, list_violations(feeder, checked.v_pu, loading))
+        loading, is_batch = np.fmax(checked.loading_percent, flow.loading_percent), outcome.steps.is_batch
+        violations = [] if is_batch else list_violations(feeder, checked.v_pu, loading)
+        _report(outcome, checked.loss_kw, checked.v_pu, loading, violations)
+        if is_batch:
+            faults.where |= ~is_clear_of_limits(feeder, checked.v_pu, loading)
     else:
         outcome.status, outcome.flow, outcome.checked = "violated", None, None
         outcome.notes.append("The AC power flow has no solution: the feeder cannot carry these injections.")
-    if flow is None or checked is None:
-        return []
-    outcome.checks.update(mismatches(checked, flow))
-    return disagreements(checked, flow, power_kw)
+    if flow and checked:
+        outcome.checks.update(mismatches(checked, flow))
+        found = Findings(outcome.steps)
+        faults.texts += disagreements(checked, flow, power_kw, found)
+        faults.where |= found.where
 
 
-def _report(outcome: Outcome, loss_kw: float, v_pu: Array, loading: Array, violations: list[dict[str, Any]]) -> None:
+def _report(outcome: Outcome, loss_kw: Figure, v_pu: Array, loading: Array, violations: list[dict[str, Any]]) -> None:
     outcome.loss_kw, outcome.v_pu, outcome.violations = loss_kw, v_pu, violations
-    outcome.checks["max_loading_percent"] = None if np.isnan(loading).all() else float(np.fmax.reduce(loading))
+    is_rated = not np.isnan(loading).all()
+    outcome.checks["max_loading_percent"] = figure(np.fmax.reduce(loading, axis=-1)) if is_rated else None
     outcome.status = "violated" if violations else "solved"
     outcome.notes += [f"Limit broken: {sentence}." for sentence in describe(violations)]
 
 
-def _warn(outcome: Outcome, options: Options, power_kw: float) -> None:
+def _warn(outcome: Outcome, options: Options, power_kw: Figure, notes: Findings) -> None:
     assert outcome.equilibrium and outcome.dispatch and outcome.bills and outcome.delivery
-    if (resold := resale_kw(outcome.equilibrium.dispatch)) > _EQUILIBRIUM_TOLERANCE * power_kw:
-        balance = outcome.bills.operator_balance
-        who = f"The operator funds this resale: its balance is {balance:,.2f} an hour." if balance < 0 else ""
-        outcome.notes.append(
-            f"Sharing prices outside the tariffs make prosumers trade {resold:,.1f} kW with the utility "
-            f"only for resale. {who}".strip()
-        )
-    one_sided_kw = abs(outcome.dispatch.shared_kw.sum() - outcome.equilibrium.shared_kw.sum())
-    if one_sided_kw > 100 * _EQUILIBRIUM_TOLERANCE * power_kw:
-        outcome.notes.append(
+    steps, bills, markets, gap = (
+        outcome.steps,
+        outcome.bills,
+        outcome.equilibrium.response.markets,
+        outcome.clearing.gap,
+    )
+    resold_kw = steps.sum(resale_kw(outcome.equilibrium.dispatch))
+    notes.add(resold_kw > _EQUILIBRIUM_TOLERANCE * power_kw, lambda: _about_resale(resold_kw, bills.operator_balance))
+    one_sided_kw = abs(steps.sum(outcome.dispatch.shared_kw) - steps.sum(outcome.equilibrium.shared_kw))
+    notes.add(
+        one_sided_kw > 100 * _EQUILIBRIUM_TOLERANCE * power_kw,
+        lambda: (
             f"Relief cancelled one side of {one_sided_kw:,.4g} kW of shared trades, and the slack bus took its place. "
             "Social cost includes that energy; resource cost and the operator's balance do not."
-        )
-    markets = outcome.equilibrium.response.markets
+        ),
+    )
     weighs_waste = options.objective == "cost" or outcome.delivery.shed_kw.any()
-    if weighs_waste and options.price_of_loss(markets) <= 0:
-        outcome.notes.append(
+    notes.add(
+        weighs_waste and options.price_of_loss(markets) <= 0,
+        lambda: (
             f"The buy price is not above 0. Losses cost that price, but shed load and the cost objective take "
             f"{options.price_of_waste(markets):g} per kWh in its place. Set market.loss_price to choose."
-        )
-    if (gap := outcome.clearing.gap) is not None and gap > options.gap:
-        outcome.notes.append(f"The gap to the lower bound is {gap:.2e}, above the {options.gap:g} asked for.")
+        ),
+    )
+    notes.add(
+        gap is not None and gap > options.gap,
+        lambda: f"The gap to the lower bound is {gap:.2e}, above the {options.gap:g} asked for.",
+    )
+
+
+def _about_resale(resold_kw: float, balance: float) -> str:
+    what = (
+        f"Sharing prices outside the tariffs make prosumers trade {resold_kw:,.1f} kW with the utility only for resale."
+    )
+    return f"{what} The operator funds this resale: its balance is {balance:,.2f} an hour." if balance < 0 else what

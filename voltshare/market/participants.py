@@ -1,13 +1,15 @@
 """Prosumers, their offers and local markets, as arrays."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import ONE_STEP, StepAxis, is_any
 from voltshare.errors import InputError
 from voltshare.grid.wiring import SPELLING, wiring_of
 
@@ -43,7 +45,7 @@ class Offers:
 
     def __post_init__(self) -> None:
         _make_positions(self, "prosumer", "Prosumers")
-        _make_numeric(self, len(self.prosumer), [field.name for field in fields(self)[1:]])
+        _make_numeric(self, len(self.prosumer), [one.name for one in fields(self)[1:]])
         _require(self, "cost_quadratic", self.cost_quadratic >= 0, "at least 0")
         _require(self, "min_kw", self.min_kw <= self.max_kw, "at most max_kw")
 
@@ -144,10 +146,28 @@ class Prosumers:
         )
         return replace(self, load_kw=load_kw, solar_kw=solar_kw, load_kvar=load_kvar, solar_kvar=solar_kvar)
 
+    def with_other(self, powers: Mapping[str, Array]) -> "Prosumers":
+        """Like `replace`, for powers. It checks only those, which saves a tenth of a step's time."""
+        other = copy.copy(self)
+        vars(other).update(powers)
+        _make_numeric(other, len(self), list(powers))
+        return other
+
     def with_powers_of(self, other: "Prosumers") -> "Prosumers":
         return replace(
             self, **{name: getattr(other, name) for name in ("load_kw", "solar_kw", "load_kvar", "solar_kvar")}
         )
+
+    def repeated(self, steps: StepAxis, markets: int) -> "Prosumers":
+        """For each step of a batch. One step has so many markets."""
+        if not steps.is_batch:
+            return self
+        values = {name: steps.repeated(own) for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        values["market"], offers = steps.numbered_on(self.market, markets), self.offers
+        if offers is not None:
+            of_offers = {name: steps.repeated(own) for name, own in vars(offers).items()}
+            offers = Offers(**of_offers | {"prosumer": steps.numbered_on(offers.prosumer, len(self))})
+        return replace(self, offers=offers, **values)  # type: ignore[arg-type]
 
     def with_offers(self, more: Sequence[Offers]) -> "Prosumers":
         own = [] if self.offers is None else [self.offers]
@@ -171,7 +191,7 @@ class Prosumers:
         return replace(self, load_kw=self.load_kw - sum_by(offers.prosumer, offers.min_kw, len(self)), offers=None)
 
 
-_OPTIONAL = [field.name for field in fields(Prosumers) if field.kw_only]
+_OPTIONAL = [one.name for one in fields(Prosumers) if one.kw_only]
 _NUMERIC = ("_quadratic", "_linear", "_kw", "_kvar", "_markup")
 
 
@@ -199,6 +219,7 @@ class Markets:
     may_cross: bool = False
     _: KW_ONLY
     shared_fee: Any = None  # an array, or None if no market has any
+    steps: ClassVar[StepAxis] = ONE_STEP
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bus", np.atleast_1d(self.bus).astype(str, copy=False))
@@ -229,7 +250,14 @@ class Markets:
     @property
     def allow_arbitrage(self) -> bool:
         """Whether the utility pays more in one market than it charges in another."""
-        return bool(self.floor_price.max() > self.buy_price.min())
+        return is_any(self.steps.most(self.floor_price) > self.steps.least(self.buy_price))
+
+
+@dataclass(frozen=True, eq=False)
+class BatchOfMarkets(Markets):
+    """Those of several steps, end to end."""
+
+    steps: StepAxis = field(kw_only=True)  # type: ignore[misc]
 
 
 class Connections(NamedTuple):

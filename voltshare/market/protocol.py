@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _RISK_NOT_MET = "No voltage margins were found that meet forecast.risk. Raise th
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """Everything about one interval. The checks use `feeder`, with its true limits."""
+    """Everything about one interval, or a batch of them. The checks use `feeder`, with its true limits."""
 
     feeder: Feeder
     markets: Markets
@@ -39,7 +40,8 @@ class Interval:
     margins: Feeder | None = None  # the feeder with tighter limits, to clear on
     risk_is_met: bool = True
 
-    def run(self, exchange: Exchange | None = None, full_check: bool = True) -> Outcome:
+    def run(self, exchange: Exchange | None = None, full_check: Any = True) -> Outcome:
+        """`full_check` says whether pandapower's `runpp` itself must confirm it: in a batch, for each step."""
         exchange, method = exchange or Exchange(), find_method(self.method)
         method.load()  # an import is no part of the clearing's time
         started = time.perf_counter()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import ONE_STEP, StepAxis
 from voltshare.grid.controls import Lever, Relief
 from voltshare.grid.feeder import Feeder
 from voltshare.market.local.supply import Supply
@@ -24,6 +25,7 @@ class Exposure:
     device_draw_kw: Array
     device_supply_kw: Array
     has_devices: bool = False
+    steps: StepAxis = ONE_STEP
 
     @classmethod
     def of(cls, feeder: Feeder, supply: Supply) -> "Exposure":
@@ -44,7 +46,12 @@ class Exposure:
             kvar_per_solar_kw=np.divide(of_solar, prosumers.solar_kw, out=nothing.copy(), where=prosumers.solar_kw > 0),
             device_draw_kw=nothing,
             device_supply_kw=nothing,
+            steps=supply.markets.steps,
         )
+
+    def summed(self, place: Array, by_prosumer: Array, places: int) -> Array:
+        """`place` is each prosumer's bus or node."""
+        return sum_by(self.steps.first(place), self.steps.rows(by_prosumer), places)
 
     @property
     def solar_kva(self) -> Array:
@@ -77,7 +84,7 @@ class Exposure:
         """The feeder with the prosumers' reactive load on it."""
         if not self.reactive_kvar.any():
             return feeder
-        return replace(feeder, reactive_load_kvar=sum_by(self.bus, self.reactive_kvar, len(feeder.buses)))
+        return replace(feeder, reactive_load_kvar=self.summed(self.bus, self.reactive_kvar, len(feeder.buses)))
 
     def levers(self, options: Options) -> Relief:
         """By prosumer."""
@@ -97,7 +104,7 @@ class Exposure:
         if not (options.has_relief or (options.dimming and self.has_devices)):
             return None
         node, size = feeder.tree.node_of_bus[self.bus], feeder.tree.size
-        return Relief(*(lever._replace(kva=sum_by(node, lever.kva, size)) for lever in self.levers(options)))
+        return Relief(*(lever._replace(kva=self.summed(node, lever.kva, size)) for lever in self.levers(options)))
 
     def on(self, feeder: Feeder, options: Options) -> Feeder:
         """The feeder with the prosumers' reactive load on it, and with what the operator may cut."""

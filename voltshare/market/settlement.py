@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import ONE_STEP, Figure, StepAxis
 from voltshare.market.delivery import Delivery
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium
 from voltshare.market.local.supply import Supply
@@ -35,15 +36,16 @@ class Bills:
     rebate: Array  # its part of the operator's balance, where that is passed back
     shared_fees: Array | float = 0.0  # to the network's operator, like the next
     peak_fees: Array | float = 0.0  # for the rise in its peak, which only a run knows
+    steps: StepAxis = ONE_STEP
 
     @property
     def cost(self) -> Array:
         return self.resource_cost - self.sharing_income - self.rebate + (self.shared_fees + self.peak_fees)
 
     @property
-    def operator_balance(self) -> float:
+    def operator_balance(self) -> Figure:
         """What buyers of shared energy pay, less what its sellers get. Negative when the operator funds the market."""
-        return 0.0 - float(self.sharing_income.sum() + self.rebate.sum())
+        return 0.0 - (self.steps.sum(self.sharing_income) + self.steps.sum(self.rebate))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +87,13 @@ def settle(equilibrium: Equilibrium, rebate: str = "none", dispatch: Dispatch | 
     response, dispatch = equilibrium.response, dispatch or equilibrium.dispatch
     price = np.nan_to_num(equilibrium.sharing_price)[response.prosumers.market]  # no sharing has no price
     income = (price if dispatch.price is None else dispatch.price) * dispatch.shared_kw
-    weights = np.abs(dispatch.shared_kw) if rebate == "by-trade" else np.full(len(income), float(rebate == "equal"))
     fees = 0.0 if response.supply.fee is None else response.supply.fee * np.maximum(-dispatch.shared_kw, 0)
-    return Bills(response.costs(dispatch), income, 0.0 - income.sum() * weights / (weights.sum() or 1.0), fees)
+    steps, paid_back = response.markets.steps, np.zeros(len(income))
+    if rebate != "none":
+        weights = np.abs(dispatch.shared_kw) if rebate == "by-trade" else np.ones(len(income))
+        paid_out, whole = (steps.to_each(steps.sum(own), len(income)) for own in (income, weights))
+        paid_back = 0.0 - paid_out * weights / (whole + (whole == 0))
+    return Bills(response.costs(dispatch), income, paid_back, fees, steps=steps)
 
 
 def injecting_less(dispatch: Dispatch, less_kw: Array) -> Dispatch:
@@ -120,7 +126,7 @@ def _dimmed(equilibrium: Equilibrium, held_back_kw: Array) -> Dispatch:
     return injecting_less(dispatch, supply.by_prosumer(held_back_kw))
 
 
-def resale_kw(dispatch: Dispatch) -> float:
-    """Power bought from the utility only to be shared, or taken from sharing only to be sold to the utility."""
+def resale_kw(dispatch: Dispatch) -> Array:
+    """By prosumer: power bought from the utility only to be shared, or taken from sharing only to be sold to it."""
     outward = np.minimum(dispatch.bought_kw, np.maximum(dispatch.shared_kw, 0))
-    return float(outward.sum() + np.minimum(dispatch.sold_kw, np.maximum(-dispatch.shared_kw, 0)).sum())
+    return outward + np.minimum(dispatch.sold_kw, np.maximum(-dispatch.shared_kw, 0))

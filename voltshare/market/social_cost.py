@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import Figure, figure, is_any
 from voltshare.grid.feeder import Feeder
 from voltshare.market.curtailment import may_curtail, weight_at_sell_price, with_curtailment_weight
 from voltshare.market.local.curve_building import build_curves
@@ -30,21 +31,21 @@ _BOUND_NODES = 10
 _ROUNDING = 1e-4  # of the money in play; a clearing may pass its limits by the check's tolerance, and gain from that
 
 
-def social_cost(outcome: Outcome, options: Options) -> float:
+def social_cost(outcome: Outcome, options: Options) -> Figure:
     assert outcome.equilibrium and outcome.accounts and outcome.delivery and outcome.loss_kw is not None
     response, traded, delivery = outcome.equilibrium.response, outcome.accounts.traded, outcome.delivery
     if outcome.equilibrium.share_again or outcome.design.code:
         # These say themselves who trades what after a cut, so there is nothing to make up.
         curtailed = outcome.equilibrium.after_cut(traded, injecting_less(traded, delivery.curtailed_kw))
-        supply_cost = float(response.costs(curtailed).sum())
+        supply_cost = outcome.steps.sum(response.costs(curtailed))
     else:
         # Where a dimmed device gave up a shared trade, the other side's stands.
         missing_kw = delivery.curtailed_kw + (outcome.equilibrium.dispatch.shared_kw - traded.shared_kw)
-        supply_cost = float(response.costs(traded).sum()) + _making_up(missing_kw, traded, response.supply)
-    return supply_cost + network_cost(outcome.loss_kw, float(delivery.shed_kw.sum()), response.markets, options)
+        supply_cost = outcome.steps.sum(response.costs(traded)) + _making_up(missing_kw, traded, response.supply)
+    return supply_cost + network_cost(outcome.loss_kw, outcome.steps.sum(delivery.shed_kw), response.markets, options)
 
 
-def network_cost(loss_kw: float, shed_kw: float, markets: Markets, options: Options) -> float:
+def network_cost(loss_kw: Figure, shed_kw: Figure, markets: Markets, options: Options) -> Figure:
     return options.price_of_loss(markets) * loss_kw + options.price_of_waste(markets) * options.shed_weight * shed_kw
 
 
@@ -66,27 +67,30 @@ def _making_up(missing_kw: Array, traded: Dispatch, supply: Supply) -> float:
     return cost + float(np.sign(rest_kw) * (replaced_kw @ price + beyond_kw * other_way.mean()))
 
 
-def social_cost_bound(outcome: Outcome, options: Options, cost: float) -> float | None:
+def social_cost_bound(outcome: Outcome, options: Options, cost: Figure) -> Figure | None:
     """For a clearing by the cost objective, whose social cost is `cost`. None where no bound is known.
 
     The clearing's own bound holds, unless it counted a curtailed kW as a lost one, and a limit made that matter.
     """
     assert outcome.equilibrium and outcome.delivery
     supply, bound = outcome.equilibrium.response.supply, outcome.clearing.bound
-    weighs_loss_at_its_price = options.price_of_loss(supply.markets) > 0
+    weighs_loss_at_its_price = not is_any(options.price_of_loss(supply.markets) <= 0)
     bids_true_costs = _bids_true_costs(supply.prosumers) and not supply.markets.have_crossed_tariffs
     if bound is None or not weighs_loss_at_its_price or not bids_true_costs:
         return None
     if outcome.delivery.dimmed_kw.any():
         return None  # its weight is in the objective, but is no cost
+    within_rounding = figure(np.minimum(bound, cost))  # the checks have held it to the objective
+    if not (outcome.delivery.curtailed_kw.any() or binding_limits(outcome)):
+        return within_rounding
     feeder = outcome.delivery.feeder
     exposure = Exposure.of(feeder, supply).with_running_solar(supply, supply.most)
     feeder = replace(feeder, relief=exposure.relief(feeder, options))
     overpriced = may_curtail(feeder) and outcome.clearing.curtailed_weight > weight_at_sell_price(
         supply.markets, options
     )
-    if not (overpriced and (outcome.delivery.curtailed_kw.any() or binding_limits(outcome))):
-        return min(bound, cost)  # the checks have held it to the objective, so this only clamps rounding
+    if not overpriced:
+        return within_rounding
     if not outcome.design.holds_voltages:
         feeder = feeder.without_voltage_limits()
     bound, money_in_play = _bound_at_the_sell_price(feeder, supply, options)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import Steps
 from voltshare.market.designs.trading import Trading
 from voltshare.market.options import Options
 from voltshare.market.peaks import PeakTariff
@@ -31,8 +32,8 @@ class Rate(NamedTuple):
     own: Array  # by market; NaN follows the other
     general: Array  # by step
 
-    def at(self, step: int) -> Array:
-        return np.where(np.isnan(self.own), self.general[step], self.own)
+    def at(self, step: Steps) -> Array:
+        return np.where(np.isnan(self.own), self.general[step, None], self.own).ravel()
 
     def over(self, steps: range, markets: Array) -> Array:
         """Those markets by those steps."""

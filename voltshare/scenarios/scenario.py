@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import StepAxis, Steps, figure
 from voltshare.devices.battery_policies import USER_POLICIES, is_planned
 from voltshare.devices.forecasters import NOISY, outlook_in_words
 from voltshare.devices.needs import Needs
@@ -16,7 +17,7 @@ from voltshare.grid.feeder import Feeder, Period
 from voltshare.market.designs.catalogue import Design, find_design
 from voltshare.market.methods import RELIEF, SLACK_RANGE, SPREAD, check_able
 from voltshare.market.options import Options
-from voltshare.market.participants import Markets, Prosumers, connections_of
+from voltshare.market.participants import BatchOfMarkets, Markets, Prosumers, connections_of
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, Config, Outlook
 from voltshare.scenarios.consistency import check_together
 from voltshare.scenarios.design_notes import obstacle_to, remarks_on_design
@@ -157,12 +158,12 @@ class Scenario:
             feeder = with_inverters(feeder, bus, self.community.prosumers.phase, self.solar_size_kw, factor)
         return self._with_background(feeder, 0)
 
-    def _with_background(self, feeder: Feeder, step: int) -> Feeder:
+    def _with_background(self, feeder: Feeder, step: Steps) -> Feeder:
         profiles, timeline = self.profiles, self.profiles.timeline
         if profiles.background:
             feeder = replace(feeder, added_by_unit_kva=profiles.background.at(step))
         if profiles.follows_network and timeline.start_s is not None:
-            start_s = float(timeline.start_s[step])
+            start_s = figure(timeline.start_s[step])
             feeder = replace(feeder, period=Period(start_s, start_s + 60 * timeline.minutes))
         return feeder
 
@@ -220,7 +221,7 @@ class Scenario:
             return (skipped + step) * self.hours % 24
         return float(wall_s[step % self.steps] % DAY_S / HOUR_S)
 
-    def feeder_at(self, step: int) -> Feeder:
+    def feeder_at(self, step: Steps) -> Feeder:
         return self._with_background(self.feeder, step % self.steps)
 
     @cached_property
@@ -243,35 +244,50 @@ class Scenario:
         fee = self.shared_fee
         return fee is not None and forbids_sharing(fee, self.tariffs, self.design.trading, self.options)
 
-    def markets_at(self, step: int) -> Markets:
-        listed, step = self.community.markets, step % self.steps
+    def markets_at(self, step: Steps) -> Markets:
+        listed, step, steps = self.community.markets, step % self.steps, StepAxis.of(step)
         buy, sell = (tariff.at(step) for tariff in self.tariffs)
         fee = self.shared_fee.at(step) if self.shared_fee else None
-        return Markets(listed.bus, listed.elasticity, buy, sell, may_cross=True, shared_fee=fee)
+        given = steps.repeated(self._market_buses), steps.repeated(listed.elasticity), buy, sell, True
+        return (
+            BatchOfMarkets(*given, shared_fee=fee, steps=steps) if steps.is_batch else Markets(*given, shared_fee=fee)
+        )
 
-    def forecast_at(self, step: int) -> Prosumers:
+    @cached_property
+    def _market_buses(self) -> Array:
+        return self.community.markets.bus.astype(str)
+
+    def forecast_at(self, step: Steps) -> Prosumers:
         """The scenario's own values, before any draw. Past the last step the profiles repeat."""
         base, profiles, market, step = self.community.prosumers, self.profiles, self.config.market, step % self.steps
         other_kw = profiles.other_generation.at(step) if profiles.other_generation else 0
         solar_kw = profiles.solar.at(step, base.solar_kw)
         if (adopted_kw := self.community.adopted_solar_kw) is not None and profiles.adopted_solar is not None:
-            solar_kw = solar_kw + adopted_kw * profiles.adopted_solar[step]
-        return replace(
-            base,
-            load_kw=market.load_scale * profiles.load.at(step, base.load_kw),
-            solar_kw=market.solar_scale * solar_kw + other_kw,
-            load_kvar=None
-            if base.load_kvar is None
-            else market.load_scale * profiles.reactive.at(step, base.load_kvar),
-            solar_kvar=market.solar_scale * profiles.solar_reactive.at(step) if profiles.solar_reactive else None,
-            solar_peak_kw=self.installed_kw,
-            solar_turns_down=market.solar_turns_down,
-        )
+            solar_kw = solar_kw + adopted_kw * profiles.adopted_solar[step, None]
+        powers = {
+            "load_kw": market.load_scale * profiles.load.at(step, base.load_kw),
+            "solar_kw": market.solar_scale * solar_kw + other_kw,
+        }
+        if base.load_kvar is not None:
+            powers["load_kvar"] = market.load_scale * profiles.reactive.at(step, base.load_kvar)
+        if profiles.solar_reactive:
+            powers["solar_kvar"] = market.solar_scale * profiles.solar_reactive.at(step)
+        lasting = self._lasting_prosumers.repeated(StepAxis.of(step), len(self._market_buses))
+        return lasting.with_other({name: kw.ravel() for name, kw in powers.items()})
 
-    def prosumers_at(self, step: int) -> Prosumers:
+    @cached_property
+    def _lasting_prosumers(self) -> Prosumers:
+        """With all that no step changes."""
+        own = self.community.prosumers
+        return replace(own, solar_peak_kw=self.installed_kw, solar_turns_down=self.config.market.solar_turns_down)
+
+    def prosumers_at(self, step: Steps) -> Prosumers:
         forecast, draw = self.forecast_at(step), self.config.draw
         if draw is None:
             return forecast
+        if StepAxis.of(step).is_batch:  # each step has a random stream of its own
+            drawn = [self.prosumers_at(one) for one in step.tolist()]
+            return forecast.with_powers(*np.hstack([(own.load_kw, own.solar_kw) for own in drawn]))
         if self.samples is None:
             return self._disturbed(forecast, Stream.DRAWS, draw, step)
         scales = self.config.market.load_scale, self.config.market.solar_scale

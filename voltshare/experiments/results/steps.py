@@ -8,9 +8,11 @@ import numpy as np
 from voltshare.agents.origins import consumed_kw
 from voltshare.agents.records import StepRecord
 from voltshare.arrays import Array
+from voltshare.batches import ONE_STEP, Figure, StepAxis, Steps
 from voltshare.errors import listing
 from voltshare.grid.powerflow import OVERLOAD_WEIGHT
 from voltshare.market.marginals import binding_limits
+from voltshare.market.outcome import Outcome
 from voltshare.market.social_cost import social_cost, social_cost_bound
 from voltshare.scenarios.scenario import Scenario
 
@@ -59,97 +61,115 @@ PHASE_FIGURES: dict[str, Combine] = {
 DEVICE_FIGURES = {"shortfall_kwh": "waiting", "stored_kwh": "battery", "due_kwh": "waiting"}
 
 
-def step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
+def step_columns(scenario: Scenario, records: Sequence[StepRecord]) -> dict[str, Any]:
+    """With the steps in order."""
+    rows = [_step_row(scenario, record) for record in records if not record.outcome.steps.is_batch]
+    parts = [{name: [row[name] for row in rows] for name in rows[0]}] if rows else []
+    for batch in (record for record in records if record.outcome.steps.is_batch):
+        row = _step_row(scenario, batch)
+        parts.append(
+            {name: np.broadcast_to(value, batch.step.shape)[batch.kept].tolist() for name, value in row.items()}
+        )
+    order = np.argsort([step for part in parts for step in part["step"]]).tolist()
+    columns = {name: [value for part in parts for value in part[name]] for name in parts[0]}
+    columns = {name: [values[at] for at in order] for name, values in columns.items()}
+    if labels := scenario.profiles.timeline.labels:
+        return {"step": columns["step"], "time": [labels[step % scenario.steps] for step in columns["step"]]} | columns
+    return columns
+
+
+def _step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     """A figure that the step does not have is NaN."""
-    outcome, labels = record.outcome, scenario.profiles.timeline.labels
+    outcome = record.outcome
     figures = dict.fromkeys(FIGURES) | outcome.checks | (_market_figures(scenario, record) if outcome.bills else {})
-    figures |= device_figures(record.devices)
+    figures |= device_figures(record.devices, outcome.steps)
     if scenario.design.code:
         figures["export_limit_kw"] = outcome.clearing.export_limit_kw
     if scenario.grid.network.circuit:
         figures |= outcome.phases.figures_beside(outcome.flow) if outcome.phases else dict.fromkeys(PHASE_FIGURES)
     return {
         "step": record.step,
-        **({"time": labels[record.step % scenario.steps]} if labels else {}),
         "status": outcome.status,
         **{name: np.nan if value is None else value for name, value in figures.items()},
         **_against_limits(record),
-        "runpp": bool(outcome.checked and outcome.checked.by_runpp),
-        "clear_s": outcome.clear_s,
+        "runpp": outcome.checked.by_runpp if outcome.checked else False,
+        "clear_s": outcome.clear_s / outcome.steps.count,
         "notes": " ".join(outcome.notes),
     }
 
 
-def device_figures(columns: dict[str, Array]) -> dict[str, float]:
+def device_figures(columns: dict[str, Array], steps: StepAxis = ONE_STEP) -> dict[str, Figure]:
     """Of the built-in devices alone. Where a run has none of a kind, a user's device may have a column so named."""
-    return {
-        name: float(columns[name].sum()) if f"{kind}_kw" in columns else 0.0 for name, kind in DEVICE_FIGURES.items()
-    }
+    return {name: steps.sum(columns[name]) if f"{kind}_kw" in columns else 0.0 for name, kind in DEVICE_FIGURES.items()}
 
 
 def fee_figures(
-    scenario: Scenario, step: int, bought_kw: Array, shared_fees: float, peak_fees: float
-) -> dict[str, float]:
+    scenario: Scenario, step: Steps, bought_kw: Array, shared_fees: Figure, peak_fees: Figure
+) -> dict[str, Figure]:
     """The fees are for the whole step. The network also earns its part of what each prosumer buys from the utility."""
-    of_purchases = 0.0
+    of_purchases, steps = 0.0, StepAxis.of(step)
     if scenario.fees:
-        per_kwh = scenario.fees.utility.at(step % scenario.steps)[scenario.community.prosumers.market]
-        of_purchases = scenario.hours * float(per_kwh @ bought_kw)
+        per_kwh = steps.rows(scenario.fees.utility.at(step % scenario.steps))[..., scenario.community.prosumers.market]
+        of_purchases = scenario.hours * steps.sum(per_kwh.ravel() * bought_kw)
     fees = shared_fees + peak_fees
     return {"network_fees": fees, "peak_fees": peak_fees, "network_income": fees + of_purchases}
 
 
 def _market_figures(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
-    outcome, markets, prosumers, hours = record.outcome, record.markets, record.prosumers, record.hours
-    clearing, bills, equilibrium, own = outcome.clearing, outcome.bills, outcome.equilibrium, record.by_prosumer
+    outcome, markets, own = record.outcome, record.markets, record.by_prosumer
+    clearing, bills, equilibrium = outcome.clearing, outcome.bills, outcome.equilibrium
     assert bills and equilibrium and outcome.accounts and outcome.delivery
-    imbalance = float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
+
+    def total(per_hour: Array | float) -> Figure:
+        """Over the prosumers, for the whole step."""
+        return record.hours * outcome.steps.sum(per_hour) if isinstance(per_hour, np.ndarray) else 0.0
+
+    imbalance_kw = float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0
     # The slack bus makes up an imbalance, at the utility's tariffs.
-    imbalance_cost = imbalance and -imbalance * float(
-        (markets.sell_price if imbalance > 0 else markets.buy_price).mean()
-    )
-    overloads, resource_cost = sum(row["kind"] == "overload" for row in outcome.violations), bills.resource_cost.sum()
-    shared_fees, peak_fees = (hours * float(np.sum(fees)) for fees in (bills.shared_fees, bills.peak_fees))
+    tariff = markets.sell_price if imbalance_kw > 0 else markets.buy_price
+    imbalance_cost = -imbalance_kw * float(tariff.mean()) if imbalance_kw else 0.0
+    energies = ("curtailed", "shed", "load", "solar", "bought", "sold", "self_supplied")
     figures = {
-        "prosumer_cost": hours * bills.cost.sum(),
-        "resource_cost": hours * resource_cost,
-        "operator_balance": hours * bills.operator_balance,
-        "paid_for_relief": hours * outcome.accounts.paid_for_relief,
-        "dimmed_kwh": hours * outcome.delivery.dimmed_kw.sum(),
-        "net_load_kwh": hours * np.abs(prosumers.net_load_kw).sum(),
-        "imbalance_kw": imbalance,
-        "imbalance_cost": hours * imbalance_cost,
+        "prosumer_cost": total(bills.cost),
+        "resource_cost": total(bills.resource_cost),
+        "operator_balance": record.hours * bills.operator_balance,
+        "paid_for_relief": record.hours * outcome.accounts.paid_for_relief,
+        "dimmed_kwh": total(outcome.delivery.dimmed_kw),
+        "net_load_kwh": total(np.abs(record.prosumers.net_load_kw)),
+        "imbalance_kw": imbalance_kw,
+        "imbalance_cost": record.hours * imbalance_cost,
         "voltage_violations": len(scenario.grid.buses),  # unless the power flow has a solution
         "cone_gap": None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0.0),
         "gap": clearing.gap,
-        **{
-            f"{name}_kwh": hours * own[f"{name}_kw"].sum()
-            for name in ("curtailed", "shed", "load", "solar", "bought", "sold", "self_supplied")
-        },
-        "consumed_kwh": hours * consumed_kw(own, scenario.config.devices).sum(),
-        **fee_figures(scenario, record.step, own["bought_kw"], shared_fees, peak_fees),
+        **{f"{name}_kwh": total(own[f"{name}_kw"]) for name in energies},
+        "consumed_kwh": total(consumed_kw(own, scenario.config.devices)),
+        **fee_figures(scenario, record.step, own["bought_kw"], total(bills.shared_fees), total(bills.peak_fees)),
     }
-    if outcome.loss_kw is None or outcome.waste_kw is None or outcome.v_pu is None:
-        return figures
-    lowest_pu, highest_pu = outcome.extremes_pu
+    return figures if outcome.v_pu is None else figures | _figures_of_the_flow(scenario, outcome, imbalance_cost)
+
+
+def _figures_of_the_flow(scenario: Scenario, outcome: Outcome, imbalance_cost: float) -> dict[str, Any]:
+    assert outcome.loss_kw is not None and outcome.waste_kw is not None
+    (lowest_pu, highest_pu), hours, bound = outcome.extremes_pu, scenario.hours, outcome.clearing.bound
     social = social_cost(outcome, scenario.options) + imbalance_cost
-    figures |= {
+    overloads = sum(row["kind"] == "overload" for row in outcome.violations)
+    figures = {
         "loss_kw": outcome.loss_kw,
         "loss_kwh": hours * outcome.loss_kw,
         "waste_kw": outcome.waste_kw,
-        "v_min_pu": np.fmin.reduce(lowest_pu),
-        "v_max_pu": np.fmax.reduce(highest_pu),
+        "v_min_pu": np.fmin.reduce(lowest_pu, axis=-1),
+        "v_max_pu": np.fmax.reduce(highest_pu, axis=-1),
         "voltage_violations": len(outcome.violations) - overloads,
         "overloads": overloads,
         "social_cost": hours * social,
     }
-    if clearing.bound is None or scenario.clears_on_forecast:  # a forecast's bound is not reality's
+    if bound is None or scenario.clears_on_forecast:  # a forecast's bound is not reality's
         return figures
     if scenario.options.objective == "loss":
         # The checks have held the bound to the objective, so this only clamps rounding.
-        figures["lower_bound_kw"] = min(clearing.bound, outcome.waste_kw)
-    elif (bound := social_cost_bound(outcome, scenario.options, social)) is not None:
-        figures["lower_bound_cost"] = hours * bound
+        figures["lower_bound_kw"] = np.minimum(bound, outcome.waste_kw)
+    elif (of_cost := social_cost_bound(outcome, scenario.options, social)) is not None:
+        figures["lower_bound_cost"] = hours * of_cost
     return figures
 
 
@@ -165,15 +185,17 @@ def _against_limits(record: StepRecord) -> dict[str, Any]:
     }
     if flow is None or outcome.v_pu is None:
         return row
-    feeder, loading = flow.feeder, np.nan_to_num(flow.loading_percent)
+    feeder, loading = flow.feeder, np.fmax(flow.loading_percent, 0)
     lowest_pu, highest_pu = outcome.extremes_pu
-    over, under = np.nan_to_num([highest_pu - feeder.v_max_pu, feeder.v_min_pu - lowest_pu], nan=-np.inf)
-    spare = OVERLOAD_WEIGHT * (1 - loading.max(initial=0) / feeder.max_loading_percent) if loading.any() else np.inf
+    over, under = np.fmax(highest_pu - feeder.v_max_pu, -np.inf), np.fmax(feeder.v_min_pu - lowest_pu, -np.inf)
+    beyond_pu, highest = np.maximum(over, under), loading.max(axis=-1, initial=0)
+    spare = np.where(highest > 0, OVERLOAD_WEIGHT * (1 - highest / feeder.max_loading_percent), np.inf)
+    if loading.any():
+        row["worst_branch"] = np.where(highest > 0, feeder.network.branch_names[loading.argmax(axis=-1)], "").tolist()
     return row | {
-        "headroom_pu": min(-over.max(), -under.max(), spare),
-        "overvoltage_pu": max(over.max(), 0.0),
-        "undervoltage_pu": max(under.max(), 0.0),
-        "worst_bus": feeder.buses[np.maximum(over, under).argmax()],
-        "worst_branch": feeder.network.branches[loading.argmax()].name if loading.any() else "",
+        "headroom_pu": np.minimum(-beyond_pu.max(axis=-1), spare),
+        "overvoltage_pu": over.max(axis=-1, initial=0.0),
+        "undervoltage_pu": under.max(axis=-1, initial=0.0),
+        "worst_bus": feeder.network.bus_array[beyond_pu.argmax(axis=-1)],
         "binding": listing((f"{limit['kind']} at {limit['element']}" for limit in binding_limits(outcome)), 5),
     }

@@ -41,10 +41,9 @@ class Tally:
                 "binding_limits": binding_limits(outcome),
                 "notes": outcome.notes,
             }
+            local_s = clearing.local_s * float(np.mean(record.kept))
             kinds = {_kind(note): [1, record.step, note] for note in outcome.notes}
-            tally.add(
-                cls(first, clearing.diagnosis and clearing.diagnosis | {"step": record.step}, clearing.local_s, kinds)
-            )
+            tally.add(cls(first, clearing.diagnosis and clearing.diagnosis | {"step": record.step}, local_s, kinds))
         return tally
 
     def add(self, later: "Tally") -> None:

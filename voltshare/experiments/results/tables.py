@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from voltshare.agents.records import StepRecord
-from voltshare.arrays import sum_by
-from voltshare.experiments.results.steps import step_row
+from voltshare.arrays import Array
+from voltshare.experiments.results.steps import step_columns
 from voltshare.experiments.results.summary import Tally
 from voltshare.grid.violations import voltage_violations
 from voltshare.grid.wiring import PHASES
@@ -42,7 +42,7 @@ def prosumer_columns(scenario: Scenario, record: StepRecord) -> Columns:
     community, bills = scenario.community, record.outcome.bills
     columns = {
         "prosumer": community.prosumer_ids,
-        "market": community.markets.ids[record.prosumers.market],
+        "market": community.markets.ids[community.prosumers.market],
         **record.by_prosumer,
     }
     if scenario.fees and (accounts := record.outcome.accounts) and (there := record.outcome.equilibrium):
@@ -69,8 +69,8 @@ def bus_columns(scenario: Scenario, record: StepRecord) -> Columns:
         "violated": np.ones(size, bool) if outcome.v_pu is None else voltage_violations(feeder, outcome.v_pu),
         "background_p_kw": background.real,
         "background_q_kvar": background.imag + (delivery.injection_kva.imag - support),
-        "curtailed_kw": sum_by(delivery.bus, delivery.curtailed_kw, size),
-        "shed_kw": sum_by(delivery.bus, delivery.shed_kw, size),
+        "curtailed_kw": delivery.at_buses(delivery.curtailed_kw),
+        "shed_kw": delivery.at_buses(delivery.shed_kw),
         **(_by_phase(outcome, size) if feeder.network.circuit else {}),
     }
 
@@ -107,9 +107,9 @@ def _branches(scenario: Scenario, record: StepRecord) -> Columns:
     return {
         "from_bus": network.bus_array[network.ends[0]],
         "to_bus": network.bus_array[network.ends[1]],
-        "p_kw": power[0].real,
-        "q_kvar": power[0].imag,
-        "loss_kw": power.real.sum(axis=0),
+        "p_kw": power[..., 0, :].real,
+        "q_kvar": power[..., 0, :].imag,
+        "loss_kw": power.real.sum(axis=-2),
         "loading_percent": real.loading_percent if real else unknown,
         "cone_gap": unknown if gap is None else np.where(edge >= 0, np.maximum(gap[edge], 0), 0.0),
         "branch": network.branch_names,
@@ -126,19 +126,36 @@ BUILDERS: dict[str, Builder] = {
 
 
 def stacked(build: Builder, scenario: Scenario, records: Sequence[StepRecord]) -> Columns:
-    """Rows for each step that cleared; no columns if none did."""
+    """Rows for each step that cleared, in order; no columns if none did."""
     done = [record for record in records if record.outcome.dispatch is not None]
-    parts = [build(scenario, record) for record in done]
-    if not parts:
+    if not done:
         return {}
+    parts = [_kept_rows(build, scenario, record) for record in done]
+    step = np.concatenate([np.atleast_1d(record.step)[record.kept].ravel() for record in done])
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    step = np.array([record.step for record in done])
-    rows = len(next(iter(parts[0].values())))
+    if (np.diff(step) < 0).any():
+        order = np.argsort(step)
+        step, columns = step[order], {name: own.reshape(len(step), -1)[order].ravel() for name, own in columns.items()}
+    rows = len(next(iter(columns.values()))) // len(step)
     if labels := scenario.profiles.timeline.labels:
         columns["time"] = np.repeat(texts([labels[at] for at in step % scenario.steps]), rows)
-    return {"step": np.repeat(step, rows), **columns} | (
-        {"mode": columns["mode"].astype(int)} if "mode" in columns else {}
-    )
+    if "mode" in columns:
+        columns["mode"] = columns["mode"].astype(int)
+    return {"step": np.repeat(step, rows), **columns}
+
+
+def _kept_rows(build: Builder, scenario: Scenario, record: StepRecord) -> Columns:
+    """A builder's first column is the same in every step. Any other may be so too."""
+    if not record.outcome.steps.is_batch:
+        return build(scenario, record)
+    with np.errstate(invalid="ignore"):  # in steps that are not kept
+        columns = build(scenario, record)
+    shape = record.outcome.steps.count, len(next(iter(columns.values())))
+
+    def kept(values: Array) -> Array:
+        return np.broadcast_to(np.reshape(values, (-1, shape[1])), shape)[record.kept].ravel()
+
+    return {name: kept(values) for name, values in columns.items()}
 
 
 @dataclass
@@ -153,7 +170,7 @@ class Part:
     def of(cls, scenario: Scenario, records: Sequence[StepRecord], devices: dict[str, Any] | None = None) -> "Part":
         tables = {name: pd.DataFrame(stacked(build, scenario, records)) for name, build in BUILDERS.items()}
         return cls(
-            tables | {"steps": pd.DataFrame([step_row(scenario, record) for record in records])},
+            tables | {"steps": pd.DataFrame(step_columns(scenario, records))},
             Tally.of(records),
             devices,
         )

@@ -12,11 +12,12 @@ import numpy as np
 from voltshare.agents.model import MarketModel
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
 from voltshare.agents.records import StepRecord
+from voltshare.agents.stepping import records_between, steps_until
 from voltshare.errors import InputError, refuse
 from voltshare.experiments import plugins
 from voltshare.experiments.results.folders import FORMAT_VERSION
 from voltshare.experiments.results.record import runpp_disagrees, tightest, withhold
-from voltshare.experiments.results.steps import FIGURES, PHASE_FIGURES, step_row
+from voltshare.experiments.results.steps import FIGURES, PHASE_FIGURES, step_columns
 from voltshare.experiments.results.summary import Tally, summarise
 from voltshare.experiments.results.tables import Columns, bus_columns, market_columns, stacked
 from voltshare.experiments.studies.deadlines import watched
@@ -145,8 +146,7 @@ class Job:
             model = self._model = MarketModel(scenario, prosumer_class=self.prosumer_class)
         model.upper_market.options = replace(model.upper_market.options, diagnose=False)
         model.calls_agents, model.runpp_every = not plain, model.runpp_every * is_sampled
-        model.run_model()
-        return model.history
+        return records_between(0, list(steps_until(model, scenario.steps)))
 
     def _one(self, run: int) -> Batch:
         row = self._row(run)
@@ -154,12 +154,12 @@ class Job:
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
         is_sampled = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
         history = self._simulate(scenario, is_sampled)
-        rows = [step_row(scenario, record) for record in history]
-        steps = {name: [step[name] for step in rows] for name in rows[0]}
+        steps = step_columns(scenario, history)
         summary = summarise(scenario, steps, Tally.of(history))
-        if is_sampled and summary["steps_cleared"] and not rows[step := tightest(steps, scenario.grid)]["runpp"]:
-            fault = runpp_disagrees(scenario.grid, bus_columns(scenario, history[step]), rows[step])
-            if fault:
+        details = {name: stacked(build, scenario, history) for name, build in DETAIL_TABLES.items()}
+        if is_sampled and summary["steps_cleared"] and not steps["runpp"][step := tightest(steps, scenario.grid)]:
+            buses = {name: column[details["buses"]["step"] == step] for name, column in details["buses"].items()}
+            if fault := runpp_disagrees(scenario.grid, buses, {name: own[step] for name, own in steps.items()}):
                 withhold(summary, fault)
         notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in scenario.assumptions)
         row |= {name: summary.get(name) for name in self._summary_columns} | {
@@ -167,8 +167,8 @@ class Job:
             "notes": notes,
         }
         batch = Batch([row])
-        for name, build in DETAIL_TABLES.items():
-            if columns := stacked(build, scenario, history):
+        for name, columns in details.items():
+            if columns:
                 batch.details[name].append({"run": np.full(len(columns["step"]), run), **columns})
         return batch
 

@@ -166,7 +166,7 @@ def _summed(supply: Supply, breakpoints: _Breakpoints, group: Array, market: Arr
             column.take(kept, out=row[used : used + len(kept)], mode="clip")
         stop[batch] = used + np.cumsum(counts)
         start[batch], used = stop[batch] - counts, used + len(kept)
-    return Curves(start, stop, *store[:, :used], connections=connections, has_fee=has_fee)
+    return Curves(start, stop, *store[:, :used], connections=connections, has_fee=has_fee, steps=markets.steps)
 
 
 def _batches(widths: Array) -> Iterator[Array]:

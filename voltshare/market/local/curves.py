@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array, ranges, sum_by
+from voltshare.batches import ONE_STEP, StepAxis
 from voltshare.market.participants import Connections
 
 _KEYED_ENTRIES = 200_000  # for longer curves, making the keys takes more time than they save
@@ -48,6 +49,7 @@ class Curves:
     connections: Connections
     by_connection: "Curves | None" = None  # each connection's own, unless every market has but one
     has_fee: bool = False  # whether buyers pay one in any market
+    steps: StepAxis = ONE_STEP
 
     def __len__(self) -> int:
         return len(self.start)

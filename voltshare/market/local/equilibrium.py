@@ -125,10 +125,9 @@ class Response:
         surplus_kw = self.supply.low + sum_by(self.supply.ramps.prosumer, climbed_kw, len(self.prosumers))
         return self._completed(climbed_kw, surplus_kw, surplus_kw)
 
-    def unbalanced_kw(self, dispatch: Dispatch) -> float:
-        """How far the offers' own powers are from the injections: the worst residual of the paper's energy balance."""
-        made = self.supply.by_prosumer(dispatch.supplied_kw) - self.prosumers.net_load_kw
-        return float(np.abs(made - dispatch.injection_kw).max(initial=0))
+    def unbalanced_kw(self, dispatch: Dispatch) -> Array:
+        """By prosumer, the residual of the paper's energy balance: its offers' powers against its injection."""
+        return self.supply.by_prosumer(dispatch.supplied_kw) - self.prosumers.net_load_kw - dispatch.injection_kw
 
     def mean_price(self, dispatch: Dispatch) -> Array:
         """By market, over its prosumers. NaN for one that has none."""

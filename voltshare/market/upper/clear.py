@@ -30,6 +30,8 @@ _ROOM_FOR_ANOTHER_OPTIMUM = 0.01  # a gap above which the local solver gets furt
 def clear_on_curves(problem: UpperProblem) -> Clearing:
     if only_choice := _clearing_at_rest(problem):
         return only_choice
+    if problem.markets.steps.is_batch:
+        return Clearing("not_converged", is_open=True)
 
     stages = _Stages(problem)
     best = stages.search_relaxation()
@@ -58,12 +60,16 @@ def _no_searches_yet() -> dict[str, Any]:
 def _clearing_at_rest(problem: UpperProblem) -> Clearing | None:
     """If no price moves any injection, and the operator has nothing to do, there is nothing to search."""
     placement = problem.placement
-    resting = None if placement.needs_search_by_cost else at_rest(problem.grid, placement.injection_range[0])
+    if placement.needs_search_by_cost:
+        return None
+    resting, is_open = at_rest(problem.grid, placement.injection_range[0])
     if resting is None:
         return None
     price = problem.announced(placement.for_injection(placement.lowest.injection)[0])
-    value = problem.per_loss_kw * resting.value + problem.per_cost * problem.curves.at(price).cost.sum()
-    return problem.clearing_at(price, resting.solution, bound=float(value), gap=0.0, statistics=_no_searches_yet())
+    cost = problem.markets.steps.sum(problem.curves.at(price).cost)
+    proof = {"bound": problem.per_loss_kw * resting.value + problem.per_cost * cost, "gap": 0.0}
+    found = {"voltage": resting.flow.voltage, "is_open": is_open, "statistics": _no_searches_yet()}
+    return problem.clearing_at(price, resting.solution, **proof, **found)
 
 
 class _Stages:
@@ -215,7 +221,8 @@ def conclude(
         best = cheapest_tie(problem, best, max(ceiling, best.value * (1 + 1e-10)))
     stated, gap = reported_bound(best.value, best.allowing_for_tolerance(bound), floor)
     price = problem.announced(best.price)
-    return problem.clearing_at(price, best.solution, bound=stated, gap=gap, notes=tuple(notes), statistics=statistics)
+    found = {"voltage": best.flow.voltage, "notes": tuple(notes), "statistics": statistics}
+    return problem.clearing_at(price, best.solution, bound=stated, gap=gap, **found)
 
 
 def _tightened(problem: UpperProblem, best: Incumbent) -> RelaxedNetwork | None:

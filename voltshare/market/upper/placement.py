@@ -7,10 +7,12 @@ true clearing. Otherwise the rest is spread over the markets with room, and a po
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import Figure, StepAxis, is_any
 from voltshare.errors import InputError
 from voltshare.market.local.curves import Curves, PriceRange
 from voltshare.market.participants import Markets
@@ -40,18 +42,24 @@ def finite_price_range(curves: Curves, markets: Markets, margin: float) -> Price
     if markets.allow_arbitrage:
         return band
     first, last = np.minimum(curves.shared[curves.start], 0), np.maximum(curves.shared[curves.stop - 1], 0)
-    low = curves.prices_for("shared", np.minimum(first, last - last.sum()), band).low
-    high = curves.prices_for("shared", np.maximum(last, first - first.sum()), band).high
+    all_first, all_last = (markets.steps.to_each(markets.steps.sum(own), len(own)) for own in (first, last))
+    low = curves.prices_for("shared", np.minimum(first, last - all_last), band).low
+    high = curves.prices_for("shared", np.maximum(last, first - all_first), band).high
     empty = curves.shared_slope[curves.start] == 0
     return PriceRange(np.where(empty, markets.floor_price, low), np.where(empty, markets.buy_price, high))
 
 
 class Placement:
-    """Works within one window of prices."""
+    """Works within one window of prices. In a batch, each step's markets balance by themselves."""
 
     def __init__(self, curves: Curves, elasticity: Array, window: PriceRange) -> None:
         self.curves, self.elasticity, self.window = curves, elasticity, window
         self.lowest, self.highest = curves.at(window.low), curves.at(window.high)
+
+    def _total(self, by_market: Array) -> Any:
+        """Over each market's own step."""
+        steps = self.curves.steps
+        return steps.to_each(steps.sum(by_market), len(by_market))
 
     @cached_property
     def injection_range(self) -> Array:
@@ -69,7 +77,12 @@ class Placement:
     def size_kw(self) -> Array:
         """A positive yardstick for each market."""
         reach_kw = self.curves.connections.by_market(np.abs(self.injection_range).max(axis=0))
-        return np.maximum(reach_kw, 1e-3 * reach_kw.mean() or 1.0)
+        least_kw = 1e-3 * (self._total(reach_kw) / (len(reach_kw) // self.curves.steps.count))
+        return np.maximum(reach_kw, _or_one(least_kw))
+
+    @cached_property
+    def _total_size_kw(self) -> Any:
+        return self._total(self.size_kw)
 
     @cached_property
     def flats_are_convex(self) -> bool:
@@ -97,7 +110,7 @@ class Placement:
         injection, snapped = self._snapped(injection, snap * self.size_kw)
         price = self._along_flats(self.curves.prices_for("injection", injection, self.window))
         price, moved_kw = self._balanced(price, snapped)
-        return price, moved_kw <= 1e-7 * self.size_kw.sum()
+        return price, not is_any(moved_kw > 1e-7 * self._total_size_kw)
 
     def for_shared(self, shared: Array) -> Array:
         price = self.curves.prices_for("shared", shared, self.window).low
@@ -116,9 +129,10 @@ class Placement:
         """
         same, is_open = self._open_ranges(price)
         traded_kw = np.abs(self.curves.at(price).shared) * ~is_open
-        if traded_kw.sum() <= SNAP * self.size_kw.sum():
-            return self.centred(price)
-        return np.where(is_open, np.clip(np.average(price, weights=traded_kw), *same), price)
+        total_kw = self._total(traded_kw)
+        nearest = np.clip(self._total(price * traded_kw) / _or_one(total_kw), *same)
+        chosen = np.where(total_kw <= SNAP * self._total_size_kw, (same.low + same.high) / 2, nearest)
+        return np.where(is_open, chosen, price)
 
     def _open_ranges(self, price: Array) -> tuple[PriceRange, Array]:
         """The prices that give the same shared energy, and whether they are more than one."""
@@ -144,45 +158,66 @@ class Placement:
 
     def _along_flats(self, flats: PriceRange) -> Array:
         """Balance by moving along flat parts, cheapest first. This is exact where `flats_are_convex`."""
-        curves, pieces = self.curves, self.curves.pieces(flats)
-        start = curves.at(flats.low).shared
-        slope = curves.shared_slope[pieces.entry]
+        curves, steps, pieces = self.curves, self.curves.steps, self.curves.pieces(flats)
+        start, slope = curves.at(flats.low).shared, curves.shared_slope[pieces.entry]
         width = slope * (pieces.right - pieces.left)
-        needed, usable = -start.sum(), np.flatnonzero(width > 0)
-        if needed <= 0 or needed >= width.sum():
-            return flats.low if needed <= 0 else flats.high
-        marginal, width, market = (
-            curves.cost_slope[pieces.entry[usable]] / slope[usable],
-            width[usable],
-            pieces.market[usable],
-        )
-        order = np.argsort(marginal)
-        level = marginal[order[min(np.searchsorted(np.cumsum(width[order]), needed), len(order) - 1)]]
+        needed, room = -self._total(start), self._total(sum_by(pieces.market, width, len(start)))
+        at_an_end, is_between = np.where(needed <= 0, flats.low, flats.high), (needed > 0) & (needed < room)
+        if not is_any(is_between):
+            return at_an_end
+        usable = np.flatnonzero(width > 0)
+        marginal, width = curves.cost_slope[pieces.entry[usable]] / slope[usable], width[usable]
+        market = pieces.market[usable]
+        level = _marginal_level(marginal, width, market // (len(start) // steps.count), -steps.sum(start))
         blur = _SAME_PRICE * np.abs(marginal).max()
         least = start + sum_by(market, width * (marginal < level - blur), len(start))
         most = start + sum_by(market, width * (marginal <= level + blur), len(start))
-        # Equally cheap markets share by the least sum of a X^2, which no ordering of rows can change.
-        a = self.elasticity
-        knots = np.concatenate([a * least, a * most])
-        order = np.argsort(knots)
-        rates = np.maximum(np.cumsum(np.concatenate([1 / a, -1 / a])[order]), 0)
-        totals = least.sum() + np.concatenate(([0], np.cumsum(rates[:-1] * np.diff(knots[order]))))
-        shared = np.clip(np.interp(0, totals, knots[order]) / a, least, most)
-        return curves.prices_for("shared", shared, flats).low
+        shared = _evenly(steps, least, most, self.elasticity)
+        return np.where(is_between, curves.prices_for("shared", shared, flats).low, at_an_end)
 
-    def _balanced(self, price: Array, pinned: Array) -> tuple[Array, float]:
+    def _balanced(self, price: Array, pinned: Array) -> tuple[Array, Any]:
         """Spread any remaining imbalance over the markets with room, sparing the pinned ones if possible."""
         shared = self.curves.at(price).shared
-        missing = -float(shared.sum())
-        if abs(missing) <= 1e-12 * self.size_kw.sum():
+        missing = -self._total(shared)
+        missing = missing * (abs(missing) > 1e-12 * self._total_size_kw)
+        if not is_any(missing):
             return price, 0.0
-        room = np.abs((self.highest if missing > 0 else self.lowest).shared - shared)
-        for weights in (np.minimum(room, self.size_kw) * ~pinned, np.minimum(room, self.size_kw), room):
-            if weights.sum() >= abs(missing):
-                break
-        share = weights / (weights.sum() or 1.0)
-        moved = self.curves.prices_for("shared", shared + missing * share, self.window).low
-        return np.where(share > 0, moved, price), abs(missing)
+        weights = room = np.abs(np.where(missing > 0, self.highest.shared, self.lowest.shared) - shared)
+        for sparing in (np.minimum(room, self.size_kw), np.minimum(room, self.size_kw) * ~pinned):
+            weights = np.where(self._total(sparing) >= abs(missing), sparing, weights)
+        move_kw = missing * (weights / _or_one(self._total(weights)))
+        moved = self.curves.prices_for("shared", shared + move_kw, self.window).low
+        return np.where(move_kw != 0, moved, price), abs(missing)
+
+
+def _or_one(values: Any) -> Any:
+    return values + (values == 0)
+
+
+def _marginal_level(marginal: Array, width: Array, step: Array, needed: Figure) -> Array:
+    """By piece: the cost of the last piece that its step takes, cheapest first. `step` does not fall."""
+    order = np.lexsort((marginal, step))
+    taken = np.concatenate(([0], np.cumsum(width[order])))
+    first, stop = np.searchsorted(step, step), np.searchsorted(step, step, side="right")
+    last = np.searchsorted(taken[1:], taken[first] + np.atleast_1d(needed)[step])
+    return marginal[order[np.minimum(np.maximum(last, first), stop - 1)]]
+
+
+def _evenly(steps: StepAxis, least: Array, most: Array, a: Array) -> Array:
+    """Equally cheap markets balance by the least sum of a X^2, which no ordering of rows can change."""
+    knots, rates = (
+        np.concatenate([own.reshape(steps.count, -1) for own in pair], axis=1)
+        for pair in ((a * least, a * most), (1 / a, -1 / a))
+    )
+    row = np.arange(steps.count)
+    order = knots.argsort(axis=1) + knots.shape[1] * row[:, None]
+    knots, rates = knots.take(order), np.maximum(rates.take(order).cumsum(axis=1), 0)
+    totals = np.zeros(knots.shape)
+    (rates[:, :-1] * (knots[:, 1:] - knots[:, :-1])).cumsum(axis=1, out=totals[:, 1:])
+    totals += least.reshape(steps.count, -1).sum(axis=1, keepdims=True)
+    below = row, np.maximum((totals[:, :-1] <= 0).sum(axis=1) - 1, 0)
+    level = knots[below] - totals[below] / _or_one(rates[below])
+    return np.minimum(np.maximum(level.repeat(len(a) // steps.count) / a, least), most)
 
 
 def local_prices(markets: Markets, curves: Curves) -> Array:

@@ -60,10 +60,16 @@ class MarketGrid:
 
     def __init__(self, feeder: Feeder, markets: Markets, connections: Connections, reach_kw: Array) -> None:
         self.feeder, self.markets, self.connections = feeder, markets, connections
-        self.node = feeder.tree.node_of_bus[connection_buses(feeder, connections)]
-        self.reach_kw = self.at_nodes(reach_kw)
-        tariff = np.maximum(np.abs(markets.buy_price), np.abs(markets.floor_price))
-        self.cost_scale = float(reach_kw @ tariff[connections.market]) or 1.0
+        self.node, self._reach_kw = feeder.tree.node_of_bus[connection_buses(feeder, connections)], reach_kw
+
+    @cached_property
+    def reach_kw(self) -> Array:
+        return self.at_nodes(self._reach_kw)
+
+    @cached_property
+    def cost_scale(self) -> float:
+        tariff = np.maximum(np.abs(self.markets.buy_price), np.abs(self.markets.floor_price))
+        return float(self._reach_kw @ tariff[self.connections.market]) or 1.0
 
     @cached_property
     def base(self) -> Array:
@@ -74,7 +80,8 @@ class MarketGrid:
         return loss_scale_kw(self.feeder, self.base)
 
     def at_nodes(self, by_connection: Array) -> Array:
-        return sum_by(self.node, by_connection, self.feeder.tree.size)
+        steps = self.markets.steps
+        return sum_by(steps.first(self.node), steps.rows(by_connection), self.feeder.tree.size)
 
     def flow(self, injection_kw: Array, controls: Controls) -> Flow | None:
         return controlled_flow(self.feeder, self.at_nodes(injection_kw), controls)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from voltshare.arrays import Array
+from voltshare.batches import Steps
 from voltshare.grid.network import Network, Unit
 from voltshare.scenarios.people.community import Community
 from voltshare.tables.facts import TableFacts
@@ -20,8 +21,9 @@ class Series:
     table: Array  # steps by series
     weights: csr_array
 
-    def at(self, step: int) -> Array:
-        return self.weights @ self.table[step]
+    def at(self, step: Steps) -> Array:
+        """With a row for each step, if there are several."""
+        return (self.weights @ self.table[step].T).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,8 @@ class Profile:
     column: Array  # each prosumer's, or one for all
     series: Series | None = None
 
-    def at(self, step: int, own: Array) -> Array:
-        scaled = own * self.factors[step][self.column]
+    def at(self, step: Steps, own: Array) -> Array:
+        scaled = own * self.factors[step][..., self.column]
         return scaled if self.series is None else scaled + self.series.at(step)
 
 

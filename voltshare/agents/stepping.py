@@ -1,0 +1,100 @@
+"""Take a model through a span of steps, in batches where nothing links them and no agent needs to see them.
+
+A batch goes through the same protocol and checks as a single step. The steps that it leaves over, such as those that
+need relief, are then taken by the model, one by one.
+
+Batches begin at multiples of their length, and one is always cleared whole. So a step has the same neighbours, and the
+same rounding, however a run is stopped or shared out.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.agents.model import MarketModel
+from voltshare.agents.origins import Origins
+from voltshare.agents.records import StepRecord, StepState
+from voltshare.arrays import Array
+from voltshare.batches import StepAxis
+from voltshare.market.protocol import Interval
+from voltshare.scenarios.scenario import Scenario
+
+_BATCH_STEPS, _BATCH_ROWS = 500, 200_000
+_FEWEST_STEPS = 4  # for fewer, a batch saves nothing
+
+
+def batch_length(scenario: Scenario) -> int:
+    return max(min(_BATCH_STEPS, _BATCH_ROWS // (len(scenario.community.prosumers) + 2 * len(scenario.grid.buses))), 1)
+
+
+class Progress(NamedTuple):
+    """All steps before `stop` are done. These records hold those that no earlier one did."""
+
+    stop: int
+    alone: list[StepRecord]
+    batch: StepRecord | None  # with all the steps that it settled, some of which may lie beyond
+
+
+def steps_until(model: MarketModel, stop: int) -> Iterator[Progress]:
+    """From the model's next step on. It says so after each step that is taken alone, and at each batch's end."""
+    length = batch_length(model.case)
+    while (first := model.interval) < stop:
+        whole = range(first - first % length, min(first - first % length + length, model.case.steps))
+        batch, end = _cleared_together(model, whole), min(whole.stop, stop)
+        is_alone = ~np.isin(range(first, end), batch.step[batch.kept] if batch else [])
+        for step in (first + np.flatnonzero(is_alone)).tolist():
+            model.interval = step
+            model.step()
+            yield Progress(step + 1, [model.history.pop()], batch)
+        if model.interval < end:
+            model.interval = end
+            yield Progress(end, [], batch)
+
+
+def records_between(first: int, progress: list[Progress]) -> list[StepRecord]:
+    """For the steps from `first` to the last of these."""
+    stop, batches = progress[-1].stop, {id(one.batch): one.batch for one in progress if one.batch}
+    cut = [replace(one, kept=one.kept & (one.step >= first) & (one.step < stop)) for one in batches.values()]
+    return [*(record for one in progress for record in one.alone), *(one for one in cut if one.kept.any())]
+
+
+def _cleared_together(model: MarketModel, whole: range) -> StepRecord | None:
+    scenario = model.case
+    if len(whole) < _FEWEST_STEPS or not _may_batch(model):
+        return None
+    steps = _with_plain_tariffs(scenario, whole)
+    if len(steps) < _FEWEST_STEPS:
+        return None
+    state, axis = StepState(scenario, steps), StepAxis.of(steps)
+    choices = model.upper_market.options, scenario.design, scenario.config.method
+    is_sampled = steps % model.runpp_every == 0 if model.runpp_every else np.zeros(len(steps), bool)
+    with np.errstate(invalid="ignore"):  # a step whose power flow has no solution is NaN
+        outcome = Interval(scenario.feeder_at(steps), state.markets, state.given, *choices).run(full_check=is_sampled)
+    if np.all(outcome.left_over):
+        return None
+    devices = {name: axis.repeated(column) for name, column in model.equipment.resting_columns().items()}
+    return replace(
+        StepRecord.of(state, scenario.hours, outcome, devices, Origins(scenario, axis)), kept=~outcome.left_over
+    )
+
+
+def _may_batch(model: MarketModel) -> bool:
+    """Whether steps are independent, and can be settled with the operator's controls at rest."""
+    scenario, design = model.case, model.case.design
+    is_linked = model.calls_agents or model.equipment.links_steps or model.equipment.peaks is not None
+    is_the_papers = not (design.code or design.trading.has_scope)
+    is_by_curves = not design.sets_prices or scenario.config.method == "best-response"
+    needs_a_search = scenario.feeder.has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast
+    return is_the_papers and is_by_curves and not (is_linked or needs_a_search)
+
+
+def _with_plain_tariffs(scenario: Scenario, steps: range) -> Array:
+    """The others call for rules that look at one step's prices as a whole."""
+    every = np.arange(len(scenario.community.markets.ids))
+    buy, sell = (tariff.over(steps, every) for tariff in scenario.tariffs)
+    is_plain = (buy.min(axis=0) > 0) & (sell.max(axis=0) <= buy.min(axis=0))
+    if scenario.config.market.solar_turns_down:
+        is_plain &= sell.min(axis=0) >= 0
+    return steps.start + np.flatnonzero(is_plain)
