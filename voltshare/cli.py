@@ -45,6 +45,7 @@ Unbalanced = Annotated[
 ]
 ZeroSequenceRatio = Annotated[float | None, Option(help="For that check, of lines that state no zero sequence.")]
 Workers = Annotated[int, Option(help="Local processes to share the work among.")]
+Scheduler = Annotated[str | None, Option(help="Address of a running Dask scheduler.")]
 Parquet = Annotated[bool, Option("--parquet", help="Write the big tables as Parquet rather than CSV.")]
 
 
@@ -123,19 +124,19 @@ def run(
     plugins: Plugins = None,
     overwrite: Overwrite = False,
     workers: Workers = 1,
+    scheduler: Scheduler = None,
     parquet: Parquet = False,
 ) -> None:
     """Clear a scenario and check it with pandapower. With --out, an interrupted run resumes."""
     from voltshare.experiments.reports import findings, headlines, terminal
-    from voltshare.experiments.results import folders, journal, summary
+    from voltshare.experiments.results import folders, summary
 
     if out:
         folders.check_target(out, overwrite)
     loaded = _load(scenario, settings, plugins, design=design, method=method)
-    with _stoppable(lambda: "The same command resumes." if out and journal.can_resume(out) else "Nothing was kept."):
-        result = voltshare.run(
-            loaded, out=out, overwrite=overwrite and bool(out), parquet=parquet, workers=workers, progress=True
-        )
+    with _stoppable(lambda: _what_is_kept(out)):
+        to_folder: dict[str, Any] = {"out": out, "overwrite": overwrite and bool(out), "parquet": parquet}
+        result = voltshare.run(loaded, workers=workers, scheduler=scheduler, progress=True, **to_folder)
     print(findings.run_finding(result), end="\n\n")
     terminal.print_table(headlines.run_headline(result))
     unused = loaded.config.sweep or (loaded.draws and result.summary["draw"] is None)
@@ -159,19 +160,26 @@ def compare(
     plugins: Plugins = None,
     overwrite: Overwrite = False,
     workers: Workers = 1,
+    scheduler: Scheduler = None,
     parquet: Parquet = False,
 ) -> None:
-    """Run the paper's four designs and any others on one population, beside the social optimum."""
+    """Run the paper's four designs and any others, beside the social optimum. If interrupted, it resumes."""
     from voltshare.experiments.reports import findings, headlines, terminal
     from voltshare.experiments.results import folders, summary
 
     folders.check_target(out, overwrite)
     loaded = _load(scenario, settings, plugins)
-    with _stoppable(lambda: "Nothing was kept. `voltshare run --design` can resume, one design at a time."):
+    with _stoppable(lambda: _what_is_kept(out)):
         comparison = voltshare.compare(
-            loaded, designs=designs or (), methods=methods or (), progress=True, workers=workers
+            loaded,
+            designs=designs or (),
+            methods=methods or (),
+            workers=workers,
+            scheduler=scheduler,
+            out=out,
+            overwrite=overwrite,
+            parquet=parquet,
         )
-        comparison.save(out, overwrite=overwrite, parquet=parquet)
     print(findings.comparison_finding(comparison), end="\n\n")
     terminal.print_table(headlines.comparison_headline(comparison))
     terminal.print_table(headlines.gains_headline(comparison), "Who gains and who pays")
@@ -186,7 +194,7 @@ def sweep(
     workers: Annotated[
         int | None, Option(help="Local processes; by default one a core. 1 runs in this process.")
     ] = None,
-    scheduler: Annotated[str | None, Option(help="Address of a running Dask scheduler.")] = None,
+    scheduler: Scheduler = None,
     settings: Settings = None,
     plugins: Plugins = None,
 ) -> None:
@@ -341,6 +349,12 @@ def _columns(text: str | None) -> dict[str, str] | list[str] | None:
     return {old.strip(): new.strip() for old, _, new in (name.rpartition("=") for name in names)}
 
 
+def _what_is_kept(out: Path | None) -> str:
+    from voltshare.experiments.results.journal import can_resume
+
+    return "The same command resumes." if out and can_resume(out) else "Nothing was kept."
+
+
 @contextmanager
 def _stoppable(what_is_kept: Callable[[], str]) -> Iterator[None]:
     try:
@@ -370,6 +384,7 @@ def main() -> None:
         sys.exit(BAD_INPUT)
     except MemoryError:
         print(
-            "Out of memory. Use fewer steps, prosumers or workers; `run --out` keeps little in memory.", file=sys.stderr
+            "Out of memory. Use fewer steps, prosumers or workers; with --out, little is kept in memory.",
+            file=sys.stderr,
         )
         sys.exit(FAILED)

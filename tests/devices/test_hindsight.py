@@ -7,8 +7,11 @@ from helpers import case, expected, street, with_schedule
 
 import voltshare as vs
 from voltshare.devices.hindsight import pieces
-from voltshare.experiments import simulation
-from voltshare.experiments.hindsight import hindsight_steps
+from voltshare.experiments.hindsight import as_one_bound, hindsight_pieces
+
+
+def hindsight_steps(scenario, codes=()):
+    return as_one_bound(pd.DataFrame(row for rows, _ in hindsight_pieces(scenario, codes) for row in rows))
 
 
 def bound(scenario):
@@ -176,7 +179,9 @@ def test_it_holds_where_curtailing_solar_also_removes_its_reactive_power(factor,
 
 
 def test_a_bound_that_a_secure_design_beats_is_withdrawn(monkeypatch):
-    monkeypatch.setattr(simulation, "hindsight_steps", lambda *given: hindsight_steps(*given).assign(social_cost=9.0))
+    monkeypatch.setattr(
+        "voltshare.experiments.comparison.as_one_bound", lambda steps: as_one_bound(steps).assign(social_cost=9.0)
+    )
     comparison = vs.compare(night_and_day())
     assert "hindsight" not in comparison.table.index
     assert "came out below" in " ".join(comparison.notes)

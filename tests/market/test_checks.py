@@ -8,7 +8,7 @@ import pytest
 from helpers import case, clear, street
 
 import voltshare as vs
-from voltshare.experiments import simulation
+from voltshare.experiments import planner_steps
 from voltshare.grid import ac_check
 from voltshare.market import delivery, outcome
 from voltshare.market.local.equilibrium import Response
@@ -132,7 +132,7 @@ def test_the_planner_is_held_to_the_same_agreement(monkeypatch):
         true = ac_check.run_pandapower(*given)
         return replace(true, loss_kw=1.01 * true.loss_kw)
 
-    monkeypatch.setattr(simulation, "run_pandapower", falsified)
+    monkeypatch.setattr(planner_steps, "run_pandapower", falsified)
     status = vs.compare(case("plain")).table.status
     assert (status["gs"], status["planner"]) == ("solved", "not_converged")
 

@@ -64,6 +64,8 @@ def with_margins(scenario: Scenario, step: int, interval: Interval) -> Interval:
     if step not in known or known[step].bidders_digest != digest:
         undiagnosed = replace(interval, options=replace(interval.options, diagnose=False))
         samples = partial(_sampled_bidders, scenario, step, interval.bidders)
+        if scenario.steps > _KEPT_STEPS:
+            known.clear()
         known[step] = _Margins(digest, protected_feeder(undiagnosed, forecast.risk, samples))
     feeder = known[step].feeder
     return replace(interval, margins=feeder, risk_is_met=feeder is not None)

@@ -1,22 +1,25 @@
 """All designs on one population, beside the social optimum."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.experiments.carrying_out import Progress, Work, refuse_without_folder
 from voltshare.experiments.cluster import worker_count
-from voltshare.experiments.hindsight import devices_link_steps, obstacle_to_hindsight
+from voltshare.experiments.hindsight import as_one_bound, devices_link_steps, obstacle_to_hindsight
 from voltshare.experiments.plugins import own_agent_notes
 from voltshare.experiments.reports import findings, headlines, views
 from voltshare.experiments.reports.latex import latex
 from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER, ComparisonRecord
 from voltshare.experiments.results.folders import FORMAT_VERSION, new_results, write_json
 from voltshare.experiments.results.table_files import write_csv
-from voltshare.experiments.results.tables import Part
-from voltshare.experiments.runs import Progress, Result, counting
-from voltshare.experiments.simulation import Simulations, Span
+from voltshare.experiments.runs import Result
+from voltshare.experiments.simulation import Simulations
 from voltshare.market.designs.catalogue import ALL, BUILT_IN_DESIGNS, PAPERS, find_design, known_designs
 from voltshare.market.methods import USER_METHODS
 from voltshare.scenarios.design_notes import obstacle_to
@@ -53,20 +56,25 @@ class Comparison(ComparisonRecord):
 
     def save(self, folder: str | Path, *, overwrite: bool = False, parquet: bool = False) -> None:
         """Write the three tables, each design's own results, the figures and an HTML report."""
-        from voltshare.experiments.reports.pages import write_comparison_report
-
         with new_results(Path(folder), overwrite) as staging:
-            folders = _folder_names(list(self.results))
-            for label, result in self.results.items():
-                (staging / folders[label]).mkdir()
-                result.write(staging / folders[label], parquet)
-            for name, table in (("comparison", self.table), ("regions", self.regions), ("prosumers", self.prosumers)):
-                write_csv(table.reset_index(drop=name != "comparison"), staging / f"{name}.csv")
-            write_resolved(self.scenario, staging)
-            write_comparison_report(self, staging)
-            rows = self.table.reset_index().to_dict("records")
-            head = {"format_version": FORMAT_VERSION, "kind": "comparison", "folders": folders, "designs": rows}
-            write_json(head | {"notes": self.notes}, staging / "summary.json")
+            for label, name in _folder_names(list(self.results)).items():
+                (staging / name).mkdir()
+                self.results[label].write(staging / name, parquet)
+            _write_head(self, staging)
+
+
+def _write_head(comparison: Comparison, folder: Path) -> None:
+    """All but the designs' own folders."""
+    from voltshare.experiments.reports.pages import write_comparison_report
+
+    write_csv(comparison.table.reset_index(), folder / "comparison.csv")
+    write_csv(comparison.regions, folder / "regions.csv")
+    write_csv(comparison.prosumers, folder / "prosumers.csv")
+    write_resolved(comparison.scenario, folder)
+    write_comparison_report(comparison, folder)
+    head = {"format_version": FORMAT_VERSION, "kind": "comparison", "folders": _folder_names(list(comparison.results))}
+    rows = comparison.table.reset_index().to_dict("records")
+    write_json(head | {"designs": rows, "notes": comparison.notes}, folder / "summary.json")
 
 
 def _folder_names(labels: list[str]) -> dict[str, str]:
@@ -94,6 +102,14 @@ def _chosen_designs(scenario: Scenario, names: Sequence[str], notes: list[str]) 
     return list(dict.fromkeys(chosen))
 
 
+def _variants(scenario: Scenario, designs: list[str], methods: Sequence[str]) -> dict[str, Scenario]:
+    choices = {design: {"design": design} for design in designs}
+    for method in (*methods, *USER_METHODS):
+        if method != scenario.config.method:
+            choices[f"gs:{method}"] = {"design": "gs", "method": method}
+    return {label: scenario.with_values(values) for label, values in choices.items()}
+
+
 def compare(
     scenario: ScenarioLike,
     *,
@@ -102,6 +118,10 @@ def compare(
     progress: Progress = None,
     prosumer_class: ProsumerClasses = ProsumerAgent,
     workers: int | None = 1,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    parquet: bool = False,
 ) -> Comparison:
     """Run NS, LS, GS, GS-NVC and the planner on one population, and total them over the steps that all cleared.
 
@@ -114,6 +134,10 @@ def compare(
         progress: True for a bar with the time left, or a function that is called with the designs done and their total.
         prosumer_class: Your own agents; see `MarketModel`.
         workers: Processes for the designs, and for their steps where nothing links them. None is one for each core.
+        scheduler: The address of a running Dask scheduler, to use instead.
+        out: A folder to write to as it goes, with a bar by default. If it is interrupted, the same call resumes it.
+        overwrite: Whether to replace results that `out` already holds.
+        parquet: Whether the big tables in `out` are Parquet rather than CSV.
 
     Returns:
         A comparison with the DataFrames `table`, `regions` and `prosumers`, `results` by label, `notes`, `plot()`,
@@ -124,27 +148,32 @@ def compare(
         ['ns', 'ls', 'gs', 'gs-nvc', 'planner']
     """
     loaded, left_out = load_scenario(scenario), list[str]()
-    choices = {design: {"design": design} for design in _chosen_designs(loaded, designs, left_out)}
-    choices |= {
-        f"gs:{method}": {"design": "gs", "method": method}
-        for method in (*methods, *USER_METHODS)
-        if method != loaded.config.method
-    }
-    variants = {label: loaded.with_values(values) for label, values in choices.items()}
+    variants = _variants(loaded, _chosen_designs(loaded, designs, left_out), methods)
     obstacle = obstacle_to_hindsight(loaded, prosumer_class is not ProsumerAgent)
     optima = [PLANNER, HINDSIGHT] if devices_link_steps(loaded) and not obstacle else [PLANNER]
-    simulations = Simulations(dict.fromkeys(optima, loaded.with_values({"design": "gs"})) | variants, prosumer_class)
-    parts: dict[str, list[Part]] = {label: [] for label in simulations.variants}
-    with counting(progress is True, "Steps", 0, len(parts) * loaded.steps) as advance:
-        for label, part in simulations.parts(
-            [Span(label, 0, loaded.steps) for label in parts], worker_count(workers), advance
-        ):
-            parts[label].append(part)
-            if callable(progress) and label in variants and part.tables["steps"].step.iloc[-1] == loaded.steps - 1:
-                progress([*variants].index(label) + 1, len(variants))
-    notes = own_agent_notes(prosumer_class)
-    results = {
-        label: Result.of_part(simulations.variants[label], Part.join(parts.pop(label)), notes) for label in variants
-    }
-    steps = {label: Part.join(parts[label]).tables["steps"] for label in optima}
-    return replace(Comparison.of(loaded, results, steps, obstacle), left_out=tuple(left_out))
+    simulations = Simulations(dict.fromkeys(optima, replace(variants["gs"], shared={})) | variants, prosumer_class)
+    done, notes = itertools.count(1), own_agent_notes(prosumer_class)
+
+    def finished(label: str) -> None:
+        if callable(progress) and label in variants:
+            progress(next(done), len(variants))
+
+    def compared(results: dict[str, Result], steps: dict[str, pd.DataFrame]) -> Comparison:
+        steps = {label: as_one_bound(own) if label == HINDSIGHT else own for label, own in steps.items()}
+        return replace(Comparison.of(loaded, results, steps, obstacle), left_out=tuple(left_out))
+
+    has_bar = bool(out) if progress is None else progress is True
+    work, own = Work(loaded, simulations, worker_count(workers), scheduler, has_bar, finished), simulations.variants
+    if out is None:
+        refuse_without_folder(parquet, overwrite)
+        parts = work.in_memory()
+        results = {label: Result.of_part(own[label], parts[label], notes) for label in variants}
+        return compared(results, {label: parts[label].tables["steps"] for label in optima})
+    folders = _folder_names(list(variants))
+    with work.on_disk(Path(out), dict.fromkeys(optima, "") | folders, parquet, overwrite) as journal:
+        results = {label: Result.of_journal(own[label], journal, label, notes) for label in variants}
+        comparison = compared(results, {label: journal.steps_of(label) for label in optima})
+        _write_head(comparison, journal.staging)
+    for label, name in folders.items():
+        results[label].folder = Path(out).resolve() / name
+    return comparison

@@ -1,6 +1,6 @@
 """A comparison's `hindsight` row: which scenarios have one, and its steps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.devices.hindsight.pieces import NoBoundError, Run, bound_by_step
+from voltshare.devices.hindsight.pieces import Cut, NoBoundError, Run, bound_by_piece
 from voltshare.devices.hindsight.step import Moment
 from voltshare.devices.hindsight.stores import Stores
 from voltshare.experiments.yardstick_bills import YardstickBills
 from voltshare.grid.opf.program import SolverStatus
 from voltshare.market.designs.grid_codes import GridCode
 from voltshare.market.local.supply import Supply
+from voltshare.market.peaks import Peaks
 from voltshare.scenarios.scenario import Scenario
 
 
@@ -34,26 +35,34 @@ def obstacle_to_hindsight(scenario: Scenario, has_own_agents: bool) -> str:
     return ""
 
 
-def hindsight_steps(
-    scenario: Scenario, advance: Callable[[int], Any] = lambda steps: None, codes: Sequence[GridCode] = ()
-) -> pd.DataFrame:
-    """With a cost in every step, or else in none. It may do all that these grid codes do, so that it bounds them."""
-    rows, status, bills = list[dict[str, Any]](), "solved", YardstickBills(scenario)
+def hindsight_pieces(
+    scenario: Scenario, codes: Sequence[GridCode] = (), state: dict[str, Any] | None = None
+) -> Iterator[tuple[list[dict[str, Any]], dict[str, Any]]]:
+    """Each piece's rows, and the state to go on from. It may do all that these grid codes do, to bound them."""
+    peaks = Peaks(scenario.fees.peak) if scenario.fees and scenario.fees.peak else None
+    bills, start = YardstickBills(scenario, peaks), state and Cut.restored(state["cut"])
+    if peaks and state:
+        peaks.restore(state["peaks"])
+    first = start.step if start else 0
     try:
-        for row in bound_by_step(_as_run(scenario, codes)):
-            billed_kw = row.pop("billed_kw")
-            rows.append(row | bills.figures(len(rows), billed_kw, row["resource_cost"]))
-            advance(1)
+        for rows, cut in bound_by_piece(_as_run(scenario, codes), start or None):
+            for step, row in enumerate(rows, first):
+                row |= {"step": step, "status": "solved"} | bills.figures(
+                    step, row.pop("billed_kw"), row["resource_cost"]
+                )
+            first = cut.step
+            yield rows, {"cut": cut.state(), "peaks": peaks and peaks.state()}
     except NoBoundError as error:
         status = "infeasible" if error.status is SolverStatus.INFEASIBLE else "not_converged"
-        advance(scenario.steps - len(rows))
-    if status == "solved" and not np.isfinite([row["social_cost"] for row in rows]).all():
-        status = "not_converged"
-    steps = pd.DataFrame({"step": range(scenario.steps), "status": status, "resource_cost": np.nan})
-    if status != "solved":
-        return steps
-    figures = pd.DataFrame(rows)
-    return steps.assign(**figures.drop(columns="left_due_kwh"), due_kwh=figures.left_due_kwh.cumsum())
+        yield [{"step": step, "status": status} for step in range(first, scenario.steps)], {}
+
+
+def as_one_bound(steps: pd.DataFrame) -> pd.DataFrame:
+    """From the pieces' rows: a cost in every step, or else in none."""
+    status = steps.status.iloc[-1]
+    if status == "solved" and np.isfinite(steps.social_cost).all():
+        return steps.assign(due_kwh=steps.due_kwh.cumsum())
+    return steps[["step"]].assign(status="not_converged" if status == "solved" else status, resource_cost=np.nan)
 
 
 def _as_run(scenario: Scenario, codes: Sequence[GridCode]) -> Run:

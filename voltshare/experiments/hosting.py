@@ -15,13 +15,14 @@ import pandas as pd
 
 from voltshare.errors import InputError, listing
 from voltshare.experiments import plugins
+from voltshare.experiments.carrying_out import Progress, counting
 from voltshare.experiments.cluster import Shipment, open_client, worker_count
 from voltshare.experiments.reports import hosting_report, views
 from voltshare.experiments.reports.latex import latex
 from voltshare.experiments.results.folders import FORMAT_VERSION, new_results, write_json
 from voltshare.experiments.results.hosting_record import HostingRecord
 from voltshare.experiments.results.table_files import write_csv
-from voltshare.experiments.runs import Progress, counting, run
+from voltshare.experiments.runs import run
 from voltshare.market.designs.catalogue import find_design
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.resolved import write_resolved

@@ -1,33 +1,28 @@
 """Run one scenario through the Mesa model, and store or load its result."""
 
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voltshare.agents.model import MarketModel
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
 from voltshare.errors import InputError
+from voltshare.experiments.carrying_out import Progress, Work, refuse_without_folder
 from voltshare.experiments.cluster import worker_count
-from voltshare.experiments.plugins import own_agent_notes, source_digests
+from voltshare.experiments.plugins import own_agent_notes
 from voltshare.experiments.reports import headlines, views
 from voltshare.experiments.reports.latex import latex
-from voltshare.experiments.reports.terminal import progress_bar
-from voltshare.experiments.results.folders import new_results, read_versioned, writing_to
-from voltshare.experiments.results.journal import Journal, open_journal
+from voltshare.experiments.results.folders import new_results, read_versioned
+from voltshare.experiments.results.journal import Journal
 from voltshare.experiments.results.record import TABLES, RunRecord
 from voltshare.experiments.results.summary import summarise
-from voltshare.experiments.results.table_files import read_chunks
+from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.results.tables import Part
-from voltshare.experiments.simulation import Simulations, Span
+from voltshare.experiments.simulation import Simulations
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
-from voltshare.scenarios.resolved import identity, versions
 from voltshare.scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Progress = Callable[[int, int], Any] | bool | None
 
 
 class Result(RunRecord):
@@ -63,6 +58,16 @@ class Result(RunRecord):
         result.confirm_tightest()
         return result
 
+    @classmethod
+    def of_journal(cls, scenario: Scenario, journal: Journal, label: str, notes: list[str]) -> "Result":
+        """It writes what its folder still lacks, but for the report. Its big tables stay there."""
+        folder, whole = journal.folder_of(label), Part({"steps": journal.steps_of(label)}, journal.tracks[label].tally)
+        folder.mkdir(exist_ok=True)
+        result = cls.of_part(scenario, whole, notes, folder)
+        write_csv(result.steps, folder / "steps.csv")
+        result.write_head(folder)
+        return result
+
     def plot(self, kind: str = "overview", *, step: int | None = None, ax: Any = None) -> "Figure":
         """A figure by name; docs/figures.md lists them. `step` is by default the tightest, and `ax` axes to draw in."""
         from voltshare.experiments.reports.plots import plot_run
@@ -82,20 +87,6 @@ class Result(RunRecord):
             write_run_report(self, staging)
 
 
-@contextmanager
-def counting(progress: Progress, things: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function that adds to the count. A `progress` of True shows a bar with the time left."""
-    with progress_bar(things, shown=progress is True) as bar:
-        report = progress if callable(progress) else bar
-
-        def advance(more: int) -> None:
-            nonlocal done
-            report(done := done + more, total)
-
-        advance(0)
-        yield advance
-
-
 def run(
     scenario: ScenarioLike,
     *,
@@ -108,6 +99,7 @@ def run(
     workers: int | None = 1,
     progress: Progress = None,
     learnt: dict[str, Any] | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Run every step of a scenario, each checked by pandapower.
 
@@ -123,6 +115,7 @@ def run(
         progress: True for a bar with the time left, which is the default with `out`; or a function that is called with
             the steps done and their total.
         learnt: A dict that your agents have as `model.learnt`, to keep things in from run to run.
+        scheduler: The address of a running Dask scheduler, to use in place of local workers.
 
     Returns:
         A `Result`. With `out`, its big tables are read from there when first used.
@@ -133,50 +126,23 @@ def run(
     """
     chosen = {key: value for key, value in (("design", design), ("method", method)) if value is not None}
     simulations = Simulations({"": load_scenario(scenario, chosen)}, prosumer_class, learnt)
-    count = worker_count(workers)
-    loaded, notes = simulations.variants[""], own_agent_notes(prosumer_class)
-    if count > 1 and simulations.links_steps(""):
+    loaded, notes, count = simulations.variants[""], own_agent_notes(prosumer_class), worker_count(workers)
+    if scheduler and learnt is not None:
+        raise InputError("What agents learn on a cluster does not come back. Leave out scheduler, or learnt.")
+    if (count > 1 or scheduler) and simulations.links_steps(""):
         notes.append("One worker did it all, as devices or agents link each step to the last.")
-    elif count > 1 and loaded.fees and loaded.fees.peak:
+    elif (count > 1 or scheduler) and loaded.fees and loaded.fees.peak:
         notes.append("Workers took a month each, as the peak tariff links its steps.")
+    work = Work(loaded, simulations, count, scheduler, bool(out) if progress is None else progress)
     if out is None:
-        if parquet or overwrite:
-            raise InputError("parquet and overwrite describe a folder of results. Give one, with --out or out=.")
-        with counting(progress, "Steps", 0, loaded.steps) as advance:
-            parts = [part for _, part in simulations.parts([Span("", 0, loaded.steps)], count, advance)]
-        return Result.of_part(loaded, Part.join(parts), notes)
-
-    folder, result = Path(out), None
-    inputs = identity(loaded) | {"code": source_digests(loaded, prosumer_class), "voltshare": versions()["voltshare"]}
-    with open_journal(folder, inputs, parquet, overwrite) as journal:
-        if not journal.is_finished:
-            _clear_the_rest(journal, folder, simulations, count, True if progress is None else progress)
-            with writing_to(folder):
-                result = _finished(journal, loaded, notes)
-        journal.publish()
-    result = result or Result(read_versioned(folder / "summary.json", "run"), {}, loaded, folder)
-    result.folder = folder.resolve()
-    return result
-
-
-def _clear_the_rest(journal: Journal, folder: Path, simulations: Simulations, workers: int, progress: Progress) -> None:
-    steps = simulations.variants[""].steps
-    spans = [Span("", journal.step, steps, journal.devices)] if journal.step < steps else []
-    counter = counting(progress, "Steps", journal.step, steps)
-    with counter as advance, closing(simulations.parts(spans, workers, advance)) as stream:
-        for _, part in stream:
-            with writing_to(folder):
-                journal.add(part, is_last=journal.step + len(part.tables["steps"]) == steps)
-
-
-def _finished(journal: Journal, scenario: Scenario, notes: list[str]) -> Result:
+        refuse_without_folder(parquet, overwrite)
+        return Result.of_part(loaded, work.in_memory()[""], notes)
     from voltshare.experiments.reports.pages import write_run_report
 
-    (steps,) = read_chunks(journal.staging, "steps", whole=True)
-    result = Result.of_part(scenario, Part({"steps": steps}, journal.tally), notes, journal.staging)
-    result.write_head(journal.staging)
-    write_run_report(result, journal.staging)
-    journal.finish(result.steps)
+    with work.on_disk(Path(out), {"": ""}, parquet, overwrite) as journal:
+        result = Result.of_journal(loaded, journal, "", notes)
+        write_run_report(result, journal.staging)
+    result.folder = Path(out).resolve()
     return result
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.experiments.carrying_out import Progress, counting
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.plugins import own_agent_notes
 from voltshare.experiments.reports import headlines, views
@@ -12,7 +13,6 @@ from voltshare.experiments.reports.latex import latex
 from voltshare.experiments.reports.terminal import print_notes
 from voltshare.experiments.results.folders import replacing, writing_to
 from voltshare.experiments.results.table_files import write_csv
-from voltshare.experiments.runs import Progress, counting
 from voltshare.experiments.studies.jobs import Job
 from voltshare.experiments.studies.record import StudyRecord
 from voltshare.experiments.studies.store import FLUSH_S, open_store

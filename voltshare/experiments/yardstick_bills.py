@@ -12,9 +12,8 @@ from voltshare.scenarios.scenario import Scenario
 
 
 class YardstickBills:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, fees = scenario, scenario.fees
-        self._peaks = Peaks(fees.peak) if fees and fees.peak else None
+    def __init__(self, scenario: Scenario, peaks: Peaks | None) -> None:
+        self._scenario, self._peaks = scenario, peaks
 
     def figures(self, step: int, injection_kw: Array, resource_cost: float) -> dict[str, float]:
         """For a whole step, from each prosumer's injection. Call it for the steps in order."""

@@ -23,6 +23,7 @@ from voltshare.grid.admittance import AdmittanceModel
 from voltshare.grid.as_stated import StatedBackground, current_limits_ka
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
+from voltshare.grid.shared_work import once
 from voltshare.grid.to_pandapower import to_pandapower
 
 Element = tuple[str, int]  # a table of pandapower's, and an index in it
@@ -125,7 +126,7 @@ class _Checker:
 
     def _admittance_model(self) -> AdmittanceModel | None:
         nothing = np.zeros(len(self.buses), complex)
-        if (base := self.runpp(nothing, None)) is not None:
+        if (base := self._runpp(nothing, None)) is not None:
             with suppress(Exception):  # pandapower's internals may change in any way
                 model = AdmittanceModel(self.net, self.buses, self.ratings.elements)
                 if (quick := model.solve(nothing, None)) and self._result(*quick).agrees_with(base):
@@ -156,6 +157,9 @@ class _Checker:
         return AcResult(v_pu, figure(np.maximum(loss_kw, 0.0)), loading_percent, self.ratings.misrated)
 
     def runpp(self, injection_kva: Array, slack_pu: Array | None) -> AcResult | None:
+        return once((id(self), injection_kva, slack_pu), lambda: self._runpp(injection_kva, slack_pu))
+
+    def _runpp(self, injection_kva: Array, slack_pu: Array | None) -> AcResult | None:
         self._set_injections(injection_kva)
         self._set_slack(slack_pu)
         # From a flat start, a near-ideal regulator would carry a huge current. At no load it carries none.

@@ -20,7 +20,7 @@ def voltage_violations(feeder: Feeder, v_pu: Array) -> Array:
 
 
 def is_clear_of_limits(feeder: Feeder, v_pu: Array, loading_percent: Array) -> Array:
-    """For each step of a batch: whether it breaks no limit, and none binds. A slack bus may sit at its limit."""
+    """Whether no limit is broken, and none binds. A slack bus may sit at its limit."""
     margin_pu = 2 * AT_LIMIT_PU * (feeder.tree.parent[feeder.tree.node_of_bus] >= 0)
     is_within = (v_pu <= feeder.v_max_pu - margin_pu) & (v_pu >= feeder.v_min_pu + margin_pu)
     is_loaded = loading_percent > feeder.max_loading_percent - 2 * AT_LIMIT_PERCENT

@@ -1,6 +1,5 @@
 """The protocol of one interval, the paper's Algorithm 3: bid, clear, dispatch, check."""
 
-import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,9 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
+from voltshare.grid.powerflow import Flow
+from voltshare.grid.shared_work import clock_s
+from voltshare.grid.violations import is_clear_of_limits
 from voltshare.market.clearing import Clearing
 from voltshare.market.cures import explained
 from voltshare.market.decision import Decision, Exchange
@@ -44,7 +46,7 @@ class Interval:
         """`full_check` says whether pandapower's `runpp` itself must confirm it: in a batch, for each step."""
         exchange, method = exchange or Exchange(), find_method(self.method)
         method.load()  # an import is no part of the clearing's time
-        started = time.perf_counter()
+        started = clock_s()
         clearing = self.clear(exchange)
         price = exchange.announce(clearing)
         planned = self.planned(clearing, price) if clearing.status == "cleared" else None
@@ -57,7 +59,7 @@ class Interval:
             self.design,
             self.method,
             clearing,
-            time.perf_counter() - started,
+            clock_s() - started,
             promises,
             list(clearing.notes),
         )
@@ -102,6 +104,8 @@ class Interval:
         Two searches stop at different points within their gap. Devices carry that from step to step, and it would show
         as an effect of the voltage limits.
         """
+        if shared := self._as_gs_clears_it(within_limits):
+            return shared
         free = self._take(replace(within_limits, feeder=self.feeder.without_voltage_limits()))
         if free.status != "cleared" or not self.response.supply.has_bidding_devices:
             return free
@@ -110,6 +114,29 @@ class Interval:
             return free
         held = self._take(replace(within_limits, options=replace(self.options, diagnose=False)))
         return held.with_bound_of(free) if held.status == "cleared" else free
+
+    def _as_gs_clears_it(self, within_limits: Decision) -> Clearing | None:
+        """Where nothing bids and only a current needs relief, GS poses the same problem, which can be shared.
+
+        Limits that do not bind change neither the optimum of the cone relaxation nor its bound.
+        """
+        supply, feeder = self.response.supply, self.feeder
+        is_plain = self.method == "best-response" and not (self.markets.steps.is_batch or feeder.network.circuit)
+        if not (is_plain and self.options.has_relief) or (supply.least < supply.most).any():
+            return None
+
+        def clears_the_voltage_limits(flow: Flow | None) -> bool:
+            return flow is not None and bool(is_clear_of_limits(feeder, flow.v_pu, np.zeros(1)))
+
+        nothing_done = Clearing("cleared", support_kvar=np.zeros(len(feeder.buses)))
+        resting = Delivery.of(feeder, nothing_done, supply, supply.least, supply.low).flow()
+        if resting is None or resting.is_secure or not clears_the_voltage_limits(resting):
+            return None
+        held = replace(within_limits, options=replace(self.options, diagnose=False)).take()
+        if held.status != "cleared" or held.statistics["exact_ac"] or held.gap is None or held.gap > self.options.gap:
+            return None
+        flow = Delivery.at(feeder, held, self.planned(held, held.sharing_price)).flow()
+        return held if clears_the_voltage_limits(flow) else None
 
     def planned(self, clearing: Clearing, sharing_price: Array) -> Equilibrium:
         """The bidders' equilibrium at the prices that they were told."""

@@ -33,7 +33,7 @@ def fail(monkeypatch, method, name, error):
 
 
 @pytest.mark.parametrize("replaces", [False, True])
-@pytest.mark.parametrize(("method", "name"), [("rename", "results"), ("replace", "steps.csv")])
+@pytest.mark.parametrize(("method", "name"), [("rename", "results"), ("write_text", ".voltshare-files")])
 def test_a_finished_run_is_not_cleared_again(method, name, replaces, reference, tmp_path, monkeypatch):
     out, reported = tmp_path / "out", []
     if replaces:

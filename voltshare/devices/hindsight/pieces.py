@@ -51,11 +51,19 @@ class Run(NamedTuple):
         return self.highest_tariff * (float(np.median(self.stores.in_kw)) if len(self.stores.in_kw) else 1.0) or 1.0
 
 
-class _Cut(NamedTuple):
+class Cut(NamedTuple):
     """By store: what the piece before left in it, as a share of its capacity, and its price in the solver's units."""
 
+    step: int  # the first after it
     held: Array
     prices: Array
+
+    def state(self) -> list[Any]:
+        return [self.step, self.held.tolist(), self.prices.tolist()]
+
+    @classmethod
+    def restored(cls, state: list[Any]) -> "Cut":
+        return cls(state[0], np.array(state[1]), np.array(state[2]))
 
 
 class NoBoundError(Exception):
@@ -63,13 +71,13 @@ class NoBoundError(Exception):
         self.status = status
 
 
-def bound_by_step(run: Run) -> Iterator[dict[str, Any]]:
-    """Each step's costs, stores and meters. Only the sum of `social_cost` over the whole run is a bound."""
-    steps = [Step(run.moment_at(0), run.stores, run.options, run.unit)]
-    further_open = max(run.stores.most_open(run.hours) - len(steps[0].open), 0)
-    length, beyond = _lengths(len(steps[0].program.cost) + len(steps[0].open) + 3 * further_open, run.hours)
-    first, cut = 0, _Cut(*np.zeros((2, len(run.stores.prosumer))))
-    while first < run.steps:
+def bound_by_piece(run: Run, start: Cut | None = None) -> Iterator[tuple[list[dict[str, Any]], Cut]]:
+    """Each step's costs, stores and meters, and the cut after them. Only the whole run's `social_cost` is a bound."""
+    sample = Step(run.moment_at(0), run.stores, run.options, run.unit)
+    further_open = max(run.stores.most_open(run.hours) - len(sample.open), 0)
+    length, beyond = _lengths(len(sample.program.cost) + len(sample.open) + 3 * further_open, run.hours)
+    cut, steps = start or Cut(0, *np.zeros((2, len(run.stores.prosumer)))), [] if start else [sample]
+    while (first := cut.step) < run.steps:
         stop = min(first + length + beyond, run.steps)
         steps += [Step(run.moment_at(at), run.stores, run.options, run.unit) for at in range(first + len(steps), stop)]
         kept = len(steps) if stop == run.steps else length
@@ -77,10 +85,9 @@ def bound_by_step(run: Run) -> Iterator[dict[str, Any]]:
         reply = solve_conic(piece.program, _PRECISION)
         if reply.status is not SolverStatus.SOLVED:
             raise NoBoundError(reply.status)
-        cut = piece.cut_before(kept, reply)
+        cut, steps = piece.cut_before(kept, reply), steps[kept:]
         is_myopic = stop < run.steps and beyond * run.hours < 24 - run.hours
-        yield from (row | {"is_myopic": is_myopic} for row in piece.rows(kept, reply, cut.prices))
-        first, steps = first + kept, steps[kept:]
+        yield [row | {"is_myopic": is_myopic} for row in piece.rows(kept, reply, cut.prices)], cut
 
 
 def _lengths(variables: int, hours: float) -> tuple[int, int]:
@@ -97,7 +104,7 @@ class _Piece:
     An entry is a pair of a step and a store that is open in it. Entries are in order of stores, and then of steps.
     """
 
-    def __init__(self, run: Run, first: int, steps: list[Step], start: _Cut) -> None:
+    def __init__(self, run: Run, first: int, steps: list[Step], start: Cut) -> None:
         self._run, self._first, self._steps, self._start = run, first, steps, start
         self._offsets = np.cumsum([0, *(len(step.program.cost) for step in steps)])
         step = np.repeat(np.arange(len(steps)), [len(one.open) for one in steps])
@@ -154,8 +161,9 @@ class _Piece:
         bought = self._start.prices[self._store[self._is_bought]]
         return np.concatenate([-run.lowest_buy_price * per_price * goes_on, bought, missed])
 
-    def cut_before(self, step: int, reply: SolverReply) -> _Cut:
-        cut, at = _Cut(*np.zeros((2, len(self._start.held)))), np.flatnonzero((self._step == step) & self._follows)
+    def cut_before(self, step: int, reply: SolverReply) -> Cut:
+        cut = Cut(self._first + step, *np.zeros((2, len(self._start.held))))
+        at = np.flatnonzero((self._step == step) & self._follows)
         cut.held[self._store[at]] = reply.x[self._held[at] - 1]
         cut.prices[self._store[at]] = reply.multipliers[self._first_link + at]
         return cut
@@ -188,7 +196,7 @@ class _Piece:
                 "shortfall_kwh": missed_kwh[is_now].sum() + by_buying_kwh * (at == kept - 1),
                 "stored_kwh": held_kwh[is_now & own.is_battery].sum().round(6),
                 "billed_kw": step.billed_kw(of_step),
-                "left_due_kwh": still_due_kwh[is_now & self._ends].sum(),
+                "due_kwh": still_due_kwh[is_now & self._ends].sum(),  # of the windows that end in this step
             }
 
 

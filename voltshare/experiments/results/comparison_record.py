@@ -83,7 +83,7 @@ class ComparisonRecord:
             {label: gini(own) for label, own in prosumers.groupby("label")}, dtype=float
         )
         regions = _by_region(prosumers, tolerance)
-        about_hindsight = why_no_hindsight, bool(np.any(steps[yardstick].get("is_myopic", False)))
+        about_hindsight = why_no_hindsight, bool(steps[yardstick].is_myopic.eq(True).any())
         return cls(table, regions, prosumers, results, scenario, np.flatnonzero(common), yardstick, *about_hindsight)
 
 

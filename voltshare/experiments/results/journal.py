@@ -1,15 +1,17 @@
-"""A run that is written to disk as it goes, and that survives being killed at any moment.
+"""A run or a comparison that is written to disk as it goes, and that survives being killed at any moment.
 
-It grows in a hidden folder beside its target. After each part, a checkpoint records the next step, the devices' state
-and the length of every file. Whatever lies beyond those lengths is cut off when the run resumes.
+It grows in a hidden folder beside its target. After each part, a checkpoint records for each label its next step, its
+state and the length of its files. Whatever lies beyond those lengths is cut off when it resumes. What is made at the
+end, such as the report, is simply made again.
 """
 
 import json
 import os
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,31 +31,41 @@ from voltshare.experiments.results.folders import (
     writing_to,
 )
 from voltshare.experiments.results.summary import Tally
-from voltshare.experiments.results.table_files import append_rows, write_csv
+from voltshare.experiments.results.table_files import append_rows, read_chunks
 from voltshare.experiments.results.tables import Part
 from voltshare.scenarios.parsing import flattened
 
+_A_MOMENT_S = 10.0
+
+
+@dataclass
+class Track:
+    """How far one label is."""
+
+    step: int = 0
+    state: dict[str, Any] | None = None
+    tally: Tally = field(default_factory=Tally)
+    sizes: dict[str, int] = field(default_factory=dict)  # of its files, by their paths in the journal's folder
+
+
+@dataclass(frozen=True)
+class Destination:
+    folder: Path
+    places: Mapping[str, str]  # by label: its tables' folder within that one
+    steps: int
+    parquet: bool
+    overwrite: bool
+
 
 class Journal:
-    def __init__(self, home: Path, folder: Path, inputs: dict[str, Any], parquet: bool, overwrite: bool) -> None:
+    def __init__(self, home: Path, to: Destination, inputs: dict[str, Any]) -> None:
         self.staging, self._checkpoint = home / "results", home / "checkpoint.json"
-        self._final_steps = home / "steps.csv"
-        self._folder, self._inputs, self._parquet, self._overwrite = folder, inputs, parquet, overwrite
-        stored = self._stored()
-        self.step, self.devices, self.tally = (
-            stored.get("step", 0),
-            stored.get("devices"),
-            Tally(**stored.get("tally", {})),
-        )
-        self.is_finished: bool = stored.get("is_finished", False)  # and only waits to be put in its place
-        make_staging(self.staging, folder)
-        if self.is_finished:
-            self._take_final_steps()
-        for name, path in self._files().items():
-            if (size := stored.get("sizes", {}).get(name)) is None:
-                path.unlink()
-            else:
-                os.truncate(path, size)
+        self._home, self._to, self._inputs, self._opened = home, to, inputs, time.monotonic()
+        self._recorded: dict[str, Any] = self._stored()
+        self.tracks = {label: Track() for label in to.places}
+        for label, own in self._recorded.items():
+            self.tracks[label] = Track(own["step"], own["state"], Tally(**own["tally"]), dict(own["sizes"]))
+        self._cut_back()
 
     def _stored(self) -> dict[str, Any]:
         if not self._checkpoint.exists():
@@ -67,10 +79,10 @@ class Journal:
         except (OSError, ValueError, KeyError):
             cause = "its files are damaged"
         if cause is None:
-            return stored
-        if not self._overwrite:
+            return stored["tracks"]
+        if not self._to.overwrite:
             raise InputError(
-                f"An unfinished run for {self._folder} cannot be resumed, as {cause}. Pass --overwrite to start anew."
+                f"Unfinished work for {self._to.folder} cannot be resumed, as {cause}. Pass --overwrite to start anew."
             )
         self._checkpoint.unlink()
         return {}
@@ -81,51 +93,66 @@ class Journal:
         before, now = flattened(stored["inputs"]), flattened(self._inputs)
         if changed := sorted(key for key in before | now if before.get(key) != now.get(key)):
             return f"these inputs differ: {listing(changed)}"
-        paths = {name: self.staging / name for name in stored["sizes"]}
-        if stored.get("is_finished") and self._final_steps.exists():
-            paths["steps.csv"] = self._final_steps
-        whole = all(paths[name].stat().st_size >= size for name, size in stored["sizes"].items())
-        return None if whole else "its files are damaged"
+        sizes = [pair for own in stored["tracks"].values() for pair in own["sizes"].items()]
+        is_whole = all((self._home / name).stat().st_size >= size for name, size in sizes)
+        return None if is_whole else "its files are damaged"
 
-    def add(self, part: Part, is_last: bool) -> None:
+    def _cut_back(self) -> None:
+        make_staging(self.staging, self._to.folder)
+        sizes = {name: size for track in self.tracks.values() for name, size in track.sizes.items()}
+        # Deepest first, so that a folder is looked at once it may be empty.
+        for path in sorted([*self.staging.rglob("*"), *(self._home / "steps").rglob("*")], reverse=True):
+            if (size := sizes.get(path.relative_to(self._home).as_posix())) is not None:
+                os.truncate(path, size)
+            elif not path.is_dir():
+                path.unlink()
+            elif not any(path.iterdir()):
+                path.rmdir()
+
+    def folder_of(self, label: str) -> Path:
+        return self.staging / self._to.places[label]
+
+    def _steps_folder(self, label: str) -> Path:
+        """The steps stay here as they were written. The last check may change them in the results."""
+        return self._home / "steps" / str(list(self.tracks).index(label))
+
+    def steps_of(self, label: str) -> pd.DataFrame:
+        (steps,) = read_chunks(self._steps_folder(label), "steps", whole=True)
+        return steps
+
+    def add(self, label: str, part: Part) -> None:
+        track, is_first = self.tracks[label], self.tracks[label].step == 0
         for name, table in part.tables.items():
-            append_rows(table, self.staging, name, self._parquet)
-        self.step += len(part.tables["steps"])
-        self.tally.add(part.tally)
-        if part.devices is None or (is_last and self.step == len(part.tables["steps"])):
-            return  # there is state that cannot be stored, or the whole run took a moment
-        files = self._files()
-        for path in sorted(files.values(), key=lambda path: path.stat().st_mtime)[-len(part.tables) :]:
-            _to_disk(path)
-        self._record({"devices": part.devices, "tally": plain(asdict(self.tally))}, files)
+            if not table.empty:
+                folder = self._steps_folder(label) if name == "steps" else self.folder_of(label)
+                folder.mkdir(parents=True, exist_ok=True)
+                _to_disk(path := append_rows(table, folder, name, self._to.parquet))
+                track.sizes[path.relative_to(self._home).as_posix()] = path.stat().st_size
+        track.step, track.state = part.stop, part.state
+        track.tally.add(part.tally)
+        is_last = part.stop == self._to.steps
+        if part.state is not None or is_last:  # otherwise there is a state that cannot be stored
+            self._recorded[label] = plain(asdict(track) | {"state": None}) | {"state": track.state}
+            # What takes only a moment leaves nothing behind if it is refused, and has to be mended.
+            if not (is_first and is_last) or time.monotonic() - self._opened > _A_MOMENT_S:
+                self._record()
 
-    def finish(self, steps: pd.DataFrame) -> None:
-        """`steps` replaces the table as it was written, now that the last check is in it."""
-        write_csv(steps, self._final_steps)
-        files = self._files() | {"steps.csv": self._final_steps}
-        for path in files.values():
+    def finish(self) -> None:
+        """Call it once all the results are in `staging`."""
+        for path in filter(Path.is_file, self.staging.rglob("*")):
             _to_disk(path)
-        self._record({"is_finished": True}, files)
-        self._take_final_steps()
+        self._record(is_finished=True)
 
     def publish(self) -> None:
-        """The checkpoint goes last. Until then, the same command finds the finished run and tries again."""
-        with publishing(self._folder, "The run is finished and kept. Mend that, and give the same command again."):
-            publish(self.staging, self._folder, self._overwrite)
+        """The checkpoint goes last. Until then, the same command finds the finished work and tries again."""
+        with publishing(self._to.folder, "The work is finished and kept. Mend that, and give the same command again."):
+            publish(self.staging, self._to.folder, self._to.overwrite)
         self._checkpoint.unlink()
 
-    def _files(self) -> dict[str, Path]:
-        return {path.relative_to(self.staging).as_posix(): path for path in self.staging.rglob("*") if path.is_file()}
-
-    def _record(self, state: dict[str, Any], files: dict[str, Path]) -> None:
-        sizes = {name: path.stat().st_size for name, path in files.items()}
-        state |= {"step": self.step, "sizes": sizes, "inputs": self._inputs, "revision": REVISION}
+    def _record(self, is_finished: bool = False) -> None:
+        whole = {"tracks": self._recorded, "is_finished": is_finished, "inputs": self._inputs, "revision": REVISION}
         with replacing(self._checkpoint) as path:
-            path.write_text(json.dumps(state), encoding="utf-8")
-
-    def _take_final_steps(self) -> None:
-        if self._final_steps.exists():
-            self._final_steps.replace(self.staging / "steps.csv")
+            path.write_text(json.dumps(whole), encoding="utf-8")
 
 
 def _to_disk(path: Path) -> None:
@@ -138,18 +165,18 @@ def can_resume(folder: Path) -> bool:
 
 
 @contextmanager
-def open_journal(folder: Path, inputs: dict[str, Any], parquet: bool, overwrite: bool) -> Iterator[Journal]:
+def open_journal(to: Destination, inputs: dict[str, Any]) -> Iterator[Journal]:
     """`inputs` is all that determines the numbers."""
-    check_target(folder, overwrite)
-    home = beside(folder, "unfinished")
-    with writing_to(folder):
+    check_target(to.folder, to.overwrite)
+    home = beside(to.folder, "unfinished")
+    with writing_to(to.folder):
         home.mkdir(parents=True, exist_ok=True)
-        lock = take_lock(home / "lock", f"{folder} is being written by a run that is still going.")
+        lock = take_lock(home / "lock", f"{to.folder} is being written by a run that is still going.")
     try:
-        with writing_to(folder):
-            journal = Journal(home, folder, inputs | {"parquet": parquet}, parquet, overwrite)
+        with writing_to(to.folder):
+            journal = Journal(home, to, inputs | {"parquet": to.parquet, "designs": list(to.places)})
         yield journal
     finally:
         lock.release()
-        if not can_resume(folder):
+        if not can_resume(to.folder):
             shutil.rmtree(home, ignore_errors=True)

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from voltshare.errors import InputError
-from voltshare.tables.formulas import guarded, unguarded
+from voltshare.experiments.results.csv_text import header_line, row_lines
+from voltshare.tables.formulas import unguarded
 
 _CHUNK_ROWS = 100_000
 _TEXT_COLUMNS = (
@@ -28,26 +29,20 @@ _TEXT_COLUMNS = (
 
 
 def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
-    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    texts = (name for name in table if table[name].dtype.kind == "O")
-    risky = {
-        name: {value: guarded(value) for value in table[name].unique() if guarded(value) is not value} for name in texts
-    }
-    safe = table.replace({name: own for name, own in risky.items() if own}) if any(risky.values()) else table
-    safe.rename(columns=guarded).to_csv(
-        path, index=False, mode="a" if append else "w", header=not append, lineterminator="\n"
-    )
+    with path.open("ab" if append else "wb") as file:
+        file.write(b"" if append else header_line(table))
+        for first in range(0, len(table), _CHUNK_ROWS):
+            file.write(row_lines(table[first : first + _CHUNK_ROWS]))
 
 
-def append_rows(table: pd.DataFrame, folder: Path, name: str, parquet: bool) -> None:
-    """A Parquet table is a folder of parts, which pandas reads as one."""
-    if table.empty:
-        return
+def append_rows(table: pd.DataFrame, folder: Path, name: str, parquet: bool) -> Path:
+    """Returns the file that took them. A Parquet table is a folder of parts, which pandas reads as one."""
     if parquet and name != "steps":
         (folder / f"{name}.parquet").mkdir(exist_ok=True)
-        table.to_parquet(folder / f"{name}.parquet" / f"{table.step.iloc[0]:07d}.parquet", index=False)
+        table.to_parquet(path := folder / f"{name}.parquet" / f"{table.step.iloc[0]:07d}.parquet", index=False)
     else:
-        write_csv(table, folder / f"{name}.csv", append=(folder / f"{name}.csv").exists())
+        write_csv(table, path := folder / f"{name}.csv", append=path.exists())
+    return path
 
 
 def read_chunks(

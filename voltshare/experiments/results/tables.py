@@ -160,19 +160,23 @@ def _kept_rows(build: Builder, scenario: Scenario, record: StepRecord) -> Column
 
 @dataclass
 class Part:
-    """Consecutive steps of a run. `devices` is their state after the last."""
+    """Consecutive steps of a run. `state` is that of the devices and the peaks after the last, if it can be stored."""
 
     tables: dict[str, pd.DataFrame]
     tally: Tally
-    devices: dict[str, Any] | None = None
+    state: dict[str, Any] | None = None
+
+    @property
+    def stop(self) -> int:
+        return int(self.tables["steps"].step.iloc[-1]) + 1
 
     @classmethod
-    def of(cls, scenario: Scenario, records: Sequence[StepRecord], devices: dict[str, Any] | None = None) -> "Part":
+    def of(cls, scenario: Scenario, records: Sequence[StepRecord], state: dict[str, Any] | None = None) -> "Part":
         tables = {name: pd.DataFrame(stacked(build, scenario, records)) for name, build in BUILDERS.items()}
         return cls(
             tables | {"steps": pd.DataFrame(step_columns(scenario, records))},
             Tally.of(records),
-            devices,
+            state,
         )
 
     @classmethod
@@ -183,4 +187,4 @@ class Part:
         for name in parts[0].tables:
             filled = [part.tables[name] for part in parts if not part.tables[name].empty]
             tables[name] = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
-        return cls(tables, tally, parts[-1].devices)
+        return cls(tables, tally, parts[-1].state)

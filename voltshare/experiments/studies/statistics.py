@@ -1,7 +1,7 @@
 """Statistics over a study's draws, with 95% confidence intervals."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import lru_cache
 from itertools import combinations
 from typing import Any
 
@@ -40,7 +40,7 @@ def mean_interval(values: Array) -> dict[str, float]:
     return {"mean": mean, "mean_low": mean - half, "mean_high": mean + half}
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _ranks(count: int, level: float) -> Array:
     return stats.binom.ppf([_TAIL, 1 - _TAIL], count, level).astype(int)
 

@@ -1,12 +1,14 @@
 """Solve the cone relaxation of a program with Clarabel."""
 
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
 
+from voltshare.arrays import Array
 from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, Terms, terms
+from voltshare.grid.shared_work import once
 
 _TOLERANCE, _FEASIBLE = 1e-9, 1e-8
 _USABLE_RESIDUAL = 1e-7
@@ -49,8 +51,7 @@ def solve_conic(
         (cone + 3, q, -2),
     ).matrix(first[4] + 4 * len(p), size)
     side = np.concatenate([*sides, np.zeros(4 * len(p))])
-    cones = [clarabel.ZeroConeT(first[1]), clarabel.NonnegativeConeT(first[4] - first[1])]
-    cones += [clarabel.SecondOrderConeT(4)] * len(p)
+    cone_sizes = int(first[1]), int(first[4] - first[1]), len(p)
     diagonal = np.flatnonzero(program.curvature)
     hessian = (
         Terms(diagonal, diagonal, program.curvature[diagonal]).matrix(size, size) if len(diagonal) else _zeros(size)
@@ -62,20 +63,45 @@ def solve_conic(
 
     # The program arrives scaled, so Clarabel's own scaling and refinement are needed only on a second try.
     for careful in (False, True):
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
-        settings.tol_gap_abs = settings.tol_gap_rel = gap_tolerance
-        settings.tol_feas = min(gap_tolerance, _FEASIBLE)
-        settings.equilibrate_enable = settings.iterative_refinement_enable = careful
-        result = clarabel.DefaultSolver(hessian, program.cost.tolist(), matrix, side.tolist(), cones, settings).solve()
-        status, duals = str(result.status), np.array(result.z)
+        problem = hessian, program.cost, matrix, side, cone_sizes
+        inputs = program.curvature, program.cost, matrix.data, matrix.indices, matrix.indptr, side, cone_sizes
+        result = once((*inputs, gap_tolerance, careful), partial(_solved, *problem, gap_tolerance, careful))
+        status, duals = result.status, result.duals
         multipliers = np.concatenate([duals[: first[0]], duals[first[1] : first[2]]])
         if status == "PrimalInfeasible":  # "almost" infeasible is no certificate
             return SolverReply(SolverStatus.INFEASIBLE, np.zeros(size), -float(np.sum(side * duals)), multipliers)
-        nearly = status == "AlmostSolved" and max(result.r_prim, result.r_dual) < _USABLE_RESIDUAL
-        duality_gap = abs(result.obj_val - result.obj_val_dual)
-        closed = duality_gap < precision * abs(result.obj_val)
+        nearly = status == "AlmostSolved" and result.residual < _USABLE_RESIDUAL
+        duality_gap = abs(result.value - result.dual_value)
+        closed = duality_gap < precision * abs(result.value)
         if status == "Solved" or (nearly and (closed or careful)):
-            bound = min(result.obj_val, result.obj_val_dual) - nearly * duality_gap  # a stalled dual may be off by that
-            return SolverReply(SolverStatus.SOLVED, np.array(result.x), bound, multipliers)
+            bound = min(result.value, result.dual_value) - nearly * duality_gap  # a stalled dual may be off by that
+            return SolverReply(SolverStatus.SOLVED, result.x, bound, multipliers)
     return SolverReply.failure(program)
+
+
+class _Solved(NamedTuple):
+    status: str
+    x: Array
+    duals: Array
+    value: float
+    dual_value: float
+    residual: float
+
+
+def _solved(
+    hessian: Any, cost: Array, matrix: Any, side: Array, sizes: tuple[int, int, int], tolerance: float, careful: bool
+) -> _Solved:
+    """`sizes` counts the equalities, the inequalities and the cones."""
+    cones = [
+        clarabel.ZeroConeT(sizes[0]),
+        clarabel.NonnegativeConeT(sizes[1]),
+        *[clarabel.SecondOrderConeT(4)] * sizes[2],
+    ]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    settings.tol_feas = min(tolerance, _FEASIBLE)
+    settings.equilibrate_enable = settings.iterative_refinement_enable = careful
+    own = clarabel.DefaultSolver(hessian, cost.tolist(), matrix, side.tolist(), cones, settings).solve()
+    residual = max(own.r_prim, own.r_dual)
+    return _Solved(str(own.status), np.array(own.x), np.array(own.z), own.obj_val, own.obj_val_dual, residual)

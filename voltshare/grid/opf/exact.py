@@ -7,6 +7,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.opf.program import ConeProgram, SolverReply, SolverStatus, terms
+from voltshare.grid.shared_work import once
 
 _OPTIONS = {
     "print_level": 0,
@@ -60,6 +61,10 @@ class _Callbacks:
 
 def solve_exact(program: ConeProgram, start: Array) -> SolverReply:
     """Ipopt's word that a program is infeasible is no proof, so it counts as a failure."""
+    return once((*vars(program).values(), start), lambda: _solved(program, start))
+
+
+def _solved(program: ConeProgram, start: Array) -> SolverReply:
     callbacks, zeros = _Callbacks(program), np.zeros(program.cones.shape[1])
     lower = program.lower.copy()
     lower[program.cones[3]] = np.maximum(

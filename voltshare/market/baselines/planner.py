@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.opf.interface import MarketVariables, OpfSolution
+from voltshare.grid.opf.interface import MarketVariables
 from voltshare.grid.opf.program import terms
 from voltshare.market.curtailment import (
     curtails_to_save_loss,
@@ -31,6 +31,7 @@ from voltshare.market.phases.controls import Dispatched, with_secure_controls
 from voltshare.market.phases.direct_search import Movable, searched
 from voltshare.market.phases.moved_limits import Trial, best_trial, without_limits
 from voltshare.market.relief import Exposure
+from voltshare.market.upper.fixed_injections import at_rest
 from voltshare.market.upper.networks import RelaxedNetwork, solve_without_curves
 from voltshare.market.upper.placement import price_band
 from voltshare.market.upper.problem import Incumbent, MarketGrid, relative_gap
@@ -114,6 +115,10 @@ class _Dispatching:
 
     def within(self, limits: Feeder, options: Options) -> _Found | None:
         feeder = self.exposure.on(limits, options)
+        if not len(self.free):  # with nothing to dispatch, only a limit calls for a solve
+            grid = MarketGrid(feeder, self.markets, self.response.connections, self.reach_kw)
+            if resting := at_rest(grid, self.least_kw)[0]:
+                return self._found(grid, resting, 0.0)
         if may_curtail(feeder) and (weight := weight_at_sell_price(self.markets, options)) > 0:
             grid, best, gap = self._best(with_curtailment_weight(feeder, 0.0), balances_curtailment=True)
             if best and not curtails_to_save_loss(best.flow, best.solution.controls, weight):
@@ -155,14 +160,17 @@ class _Dispatching:
         return offer_kw
 
     def _found(self, grid: MarketGrid, best: Incumbent, gap: float | None) -> _Found:
-        return self.with_offers_at(self._offer_kw(best.solution.values), grid, best.solution)._replace(gap=gap)
+        return self.with_offers_at(self._offer_kw(best.solution.values), grid, best)._replace(gap=gap)
 
-    def with_offers_at(self, offer_kw: Array, grid: MarketGrid, solution: OpfSolution | None) -> _Found:
+    def with_offers_at(self, offer_kw: Array, grid: MarketGrid, best: Incumbent | None) -> _Found:
         offers, no_price, nothing = self.offers, np.full(len(self.markets), np.nan), np.zeros(len(self.markets))
         # Dimming comes off the forced part of an offer, which for the delivery is all that there is to dim.
         forced_kw, injection_kw = np.clip(0, offers.min_kw, offers.max_kw), self._injection_kw(offer_kw)
         forced_kw[self.supply.solar_offers] = offers.min_kw[self.supply.solar_offers]  # turned down, never curtailed
-        clearing = grid.clearing(no_price, nothing, self.response.by_connection(injection_kw), solution)
+        solution, voltage = (best.solution, best.flow.voltage) if best else (None, None)
+        clearing = grid.clearing(
+            no_price, nothing, self.response.by_connection(injection_kw), solution, voltage=voltage
+        )
         return _Found(Dispatched(clearing, self.supply, forced_kw, injection_kw), offer_kw, None)
 
     def cost_of(self, offer_kw: Array, curtailed_kw: Array | float = 0.0) -> float:
