@@ -8,6 +8,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def clip(values: Any, low: Any, high: Any) -> Array:
+    """For hot paths. On small arrays, `np.clip` takes three times as long."""
+    return np.minimum(np.maximum(values, low), high)
+
+
 def sum_by(group: Array, values: Array, size: int) -> Array:
     """Along the last axis."""
     if values.dtype.kind == "c":
@@ -29,8 +34,8 @@ def sum_rows_by(group: Array, rows: Array, size: int) -> Array:
 def ranges(start: Array, stop: Array) -> tuple[Array, Array]:
     """Every index of each range [start, stop): the range that it belongs to, and the index."""
     count = np.maximum(stop - start, 0)
-    owner = np.repeat(np.arange(len(start)), count)
-    return owner, np.arange(len(owner)) + (start - np.cumsum(count) + count)[owner]
+    owner = np.arange(len(start)).repeat(count)
+    return owner, np.arange(len(owner)) + (start - count.cumsum() + count)[owner]
 
 
 def run_lengths(values: Array) -> Array:

@@ -1,7 +1,7 @@
 """What is worked out ahead of an interval from the scenario's forecast: prices for devices, and voltage margins."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 
 from voltshare.agents.views import View, as_stated, views_from
 from voltshare.arrays import Array
+from voltshare.batches import Steps
 from voltshare.devices.forecasters import PERFECT
 from voltshare.grid.feeder import Feeder
 from voltshare.market.local.curve_building import build_curves
@@ -28,27 +29,36 @@ def horizon_steps(scenario: Scenario) -> int:
     return max(round(scenario.config.battery.horizon_hours / scenario.hours), 1)
 
 
-def ahead(scenario: Scenario, steps: range, kind: str, work_out: Callable[[int, View], Foreseen]) -> list[Foreseen]:
-    """One result for each step, as it looks from the first. A perfect view never changes, so it is worked out once."""
+def ahead(
+    scenario: Scenario, steps: range, kind: str, work_out: Callable[[Steps, View], Sequence[Foreseen]]
+) -> list[Foreseen]:
+    """One result for each step, as it looks from the first. `work_out` gives them for one step, or for a batch.
+
+    A perfect view never changes, so it is worked out once.
+    """
     if scenario.config.outlook_method != PERFECT:
-        return list(map(work_out, steps, views_from(scenario, steps)))
+        return [work_out(step, view)[0] for step, view in zip(steps, views_from(scenario, steps), strict=True)]
     known = scenario.shared.setdefault(kind, {})
     if scenario.steps > _KEPT_STEPS:
         for past in known.keys() - steps:
             del known[past]
-    known.update({step: work_out(step, as_stated(scenario, step)) for step in steps if step not in known})
+    new, length = [step for step in steps if step not in known], scenario.batch_length
+    for batch in (np.array(new[first : first + length]) for first in range(0, len(new), length)):
+        known.update(zip(batch.tolist(), work_out(batch, as_stated(scenario, batch)), strict=True))
     return [known[step] for step in steps]
 
 
 def local_price_forecast(scenario: Scenario, step: int) -> Array:
     """Steps by prosumers: the profile's `forecast_price`, or else each market's forecast price under local sharing."""
 
-    def work_out(later: int, view: View) -> Array:
+    def work_out(later: Steps, view: View) -> list[Array]:
         markets, given = scenario.markets_at(later), scenario.profiles.forecast_price
         if given is not None:
-            return np.full(len(markets), given[later])
-        markets = replace(markets, shared_fee=scenario.fees.local.at(later) if scenario.fees else None)
-        return local_prices(markets, build_curves(Supply(markets, view.prosumers)))
+            prices = np.repeat(given[later], len(markets) // markets.steps.count)
+        else:
+            markets = replace(markets, shared_fee=scenario.fees.local.at(later) if scenario.fees else None)
+            prices = local_prices(markets, build_curves(Supply(markets, view.prosumers)))
+        return list(prices.reshape(markets.steps.count, -1))
 
     first = step % scenario.steps
     steps = range(first, min(first + horizon_steps(scenario), scenario.steps))

@@ -1,5 +1,6 @@
 """The outlook that devices plan on, from the tariffs and a view of load and solar."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from voltshare.agents.foresight import ahead
 from voltshare.agents.views import View
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import Steps
 from voltshare.devices.planning.outlook import FlexibleOffers, GridOutlook, Outlook, PeakOutlook
 from voltshare.market.local.supply import Supply
 from voltshare.market.relief import Exposure
@@ -116,20 +118,22 @@ class Forecaster:
             self._latest = steps, ahead(self.scenario, steps, "outlook", self._foresee)
         return self._latest[1]
 
-    def _foresee(self, step: int, view: View) -> _Step:
+    def _foresee(self, step: Steps, view: View) -> list[_Step]:
         prosumers, feeder = view
-        supply = Supply(self.scenario.markets_at(step), prosumers)
-        exposure, offers, flexible = Exposure.of(feeder, supply), supply.offers, supply.most > supply.least
-        return _Step(
-            prosumers.net_load_kw,
-            supply.low,
-            exposure.solar_kw,
-            exposure.loaded(feeder).background_kva,
-            FlexibleOffers(
-                period=np.full(flexible.sum(), step),
-                prosumer=offers.prosumer[flexible],
-                width_kw=(supply.most - supply.least)[flexible],
-                first_price=(offers.cost_linear + offers.cost_quadratic * supply.least)[flexible],
-                cost_quadratic=offers.cost_quadratic[flexible],
-            ),
+        supply, count, steps = Supply(self.scenario.markets_at(step), prosumers), len(self.group), np.atleast_1d(step)
+        exposure, offers = Exposure.of(feeder, supply), supply.offers
+        flexible = np.flatnonzero(supply.most > supply.least)
+        flexible = flexible[np.argsort(offers.prosumer[flexible] // count, kind="stable")]
+        position, owner = np.divmod(offers.prosumer[flexible], count)
+        every_offer = FlexibleOffers(
+            period=steps[position],
+            prosumer=owner,
+            width_kw=(supply.most - supply.least)[flexible],
+            first_price=(offers.cost_linear + offers.cost_quadratic * supply.least)[flexible],
+            cost_quadratic=offers.cost_quadratic[flexible],
         )
+        ends = np.searchsorted(position, range(len(steps) + 1))
+        by_step = [FlexibleOffers(*(column[first:stop] for column in every_offer)) for first, stop in pairwise(ends)]
+        powers_kw = (kw.reshape(len(steps), -1) for kw in (prosumers.net_load_kw, supply.low, exposure.solar_kw))
+        fixed_kva = np.broadcast_to(exposure.loaded(feeder).background_kva, (len(steps), feeder.tree.size))
+        return list(map(_Step, *powers_kw, fixed_kva, by_step))

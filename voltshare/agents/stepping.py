@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voltshare.agents.equipment import Equipment
 from voltshare.agents.model import MarketModel
 from voltshare.agents.origins import Origins
 from voltshare.agents.records import StepRecord, StepState
@@ -21,12 +22,7 @@ from voltshare.batches import StepAxis
 from voltshare.market.protocol import Interval
 from voltshare.scenarios.scenario import Scenario
 
-_BATCH_STEPS, _BATCH_ROWS = 500, 200_000
 _FEWEST_STEPS = 4  # for fewer, a batch saves nothing
-
-
-def batch_length(scenario: Scenario) -> int:
-    return max(min(_BATCH_STEPS, _BATCH_ROWS // (len(scenario.community.prosumers) + 2 * len(scenario.grid.buses))), 1)
 
 
 class Progress(NamedTuple):
@@ -39,10 +35,8 @@ class Progress(NamedTuple):
 
 def steps_until(model: MarketModel, stop: int) -> Iterator[Progress]:
     """From the model's next step on. It says so after each step that is taken alone, and at each batch's end."""
-    length = batch_length(model.case)
-    while (first := model.interval) < stop:
-        whole = range(first - first % length, min(first - first % length + length, model.case.steps))
-        batch, end = _cleared_together(model, whole), min(whole.stop, stop)
+    for whole in batches_over(model.case, model.interval, stop):
+        batch, first, end = _cleared_together(model, whole), model.interval, min(whole.stop, stop)
         is_alone = ~np.isin(range(first, end), batch.step[batch.kept] if batch else [])
         for step in (first + np.flatnonzero(is_alone)).tolist():
             model.interval = step
@@ -53,6 +47,11 @@ def steps_until(model: MarketModel, stop: int) -> Iterator[Progress]:
             yield Progress(end, [], batch)
 
 
+def batches_over(scenario: Scenario, first: int, stop: int) -> Iterator[range]:
+    length = scenario.batch_length
+    return (range(at, min(at + length, scenario.steps)) for at in range(first - first % length, stop, length))
+
+
 def records_between(first: int, progress: list[Progress]) -> list[StepRecord]:
     """For the steps from `first` to the last of these."""
     stop, batches = progress[-1].stop, {id(one.batch): one.batch for one in progress if one.batch}
@@ -61,11 +60,11 @@ def records_between(first: int, progress: list[Progress]) -> list[StepRecord]:
 
 
 def _cleared_together(model: MarketModel, whole: range) -> StepRecord | None:
-    scenario = model.case
-    if len(whole) < _FEWEST_STEPS or not _may_batch(model):
-        return None
-    steps = _with_plain_tariffs(scenario, whole)
-    if len(steps) < _FEWEST_STEPS:
+    scenario, design = model.case, model.case.design
+    is_the_papers = not (design.code or design.trading.has_scope)
+    is_by_curves = not design.sets_prices or scenario.config.method == "best-response"
+    may_batch = is_the_papers and is_by_curves and not model.calls_agents
+    if not may_batch or (steps := steps_to_batch(scenario, model.equipment, whole)) is None:
         return None
     state, axis = StepState(scenario, steps), StepAxis.of(steps)
     choices = model.upper_market.options, scenario.design, scenario.config.method
@@ -80,14 +79,14 @@ def _cleared_together(model: MarketModel, whole: range) -> StepRecord | None:
     )
 
 
-def _may_batch(model: MarketModel) -> bool:
-    """Whether steps are independent, and can be settled with the operator's controls at rest."""
-    scenario, design = model.case, model.case.design
-    is_linked = model.calls_agents or model.equipment.links_steps or model.equipment.peaks is not None
-    is_the_papers = not (design.code or design.trading.has_scope)
-    is_by_curves = not design.sets_prices or scenario.config.method == "best-response"
+def steps_to_batch(scenario: Scenario, equipment: Equipment, whole: range) -> Array | None:
+    """Those that are independent, and may be settled with the operator's controls at rest."""
+    is_linked = equipment.links_steps or equipment.peaks is not None
     needs_a_search = scenario.feeder.has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast
-    return is_the_papers and is_by_curves and not (is_linked or needs_a_search)
+    if is_linked or needs_a_search or len(whole) < _FEWEST_STEPS:
+        return None
+    steps = _with_plain_tariffs(scenario, whole)
+    return steps if len(steps) >= _FEWEST_STEPS else None
 
 
 def _with_plain_tariffs(scenario: Scenario, steps: range) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import Steps
 from voltshare.devices.forecasters import NOISY, YESTERDAY, Past, users_forecast
 from voltshare.grid.feeder import Feeder
 from voltshare.market.participants import Prosumers
@@ -25,7 +26,7 @@ class View(NamedTuple):
     feeder: Feeder
 
 
-def as_stated(scenario: Scenario, step: int) -> View:
+def as_stated(scenario: Scenario, step: Steps) -> View:
     """The scenario's own values, before any Monte Carlo draw: the `perfect` outlook."""
     return View(scenario.forecast_at(step), scenario.feeder_at(step))
 
@@ -108,7 +109,7 @@ def _scaled(feeder: Feeder, load: float, solar: float) -> Feeder:
         return feeder
     stated_kva = np.array([unit.injection_kva for unit in units])
     factor = np.array([solar if unit.table == "sgen" else load for unit in units])
-    return replace(feeder, added_by_unit_kva=factor * (stated_kva + feeder.added_by_unit_kva) - stated_kva)
+    return feeder.in_interval(added_by_unit_kva=factor * (stated_kva + feeder.added_by_unit_kva) - stated_kva)
 
 
 def _by_user(scenario: Scenario, steps: range) -> list[View]:

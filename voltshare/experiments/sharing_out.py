@@ -6,7 +6,6 @@ from concurrent.futures import CancelledError
 from itertools import pairwise
 from typing import Any
 
-from voltshare.agents.stepping import batch_length
 from voltshare.errors import InputError
 from voltshare.experiments.cluster import Shipment, cluster_error, open_client
 from voltshare.experiments.reports.terminal import print_notes
@@ -53,7 +52,7 @@ def _cuts(simulations: Simulations, span: Span, workers: int) -> list[int]:
     if scenario.fees and scenario.fees.peak:  # which links the steps of a month
         firsts = scenario.fees.peak.first_steps.tolist()
     else:
-        firsts = range(0, span.stop, min(batch_length(scenario), -(-scenario.steps // (4 * workers))))
+        firsts = range(0, span.stop, min(scenario.batch_length, -(-scenario.steps // (4 * workers))))
     return [first for first in firsts if span.first < first < span.stop]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from voltshare.agents.equipment import Equipment
 from voltshare.agents.model import MarketModel
 from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
-from voltshare.agents.stepping import Progress, batch_length, records_between, steps_until
+from voltshare.agents.stepping import Progress, records_between, steps_until
 from voltshare.experiments import plugins
 from voltshare.experiments.hindsight import hindsight_pieces
 from voltshare.experiments.planner_steps import Planner
@@ -120,8 +120,8 @@ class Simulations:
         scenario, rows = self.variants[PLANNER], []
         agents = self._model_at(self.variants["ns"], span) if self.has_own_agents else None
         planner, ends = Planner(scenario, agents, span.state), _PartEnds(scenario, span)
-        for step in range(span.first, span.stop):
-            rows.append(planner.row(step))
+        for step, row in enumerate(planner.rows(span.first, span.stop), span.first):
+            rows.append(row)
             advance(1)
             if ends.is_due_at(step + 1):
                 yield _yardsticks_part(scenario, rows, planner.state())
@@ -142,7 +142,7 @@ class _PartEnds:
     """A part ends with its batch, so that it fits in memory, or after some seconds, so that little is ever lost."""
 
     def __init__(self, scenario: Scenario, span: Span) -> None:
-        self._length, self._stop = batch_length(scenario), span.stop
+        self._length, self._stop = scenario.batch_length, span.stop
         self.begin_at(span.first)
 
     def begin_at(self, step: int) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,8 @@ from voltshare.grid.controls import SHARES, Controls, Lever, Relief
 from voltshare.grid.network import Network
 from voltshare.grid.tree import Tree, build_tree
 from voltshare.tables.names import Names
+
+_OF_THE_LIMITS = ("node_voltage_limits", "node_support_limits", "node_slack_limits", "has_choices", "idle_controls")
 
 
 class Period(NamedTuple):
@@ -84,6 +86,12 @@ class Feeder:
             q_min_kvar=self.q_min_kvar if q_support_kvar is None else -q_max,
             q_max_kvar=q_max,
         )
+
+    def in_interval(self, **values: Any) -> "Feeder":
+        """With other values of the fields that belong to one interval. What follows from the limits is kept."""
+        other = replace(self, **values)
+        vars(other).update({name: getattr(self, name) for name in _OF_THE_LIMITS})
+        return other
 
     def without_voltage_limits(self) -> "Feeder":
         return self.with_limits(v_min_pu=0, v_max_pu=np.inf)

@@ -5,8 +5,6 @@ That may be so little that cutting pays without any limit, by the loss that it s
 the optimiser then counts a curtailed kW as a lost one.
 """
 
-from dataclasses import replace
-
 from voltshare.batches import Figure
 from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
@@ -26,7 +24,7 @@ def weight_at_sell_price(markets: Markets, options: Options) -> Figure:
 
 
 def with_curtailment_weight(feeder: Feeder, weight: float) -> Feeder:
-    return replace(feeder, relief=feeder.levers._replace(curtail=feeder.levers.curtail._replace(weight=weight)))
+    return feeder.in_interval(relief=feeder.levers._replace(curtail=feeder.levers.curtail._replace(weight=weight)))
 
 
 def curtails_to_save_loss(flow: Flow, controls: Controls, weight: float) -> bool:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -277,14 +278,24 @@ class Connections(NamedTuple):
 
 def connections_of(markets: Markets, prosumers: Prosumers) -> tuple[Connections, Array]:
     """The connections, and each prosumer's position among them."""
-    empty = np.flatnonzero(market_sizes(markets, prosumers) == 0)
+    sizes = market_sizes(markets, prosumers)
     if prosumers.bus is None:
         return Connections(np.arange(len(markets)), markets.bus), prosumers.market
+    empty = np.flatnonzero(sizes == 0)
     market = np.concatenate([prosumers.market, empty])
-    bus = np.concatenate([prosumers.bus, np.full(len(empty), "", object)])
-    code, names = pd.factorize(np.where(bus == "", markets.bus.astype(object)[market], bus))
+    return _connections(market.tobytes(), tuple(prosumers.bus.tolist()), tuple(markets.bus.tolist()))
+
+
+@lru_cache(maxsize=4)  # they are the same in every step
+def _connections(
+    markets: bytes, own_buses: tuple[str, ...], market_buses: tuple[str, ...]
+) -> tuple[Connections, Array]:
+    """`markets` holds each prosumer's, and then those with no prosumer."""
+    market = np.frombuffer(markets, int)
+    bus = np.array(own_buses + ("",) * (len(market) - len(own_buses)), object)
+    code, names = pd.factorize(np.where(bus == "", np.array(market_buses, object)[market], bus))
     pairs, position = np.unique(market * len(names) + code, return_inverse=True)
-    return Connections(pairs // len(names), names[pairs % len(names)]), position[: len(prosumers)]
+    return Connections(pairs // len(names), names[pairs % len(names)]), position[: len(own_buses)]
 
 
 def market_sizes(markets: Markets, prosumers: Prosumers) -> Array:
@@ -323,6 +334,6 @@ def _make_numeric(group: Any, size: int, names: Sequence[str]) -> None:
 
 
 def _require(group: Any, name: str, holds: Array, rule: str) -> None:
-    if not holds.all():
+    if np.count_nonzero(holds) < holds.size:  # a third of the time of `all`, which counts in every step
         index = int(np.argmin(holds))
         raise InputError(f"{type(group).__name__}.{name}[{index}] is {getattr(group, name)[index]}. It must be {rule}.")

@@ -84,7 +84,7 @@ class Exposure:
         """The feeder with the prosumers' reactive load on it."""
         if not self.reactive_kvar.any():
             return feeder
-        return replace(feeder, reactive_load_kvar=self.summed(self.bus, self.reactive_kvar, len(feeder.buses)))
+        return feeder.in_interval(reactive_load_kvar=self.summed(self.bus, self.reactive_kvar, len(feeder.buses)))
 
     def levers(self, options: Options) -> Relief:
         """By prosumer."""
@@ -109,4 +109,4 @@ class Exposure:
     def on(self, feeder: Feeder, options: Options) -> Feeder:
         """The feeder with the prosumers' reactive load on it, and with what the operator may cut."""
         feeder, relief = self.loaded(feeder), self.relief(feeder, options)
-        return feeder if relief is None else replace(feeder, relief=relief)
+        return feeder if relief is None else feeder.in_interval(relief=relief)

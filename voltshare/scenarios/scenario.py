@@ -41,6 +41,7 @@ from voltshare.tables.files import check_count
 from voltshare.tables.stamps import DAY_S, HOUR_S
 
 _DEFAULT_DRAWS = 100
+_BATCH_STEPS, _BATCH_ROWS = 500, 200_000
 UNUSED_OUTLOOK = '[outlook] is not used, as no device plans ahead. battery.policy = "bid" does.'
 
 
@@ -142,6 +143,11 @@ class Scenario:
         return self.profiles.timeline.minutes / 60
 
     @property
+    def batch_length(self) -> int:
+        """How many steps are held in memory at a time."""
+        return max(min(_BATCH_STEPS, _BATCH_ROWS // (len(self.community.prosumers) + 2 * len(self.grid.buses))), 1)
+
+    @property
     def design(self) -> Design:
         return find_design(self.config.design)
 
@@ -161,10 +167,10 @@ class Scenario:
     def _with_background(self, feeder: Feeder, step: Steps) -> Feeder:
         profiles, timeline = self.profiles, self.profiles.timeline
         if profiles.background:
-            feeder = replace(feeder, added_by_unit_kva=profiles.background.at(step))
+            feeder = feeder.in_interval(added_by_unit_kva=profiles.background.at(step))
         if profiles.follows_network and timeline.start_s is not None:
             start_s = figure(timeline.start_s[step])
-            feeder = replace(feeder, period=Period(start_s, start_s + 60 * timeline.minutes))
+            feeder = feeder.in_interval(period=Period(start_s, start_s + 60 * timeline.minutes))
         return feeder
 
     @cached_property

@@ -7,12 +7,13 @@ A curtailed kW then costs just what it would have earned, unless `curtailment.py
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from voltshare.arrays import Array
+from voltshare.batches import Figure, figure
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.opf.interface import MarketVariables
 from voltshare.grid.opf.program import terms
@@ -46,9 +47,10 @@ class Optimum:
     delivery: Delivery
     offer_kw: Array  # by row of `Prosumers.offers`, after dimming
     billed_kw: Array  # each prosumer's injection, as the bills count it
-    resource_cost: float  # on the same terms as the bills
-    supply_cost: float  # the part of the social cost that is not loss or shedding
+    resource_cost: Figure  # on the same terms as the bills
+    supply_cost: Figure  # the part of the social cost that is not loss or shedding
     gap: float | None
+    is_open: Any = False  # in a batch: the steps that need a solve, for which this holds nothing
 
 
 class _Found(NamedTuple):
@@ -56,6 +58,7 @@ class _Found(NamedTuple):
     offer_kw: Array  # by row of `Supply.offers`, before dimming
     gap: float | None
     is_changed: bool = False  # whether its controls were set again on three phases
+    is_open: Any = False
 
 
 def plan(feeder: Feeder, markets: Markets, prosumers: Prosumers, options: Options) -> Optimum | None:
@@ -100,9 +103,8 @@ class _Dispatching:
             # Left free, the planner would resell without end. It may trade as much as the price band lets prosumers.
             lowest, highest = (response.at(end) for end in price_band(markets, self.options.price_margin))
             return response.by_market(highest.bought_kw), response.by_market(lowest.sold_kw)
-        ample_kw = (self.reach_kw.sum() + self.exposure.solar_kw.sum()) * (
-            market_sizes(markets, response.prosumers) > 0
-        )
+        total_kw = markets.steps.sum(self.reach_kw) + markets.steps.sum(self.exposure.solar_kw)
+        ample_kw = markets.steps.to_each(total_kw, len(markets)) * (market_sizes(markets, response.prosumers) > 0)
         return ample_kw, ample_kw
 
     def solve(self, terms: Terms) -> Optimum | None:
@@ -117,8 +119,11 @@ class _Dispatching:
         feeder = self.exposure.on(limits, options)
         if not len(self.free):  # with nothing to dispatch, only a limit calls for a solve
             grid = MarketGrid(feeder, self.markets, self.response.connections, self.reach_kw)
-            if resting := at_rest(grid, self.least_kw)[0]:
-                return self._found(grid, resting, 0.0)
+            resting, is_open = at_rest(grid, self.least_kw)
+            if resting:
+                return self._found(grid, resting, 0.0)._replace(is_open=is_open)
+        if self.markets.steps.is_batch:
+            return None
         if may_curtail(feeder) and (weight := weight_at_sell_price(self.markets, options)) > 0:
             grid, best, gap = self._best(with_curtailment_weight(feeder, 0.0), balances_curtailment=True)
             if best and not curtails_to_save_loss(best.flow, best.solution.controls, weight):
@@ -181,7 +186,7 @@ class _Dispatching:
 
     def _optimum(self, found: _Found, delivery: Delivery) -> Optimum:
         offers, offer_kw = self.offers, found.offer_kw - delivery.held_back_kw
-        offers_cost = float((offers.billed * offers.cost(offer_kw)).sum())
+        offers_cost = self.markets.steps.sum(self.supply.by_prosumer(offers.billed * offers.cost(offer_kw)))
         traded_kw = billed_kw = self._injection_kw(offer_kw)
         if self.options.settle == "delivered":
             billed_kw = traded_kw - delivery.curtailed_kw + delivery.shed_kw
@@ -192,23 +197,28 @@ class _Dispatching:
             resource_cost=offers_cost + self._cost_of_meters(billed_kw),
             supply_cost=offers_cost + self._cost_of_meters(traded_kw - delivery.curtailed_kw),
             gap=found.gap,
+            is_open=found.is_open,
         )
 
-    def _cost_of_meters(self, injection_kw: Array) -> float:
+    def _cost_of_meters(self, injection_kw: Array) -> Figure:
         """Where the tariffs cross, each meter's export earns more than netting it would save."""
-        premium = (self.supply.paid - self.supply.sell) @ np.maximum(injection_kw, 0)
-        return self._utility_cost(-injection_kw.sum()) - float(premium)
+        premium, steps = (self.supply.paid - self.supply.sell) * np.maximum(injection_kw, 0), self.markets.steps
+        return self._utility_cost(-steps.rows(injection_kw).sum(axis=-1, keepdims=True)) - steps.sum(premium)
 
-    def _utility_cost(self, deficit_kw: float) -> float:
+    def _utility_cost(self, deficit_kw: Array) -> Figure:
         """The cheapest way to cover it: from selling all that may be sold, give up sales and buy, in order of price."""
-        price = np.append(self.markets.floor_price, self.markets.buy_price)
-        order = np.argsort(price)
-        price, width_kw = price[order], np.append(self.most_sold_kw, self.most_bought_kw)[order]
-        needed_kw = deficit_kw + self.most_sold_kw.sum()
-        taken_kw = np.clip(needed_kw - (np.cumsum(width_kw) - width_kw), 0, width_kw)
-        beyond_kw = needed_kw - taken_kw.sum()
-        beyond = beyond_kw * (price[-1] if beyond_kw > 0 else price[0])
-        return float(price @ taken_kw + beyond - self.markets.floor_price @ self.most_sold_kw)
+        markets, steps = self.markets, self.markets.steps
+        price, width_kw = (
+            np.concatenate([steps.rows(selling), steps.rows(buying)], axis=-1)
+            for selling, buying in ((markets.floor_price, markets.buy_price), (self.most_sold_kw, self.most_bought_kw))
+        )
+        order = np.argsort(price, axis=-1)
+        price, width_kw = (np.take_along_axis(values, order, axis=-1) for values in (price, width_kw))
+        needed_kw = deficit_kw + steps.rows(self.most_sold_kw).sum(axis=-1, keepdims=True)
+        taken_kw = np.clip(needed_kw - (width_kw.cumsum(axis=-1) - width_kw), 0, width_kw)
+        beyond_kw = needed_kw[..., 0] - taken_kw.sum(axis=-1)
+        beyond = beyond_kw * np.where(beyond_kw > 0, price[..., -1], price[..., 0])
+        return figure((price * taken_kw).sum(axis=-1) + beyond - steps.sum(markets.floor_price * self.most_sold_kw))
 
 
 class _OnThreePhases(Movable[_Found]):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltshare.arrays import Array, ranges, sum_by
+from voltshare.arrays import Array, clip, ranges, sum_by
 from voltshare.batches import ONE_STEP, StepAxis
 from voltshare.market.participants import Connections
 
@@ -94,7 +94,7 @@ class Curves:
             wanted = low.astype(complex)
             wanted.imag = target
             found = self._keys(quantity).searchsorted(wanted, "left" if strict else "right") - 1
-            return np.minimum(np.maximum(found, low), high - 1)
+            return clip(found, low, high - 1)
         for _ in range((self._longest - 1).bit_length()):
             middle = (low + high) >> 1
             below = values[middle] < target if strict else values[middle] <= target
@@ -169,17 +169,18 @@ class Curves:
             price = self.price[entry] + np.divide(rise, slope, out=beyond, where=slope > 0)
             following = np.minimum(entry + 1, self.stop - 1)
             reached = (following > entry) & (values[following] == target) & (rise > 0)
-            ends.append(np.clip(np.where(reached, self.price[following], price), *window))
+            ends.append(clip(np.where(reached, self.price[following], price), *window))
         return PriceRange(ends[0], np.maximum(*ends))
 
     def pieces(self, window: PriceRange) -> "Pieces":
         first = self.last_entry("price", window.low)
         last = np.maximum(first, self.last_entry("price", window.high, strict=True))
         market, entry = ranges(first, last + 1)
-        offsets = np.concatenate(([0], np.cumsum(last + 1 - first)))
+        offsets = np.concatenate(([0], (last + 1 - first).cumsum()))
         left = self.price[entry]
         left[offsets[:-1]] = window.low
-        right = np.roll(left, -1)
+        right = np.empty_like(left)
+        right[:-1] = left[1:]
         right[offsets[1:] - 1] = window.high
         return Pieces(self, market, entry, left, right, offsets)
 
@@ -223,7 +224,7 @@ class Pieces:
                 curvature + stiff * rate**2,
             )
         unbounded = np.divide(-slope, curvature, out=np.where(slope < 0, np.inf, 0.0), where=curvature > 0)
-        price = np.clip(self.left + unbounded, self.left, self.right)
+        price = clip(self.left + unbounded, self.left, self.right)
         value = value + (slope + curvature * (price - self.left) / 2) * (price - self.left)
         least = np.minimum.reduceat(value, self.offsets[:-1])
         winners = np.flatnonzero(value == least[self.market])

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array, clip, sum_by
 from voltshare.market.local.supply import Supply, beyond_fee
 from voltshare.market.participants import Markets, Prosumers
 
@@ -66,19 +66,19 @@ class Response:
         supply, w = self.supply, sharing_price[self.prosumers.market]
         climbed = self._climbed_at(w)
         if supply.fee is not None:
-            climbed = np.clip(self._climbed_alone, climbed, self._climbed_at(w + supply.fee))
+            climbed = clip(self._climbed_alone, climbed, self._climbed_at(w + supply.fee))
         surplus = supply.low + sum_by(supply.ramps.prosumer, climbed, len(w))
         least, most = (beyond_fee(w - tariff, supply.fee) / supply.elasticity for tariff in (supply.buy, supply.sell))
-        return climbed, surplus, np.clip(surplus, least, most)
+        return climbed, surplus, clip(surplus, least, most)
 
     def _climbed_at(self, price: Array) -> Array:
         """`price` is by prosumer."""
         supply = self.supply
-        return np.clip((price[supply.ramps.prosumer] - supply.first_price) * supply.rate, 0, self._height)
+        return clip((price[supply.ramps.prosumer] - supply.first_price) * supply.rate, 0, self._height)
 
     @property
     def _climbed_alone(self) -> Array:
-        return np.clip(-self.supply.ramps.first_kw, 0, self._height)
+        return clip(-self.supply.ramps.first_kw, 0, self._height)
 
     def _offer_power(self, climbed: Array) -> Array:
         supply, ramps, power = self.supply, self.supply.ramps, self.supply.least.copy()
@@ -92,7 +92,7 @@ class Response:
                 ramps.prosumer[climbed > 0],
                 np.where(climbed == self._height, ramps.last_value, reached)[climbed > 0],
             )
-            power = np.clip(supply.power_at(value[supply.offers.prosumer]), supply.least, supply.most)
+            power = clip(supply.power_at(value[supply.offers.prosumer]), supply.least, supply.most)
         alone = ramps.offer >= 0
         offer = ramps.offer[alone]
         power[offer] = np.where(
@@ -117,7 +117,7 @@ class Response:
         return self.by_market(self._choice(sharing_price)[2])
 
     def without_sharing(self) -> Dispatch:
-        surplus_kw = np.clip(0, self.supply.low, self.supply.high)
+        surplus_kw = clip(0, self.supply.low, self.supply.high)
         return self._completed(self._climbed_alone, surplus_kw, np.zeros(len(self.prosumers)))
 
     def on_ramps(self, climbed_kw: Array) -> Dispatch:

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from voltshare.arrays import Array, ranges, sum_by
+from voltshare.arrays import Array, clip, ranges, sum_by
 from voltshare.grid.opf.interface import MarketVariables, OpfSolution
 from voltshare.grid.opf.program import SolverStatus, terms
 from voltshare.market.local.curves import Pieces, Points, PriceRange
@@ -155,7 +155,7 @@ def relax(
 def _seeds(pieces: Pieces, window: PriceRange) -> Columns:
     """Every corner of a short curve, and an even sample of a long one's."""
     counts = np.diff(pieces.offsets)
-    quota = np.clip(_SEED_POINTS // max((counts > 6).sum(), 1), 6, 48)
+    quota = clip(_SEED_POINTS // max((counts > 6).sum(), 1), 6, 48)
     taken = np.minimum(counts, quota)
     market, rank = ranges(0 * taken, taken)
     price = pieces.left[pieces.offsets[market] + rank * counts[market] // taken[market]]
@@ -169,7 +169,7 @@ def _seeds(pieces: Pieces, window: PriceRange) -> Columns:
 
 def _merged(window: PriceRange, columns: Columns, more: Columns | None) -> Columns:
     market, price = columns if more is None else (np.concatenate(pair) for pair in zip(columns, more, strict=True))
-    price = np.clip(price, window.low[market], window.high[market])
+    price = clip(price, window.low[market], window.high[market])
     order = np.lexsort((price, market))
     market, price = market[order], price[order]
     new = np.concatenate(([True], (np.diff(market) > 0) | (np.diff(price) > 1e-13 * np.abs(price[1:]))))

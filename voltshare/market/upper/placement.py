@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array, clip, sum_by
 from voltshare.batches import Figure, StepAxis, is_any
 from voltshare.errors import InputError
 from voltshare.market.local.curves import Curves, PriceRange
@@ -130,7 +130,7 @@ class Placement:
         same, is_open = self._open_ranges(price)
         traded_kw = np.abs(self.curves.at(price).shared) * ~is_open
         total_kw = self._total(traded_kw)
-        nearest = np.clip(self._total(price * traded_kw) / _or_one(total_kw), *same)
+        nearest = clip(self._total(price * traded_kw) / _or_one(total_kw), *same)
         chosen = np.where(total_kw <= SNAP * self._total_size_kw, (same.low + same.high) / 2, nearest)
         return np.where(is_open, chosen, price)
 
@@ -152,7 +152,8 @@ class Placement:
             self.lowest.injection,
             self.highest.injection,
         ]
-        nearest = np.choose(np.abs(np.array(levels) - injection).argmin(axis=0), levels)
+        table = np.array(levels)
+        nearest = table[np.abs(table - injection).argmin(axis=0), np.arange(len(injection))]
         near = np.abs(nearest - injection) <= tolerance
         return np.where(near, nearest, injection), near
 
@@ -200,7 +201,7 @@ def _marginal_level(marginal: Array, width: Array, step: Array, needed: Figure) 
     taken = np.concatenate(([0], np.cumsum(width[order])))
     first, stop = np.searchsorted(step, step), np.searchsorted(step, step, side="right")
     last = np.searchsorted(taken[1:], taken[first] + np.atleast_1d(needed)[step])
-    return marginal[order[np.minimum(np.maximum(last, first), stop - 1)]]
+    return marginal[order[clip(last, first, stop - 1)]]
 
 
 def _evenly(steps: StepAxis, least: Array, most: Array, a: Array) -> Array:
@@ -217,7 +218,7 @@ def _evenly(steps: StepAxis, least: Array, most: Array, a: Array) -> Array:
     totals += least.reshape(steps.count, -1).sum(axis=1, keepdims=True)
     below = row, np.maximum((totals[:, :-1] <= 0).sum(axis=1) - 1, 0)
     level = knots[below] - totals[below] / _or_one(rates[below])
-    return np.minimum(np.maximum(level.repeat(len(a) // steps.count) / a, least), most)
+    return clip(level.repeat(len(a) // steps.count) / a, least, most)
 
 
 def local_prices(markets: Markets, curves: Curves) -> Array:
