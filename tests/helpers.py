@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
 FEASIBLE = ["plain", "bridge-a", "bridge-b", "dear-generators", "all-capped", "loose-cone"]
 INFEASIBLE = ["overvoltage", "undervoltage"]
+TABLES = ("markets", "prosumers", "buses", "branches", "steps")
 COMMAND = [sys.executable, "-m", "voltshare"]
 
 
@@ -40,6 +41,14 @@ def expected(name):
 
 def clear(scenario, **choice):
     return vs.clear(scenario.feeder, scenario.markets, scenario.prosumers, scenario.config.options(), **choice)
+
+
+def assert_same(result, reference):
+    """Bit for bit, but for the time that they took."""
+    for name in TABLES:
+        ours, theirs = (getattr(one, name).drop(columns="clear_s", errors="ignore") for one in (result, reference))
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True, check_dtype=False)
+    assert {**result.summary, "timings": 0} == {**reference.summary, "timings": 0}
 
 
 def copy_case(name, folder):

@@ -5,24 +5,15 @@ import signal
 import subprocess
 import time
 
-import pandas as pd
 import pytest
-from helpers import COMMAND, edit, refusal
+from helpers import COMMAND, assert_same, edit, refusal
 
 import voltshare as vs
 from voltshare.experiments.cluster import open_client
 from voltshare.experiments.results.folders import REVISION
 from voltshare.grid import ac_check
 
-TABLES = ("markets", "prosumers", "buses", "branches", "steps")
 CARS = {"waiting_loads.car_share": 0.3, "time.interval_minutes": 15.0}
-
-
-def assert_same(result, reference):
-    for name in TABLES:
-        ours, theirs = (getattr(one, name).drop(columns="clear_s", errors="ignore") for one in (result, reference))
-        pd.testing.assert_frame_equal(ours, theirs, check_exact=True, check_dtype=False)
-    assert {**result.summary, "timings": 0} == {**reference.summary, "timings": 0}
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,7 @@ from voltshare.market.risk import protected_feeder
 from voltshare.market.upper.placement import local_prices
 from voltshare.scenarios.scenario import Scenario
 
-_KEPT_STEPS = 1000  # draws share the forecasts of a short run, and a long one forgets them as it goes
+_KEPT_STEPS = 1000  # draws share what is worked out for so many steps, and no more is ever held
 Foreseen = TypeVar("Foreseen")
 
 
@@ -71,14 +71,15 @@ def with_margins(scenario: Scenario, step: int, interval: Interval) -> Interval:
     if not scenario.clears_on_forecast or forecast is None or forecast.risk == 1 or not interval.design.holds_voltages:
         return interval
     known, digest = scenario.shared.setdefault("margins", {}), _digest(interval.bidders)
-    if step not in known or known[step].bidders_digest != digest:
+    margins = known.get(step)
+    if margins is None or margins.bidders_digest != digest:
         undiagnosed = replace(interval, options=replace(interval.options, diagnose=False))
         samples = partial(_sampled_bidders, scenario, step, interval.bidders)
-        if scenario.steps > _KEPT_STEPS:
-            known.clear()
-        known[step] = _Margins(digest, protected_feeder(undiagnosed, forecast.risk, samples))
-    feeder = known[step].feeder
-    return replace(interval, margins=feeder, risk_is_met=feeder is not None)
+        margins = _Margins(digest, protected_feeder(undiagnosed, forecast.risk, samples))
+        # Each draw goes through the steps in order, so dropping the oldest would leave none for the next draw.
+        if step in known or len(known) < _KEPT_STEPS:
+            known[step] = margins
+    return replace(interval, margins=margins.feeder, risk_is_met=margins.feeder is not None)
 
 
 class _Margins(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from voltshare.agents.origins import consumed_kw
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.experiments.results.folders import write_json
 from voltshare.experiments.results.steps import FIGURES, PHASE_FIGURES
@@ -101,19 +101,24 @@ class RunRecord:
 
     def per_prosumer(self, among: Array | None = None) -> pd.DataFrame:
         """Money and kWh by prosumer, in the scenario's order, over the steps that cleared or those of them given."""
-        hours, own_devices, total = self.scenario.hours, self.scenario.config.devices, pd.DataFrame()
+        hours, own_devices = self.scenario.hours, self.scenario.config.devices
+        ids, sums = pd.Index(self.scenario.prosumer_ids, name="prosumer"), dict[str, Array]()
+        has_rows = np.zeros(len(ids), bool)
         energies = ("solar", "bought", "curtailed", "shed")
         powers = (f"{name}_kw" for name in (*energies, "load", "waiting", "offers", "self_supplied", *own_devices))
         for chunk in self.chunks("prosumers", ["step", "prosumer", *_MONEY, *powers]):
-            chunk = chunk if among is None else chunk[chunk.step.isin(among)]
+            chunk = chunk[chunk.prosumer.isin(ids) & (among is None or chunk.step.isin(among))]
             power = {name: chunk.get(f"{name}_kw", 0.0) for name in energies}
             power["consumed"] = consumed_kw(chunk, own_devices)
             # Results of earlier releases did not trace what was bought.
             power["self_supplied"] = chunk.get("self_supplied_kw", (power["consumed"] - chunk.bought_kw).clip(lower=0))
             rows = chunk.filter(_MONEY).assign(**{f"{name}_kwh": hours * kw for name, kw in power.items()})
-            sums = rows.groupby(chunk.prosumer).sum()
-            total = sums if total.empty else total.add(sums, fill_value=0)
-        total = total.reindex(self.scenario.prosumer_ids)
+            prosumer = ids.get_indexer(chunk.prosumer)
+            has_rows[prosumer] = True
+            # Row by row, so that not even the last digit depends on where a run was cut into parts.
+            for name, values in rows.fillna(0.0).items():
+                np.add.at(sums.setdefault(name, np.zeros(len(ids))), prosumer, values.to_numpy(float))
+        total = pd.DataFrame(sums, ids)[has_rows].reindex(ids)
         if among is not None and (change := self.change_in_peak_fees(among)) is not None:
             total = total.assign(cost=total.cost + change, peak_fees=total.peak_fees + change)
         share = total.self_supplied_kwh / total.consumed_kwh.where(total.consumed_kwh > 0)
@@ -133,7 +138,7 @@ class RunRecord:
             prosumer = pd.Index(self.scenario.prosumer_ids).get_indexer(chunk.prosumer)
             imported_kw = (chunk.bought_kw - chunk.sold_kw - chunk.shared_kw).to_numpy()
             np.maximum.at(peak_kw, (fees.peak.month[chunk.step], prosumer), imported_kw)
-            charged += sum_by(prosumer, chunk.peak_fees.to_numpy(), count)
+            np.add.at(charged, prosumer, chunk.peak_fees.to_numpy())
         kept = np.bincount(fees.peak.month[among], minlength=len(peak_kw)) / np.bincount(fees.peak.month)
         return fees.peak.per_kw_month * (fees.peak.share_run * kept @ peak_kw) - charged
 
