@@ -45,7 +45,7 @@ def test_dates_and_the_legend_of_a_series_fit_in_half_a_page():
 def test_designs_with_equal_results_take_turns_on_their_line(dozen):
     lines = {line.get_label(): line for line in dozen.plot("voltage-duration").axes[0].lines}
     equal = [lines[name] for name in ("No sharing (NS)", "Mid-market rate", "Equal key")]
-    assert list(equal[0].get_ydata()) == list(equal[1].get_ydata())
+    assert list(equal[0].get_ydata()) == pytest.approx(list(equal[1].get_ydata()), abs=1e-12)  # NS goes in batches
     assert len({line._unscaled_dash_pattern[0] for line in equal}) == 3
 
 
