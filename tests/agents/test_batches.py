@@ -97,6 +97,16 @@ def test_quiet_steps_need_no_step_of_their_own(taken_alone):
     np.testing.assert_allclose(steps.loss_kw, ((2.5 * np.linspace(0.5, 1.5, 8) - 3) / 0.4) ** 2 * 1e-7, rtol=1e-3)
 
 
+@pytest.mark.parametrize("lowest_pu", [0.95, 1.05])
+def test_without_voltage_limits_the_slack_has_its_whole_range(lowest_pu):
+    """The line's current is at its rating, so a higher voltage carries more."""
+    homes = {"prosumer": ["flat"], "load_kw": 12.0}
+    scenario = street(homes, [("station", "street", 0.02, 10.0)], relief={}, time={"steps": 4}, design="gs-nvc")
+    steps = vs.run(scenario.with_values({"grid.slack_range_pu": [lowest_pu, 1.1], "grid.v_max_pu": 1.05})).steps
+    assert set(steps.status) == {"violated"}
+    np.testing.assert_allclose(steps.shed_kwh, 12 - 11 + 0.02 * (10 / 0.4) ** 2 / 1e3, atol=2e-3)
+
+
 def test_own_agents_see_every_step():
     seen = []
 

@@ -13,6 +13,7 @@ import voltshare as vs
 from voltshare.devices.hindsight import pieces
 from voltshare.experiments import simulation
 from voltshare.experiments.results.journal import Journal
+from voltshare.experiments.sharing_out import _Tasks
 from voltshare.grid import shared_work
 from voltshare.grid.opf import conic
 
@@ -98,6 +99,44 @@ def test_a_killed_command_resumes_unless_it_is_asked_for_something_else(tmp_path
     for design, result in vs.compare(scenario).results.items():
         assert_same(vs.load_result(out / design), result)
     assert (out / "report.html").exists()
+
+
+def test_designs_of_own_agents_start_anew_together(tmp_path, monkeypatch, without_report):
+    monkeypatch.setattr("voltshare.experiments.results.journal._A_MOMENT_S", 0)
+    scenario, settings = vs.load_scenario("lv-day", {"time.steps": 2}), {"scale": 1.0}
+
+    class Saver(vs.ProsumerAgent):
+        def observe(self):
+            self.load_kw *= settings["scale"]
+
+    def stop_after_one(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        vs.compare(scenario, prosumer_class=Saver, out=tmp_path / "out", progress=stop_after_one)
+    settings["scale"] = 0.5
+    results = vs.compare(scenario, prosumer_class=Saver, out=tmp_path / "out", progress=False).results
+    half_kwh = vs.run(scenario).summary["load_kwh"] / 2
+    assert [result.summary["load_kwh"] for result in results.values()] == pytest.approx(4 * [half_kwh])
+
+
+def test_tables_are_not_read_from_a_folder_that_other_work_has_taken(tmp_path, without_report):
+    scenario, where = vs.load_scenario("lv-day", {"time.steps": 1}), {"out": tmp_path / "out", "overwrite": True}
+    first, _ = vs.compare(scenario, **where).results["gs"], vs.compare(scenario, **where)
+    assert first.prosumers.cost.sum() == pytest.approx(first.summary["prosumer_cost"])
+    vs.compare(scenario.with_values({"population.seed": 77}), **where)
+    assert "now holds another result" in refusal(first.table, "buses")
+
+
+def test_workers_hand_back_hard_steps_in_short_stretches():
+    simulations = simulation.Simulations({"gs": vs.load_scenario("solar-street", UNLINKED)}, vs.ProsumerAgent)
+    tasks, stretches = _Tasks(simulations, [simulation.Span("gs", 0, 24)], workers=1), []
+    for task in tasks:
+        parts = simulations.do(task)
+        parts[0][1].tables["steps"]["clear_s"] = 2.0 if task.spans[0].first < 8 else 1e-3
+        tasks.learn_from(parts)
+        stretches.append(task.spans[0].stop)
+    assert stretches == [6, 8, 10, 16, 22, 24]
 
 
 def test_a_scheduler_takes_steps_and_designs(monkeypatch):

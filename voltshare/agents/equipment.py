@@ -44,7 +44,8 @@ class Equipment:
 
     @property
     def links_steps(self) -> bool:
-        return bool(self.devices.keys() - ({"battery"} if self.scenario.config.battery.policy == "idle" else set()))
+        resting = {"battery"} if self.scenario.config.battery.policy == "idle" else set()
+        return bool(self.devices.keys() - resting) or self.peaks is not None
 
     def offers(
         self, step: int, markets: Markets, expected: Prosumers, steering: Mapping[str, Steering] | None = None

@@ -81,9 +81,10 @@ def _cleared_together(model: MarketModel, whole: range) -> StepRecord | None:
 
 def steps_to_batch(scenario: Scenario, equipment: Equipment, whole: range) -> Array | None:
     """Those that are independent, and may be settled with the operator's controls at rest."""
-    is_linked = equipment.links_steps or equipment.peaks is not None
-    needs_a_search = scenario.feeder.has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast
-    if is_linked or needs_a_search or len(whole) < _FEWEST_STEPS:
+    if equipment.links_steps or len(whole) < _FEWEST_STEPS:
+        return None
+    has_choices = scenario.feeder.without_voltage_limits().has_choices  # GS-NVC may use all of the slack's range
+    if has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast:
         return None
     steps = _with_plain_tariffs(scenario, whole)
     return steps if len(steps) >= _FEWEST_STEPS else None

@@ -8,8 +8,8 @@ from typing import Any
 
 from voltshare.errors import InputError
 from voltshare.experiments.plugins import source_digests
-from voltshare.experiments.reports.terminal import progress_bar
-from voltshare.experiments.results.folders import writing_to
+from voltshare.experiments.reports.terminal import print_notes, progress_bar
+from voltshare.experiments.results.folders import beside, writing_to
 from voltshare.experiments.results.journal import Destination, Journal, open_journal
 from voltshare.experiments.results.tables import Part
 from voltshare.experiments.sharing_out import parts_of
@@ -18,6 +18,9 @@ from voltshare.scenarios.resolved import identity, versions
 from voltshare.scenarios.scenario import Scenario
 
 Progress = Callable[[int, int], Any] | bool | None
+_RESUMING_OWN_CODE = (
+    "Resuming with your own code. If a list, dict, array or file that it reads has changed, delete {} and start again."
+)
 
 
 @contextmanager
@@ -73,6 +76,8 @@ class Work:
                 with writing_to(folder):
                     journal.add(label, part)
 
+            if code and any(track.step for track in journal.tracks.values()):
+                print_notes([_RESUMING_OWN_CODE.format(beside(folder, "unfinished"))])
             unfinished = {label: track for label, track in journal.tracks.items() if track.step < steps}
             for label in (label for label in journal.tracks if label not in unfinished):
                 self.finished(label)

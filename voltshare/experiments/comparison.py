@@ -175,5 +175,5 @@ def compare(
         comparison = compared(results, {label: journal.steps_of(label) for label in optima})
         _write_head(comparison, journal.staging)
     for label, name in folders.items():
-        results[label].folder = Path(out).resolve() / name
+        results[label].moved_to(Path(out) / name)
     return comparison

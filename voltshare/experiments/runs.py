@@ -130,9 +130,7 @@ def run(
     if scheduler and learnt is not None:
         raise InputError("What agents learn on a cluster does not come back. Leave out scheduler, or learnt.")
     if (count > 1 or scheduler) and simulations.links_steps(""):
-        notes.append("One worker did it all, as devices or agents link each step to the last.")
-    elif (count > 1 or scheduler) and loaded.fees and loaded.fees.peak:
-        notes.append("Workers took a month each, as the peak tariff links its steps.")
+        notes.append("One worker did it all, as devices, agents or a peak tariff link each step to the last.")
     work = Work(loaded, simulations, count, scheduler, bool(out) if progress is None else progress)
     if out is None:
         refuse_without_folder(parquet, overwrite)
@@ -142,7 +140,7 @@ def run(
     with work.on_disk(Path(out), {"": ""}, parquet, overwrite) as journal:
         result = Result.of_journal(loaded, journal, "", notes)
         write_run_report(result, journal.staging)
-    result.folder = Path(out).resolve()
+    result.moved_to(Path(out))
     return result
 
 

@@ -63,6 +63,10 @@ class Simulations:
     def links_steps(self, label: str) -> bool:
         return self.has_own_agents or Equipment(self.variants[label]).links_steps
 
+    def may_pause(self, label: str) -> bool:
+        """Whether another worker can go on with it. Of a user's code, only a device can say what it remembers."""
+        return all(name.startswith("devices") for name in plugins.in_use(self.variants[label]))
+
     def parts(self, spans: list[Span], advance: Advance) -> Iterator[tuple[str, Part]]:
         """The spans keep abreast, so that each finds the work that it shares with the others still at hand.
 

@@ -28,11 +28,6 @@ class PeakTariff:
         """By prosumer."""
         return self.per_kw_month * self.share_run[month % len(self.share_run)]
 
-    @property
-    def first_steps(self) -> Array:
-        """Of each month."""
-        return np.flatnonzero(np.diff(self.month, prepend=-1))
-
 
 class Peaks:
     """The highest imports so far, as a run goes. An import is all that a meter draws, shared or not."""

@@ -104,9 +104,10 @@ class Interval:
         Two searches stop at different points within their gap. Devices carry that from step to step, and it would show
         as an effect of the voltage limits.
         """
-        if shared := self._as_gs_clears_it(within_limits):
+        without_limits = self.feeder.without_voltage_limits()
+        if shared := self._as_gs_clears_it(within_limits, without_limits):
             return shared
-        free = self._take(replace(within_limits, feeder=self.feeder.without_voltage_limits()))
+        free = self._take(replace(within_limits, feeder=without_limits))
         if free.status != "cleared" or not self.response.supply.has_bidding_devices:
             return free
         flow = Delivery.at(self.feeder, free, self.planned(free, free.sharing_price)).real_flow()
@@ -115,7 +116,7 @@ class Interval:
         held = self._take(replace(within_limits, options=replace(self.options, diagnose=False)))
         return held.with_bound_of(free) if held.status == "cleared" else free
 
-    def _as_gs_clears_it(self, within_limits: Decision) -> Clearing | None:
+    def _as_gs_clears_it(self, within_limits: Decision, free: Feeder) -> Clearing | None:
         """Where nothing bids and only a current needs relief, GS poses the same problem, which can be shared.
 
         Limits that do not bind change neither the optimum of the cone relaxation nor its bound.
@@ -123,6 +124,8 @@ class Interval:
         supply, feeder = self.response.supply, self.feeder
         is_plain = self.method == "best-response" and not (self.markets.steps.is_batch or feeder.network.circuit)
         if not (is_plain and self.options.has_relief) or (supply.least < supply.most).any():
+            return None
+        if not np.array_equal(feeder.node_slack_limits, free.node_slack_limits):  # the limits narrow the slack's range
             return None
 
         def clears_the_voltage_limits(flow: Flow | None) -> bool:

@@ -130,12 +130,15 @@ class Journal:
                 track.sizes[path.relative_to(self._home).as_posix()] = path.stat().st_size
         track.step, track.state = part.stop, part.state
         track.tally.add(part.tally)
-        is_last = part.stop == self._to.steps
-        if part.state is not None or is_last:  # otherwise there is a state that cannot be stored
-            self._recorded[label] = plain(asdict(track) | {"state": None}) | {"state": track.state}
-            # What takes only a moment leaves nothing behind if it is refused, and has to be mended.
-            if not (is_first and is_last) or time.monotonic() - self._opened > _A_MOMENT_S:
-                self._record()
+        # Without a state, not even a finished label is kept until all are: what it ran on may change unseen.
+        is_all_done = all(own.step == self._to.steps for own in self.tracks.values())
+        if part.state is None and not is_all_done:
+            return
+        for name, own in (self.tracks if is_all_done else {label: track}).items():
+            self._recorded[name] = plain(asdict(own) | {"state": None}) | {"state": own.state}
+        # What takes only a moment leaves nothing behind if it is refused, and has to be mended.
+        if not (is_first and track.step == self._to.steps) or time.monotonic() - self._opened > _A_MOMENT_S:
+            self._record()
 
     def finish(self) -> None:
         """Call it once all the results are in `staging`."""

@@ -1,5 +1,6 @@
 """A finished run as data. Its big tables may stay on disk, and are then read a part at a time."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -44,6 +45,11 @@ class RunRecord:
     ) -> None:
         """Tables that are not given are in the folder."""
         self.summary, self._tables, self._source, self.folder = summary, dict(tables), source, folder
+        self._figures_in_folder: dict[str, Any] | None = None
+
+    def moved_to(self, folder: Path) -> None:
+        """Its tables are now in this finished folder, which later work may replace."""
+        self.folder, self._figures_in_folder = folder.resolve(), _figures_in(folder)
 
     @property
     def status(self) -> str:
@@ -66,6 +72,10 @@ class RunRecord:
                 [] if table.empty else [table if columns is None else table[table.columns.intersection(list(columns))]]
             )
         elif self.folder and (name == "steps" or self.summary["steps_cleared"]):
+            if self._figures_in_folder and _figures_in(self.folder) not in (None, self._figures_in_folder):
+                raise InputError(
+                    f"{self.folder} now holds another result, so this one's {name} are gone. Give each its own folder."
+                )
             yield from read_chunks(self.folder, name, columns, whole)
 
     @cached_property
@@ -171,6 +181,12 @@ class RunRecord:
         if fault:
             steps.loc[row, ["status", "notes"]] = "not_converged", fault
             withhold(self.summary, fault)
+
+
+def _figures_in(folder: Path) -> dict[str, Any] | None:
+    """The same work, done again, has the same."""
+    path = folder / "summary.json"
+    return json.loads(path.read_text(encoding="utf-8")) | {"timings": None, "notes": None} if path.is_file() else None
 
 
 def tightest(steps: Steps, feeder: Feeder) -> int:
