@@ -79,7 +79,7 @@ def year(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--year", action="store_true", help="time whole years instead; about 25 minutes")
+    parser.add_argument("--year", action="store_true", help="time whole years instead; about 20 minutes")
     with TemporaryDirectory() as scratch:
         (Path(scratch) / "scenario.toml").write_text(SCENARIO)
         (year if parser.parse_args().year else steps)(Path(scratch))
