@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
-.PHONY: demo test test-lowest coverage lint docs
+.PHONY: demo test test-long test-lowest coverage lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/voltshare run ieee123 --out results/demo --overwrite
@@ -11,15 +11,18 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
 
+test-long: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --long
+
 # In an environment of its own, with the oldest version of each dependency that setup.cfg allows.
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(PYTHON) tools/lowest_versions.py > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet --only-binary :all: --constraint $(VENV)-lowest/pins.txt --editable '.[dev]'
-	$(VENV)-lowest/bin/pytest -n 2
+	$(VENV)-lowest/bin/pytest -n 2 --long
 
 coverage: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --cov
+	$(BIN)/pytest -n 2 --long --cov
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs

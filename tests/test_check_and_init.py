@@ -43,6 +43,7 @@ def test_check_shows_what_was_read_and_clears_nothing(tmp_path, capsys, monkeypa
 
 
 @pytest.mark.parametrize("words", [["run"], ["compare"], ["sweep", "--workers", 1, "--set", "sweep.design=['ns']"]])
+@pytest.mark.long
 def test_every_report_has_the_same_facts(words, tmp_path):
     assert command("init", "mine", "--meters", "meters.csv") == command(*words, "mine", "--out", "out") == 0
     page = (tmp_path / "out" / "report.html").read_text()
@@ -58,6 +59,7 @@ def test_every_report_has_the_same_facts(words, tmp_path):
         (hourly("EAN,kW", ["0054,2", "0054,4"]), ["0054"]),
     ],
 )
+@pytest.mark.long
 def test_init_finds_the_prosumers(table, ids, tmp_path):
     (tmp_path / "export.csv").write_text(table.replace("|", "\n"))
     assert command("init", "mine", "--meters", "export.csv", "--grid", "case33bw") == 0

@@ -106,6 +106,7 @@ def test_help_imports_no_solver_pandapower_or_mesa():
     assert not loaded & {"clarabel", "cyipopt", "pyomo", "pyscipopt", "pandapower", "mesa"}
 
 
+@pytest.mark.long
 def test_output_in_a_narrow_code_page_keeps_going(tmp_path):
     folder = copy_case("plain", tmp_path)
     words = [*COMMAND, "compare", folder, "--out", tmp_path / "结果", "--set", "market.currency=元"]

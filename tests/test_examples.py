@@ -72,6 +72,7 @@ def against_the_planner(tables):
 
 
 @pytest.mark.parametrize("path", distinct("*.py"))
+@pytest.mark.long
 def test_the_example_shows_what_it_says_and_prints_what_it_did_when_released(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.stem, *["2"] * (path.stem == "reinforcement_learning")])  # rounds
@@ -98,6 +99,7 @@ def test_help_gives_an_example_that_runs(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", distinct("*.ipynb"))
+@pytest.mark.long
 def test_the_notebook_runs_and_shows_tables_and_figures(path, tmp_path):
     pytest.importorskip("simbench")
     notebook = nbformat.read(path, 4)

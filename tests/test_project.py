@@ -16,6 +16,7 @@ def blocks(page, *languages):
     return re.findall(rf"(?s)```({'|'.join(languages)})\n(.*?)```", (ROOT / page).read_text())
 
 
+@pytest.mark.long
 def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatch):
     pytest.importorskip("simbench")
     monkeypatch.chdir(tmp_path)

@@ -87,6 +87,7 @@ Journal._record = record
 """
 
 
+@pytest.mark.long
 def test_a_killed_command_resumes_unless_it_is_asked_for_something_else(tmp_path):
     (tmp_path / "kill.py").write_text(KILL_SWITCH)
     out = tmp_path / "out"
@@ -139,6 +140,7 @@ def test_workers_hand_back_hard_steps_in_short_stretches():
     assert stretches == [6, 8, 10, 16, 22, 24]
 
 
+@pytest.mark.long
 def test_a_scheduler_takes_steps_and_designs(monkeypatch):
     """Its workers are threads here, so they pause after every part."""
     monkeypatch.setattr(simulation, "_TASK_S", 0)

@@ -30,6 +30,7 @@ def stop_at(step):
 
 
 @pytest.mark.parametrize("parquet", [False, True])
+@pytest.mark.long
 def test_an_interrupted_run_resumes_with_the_same_numbers(parquet, reference, tmp_path, monkeypatch):
     monkeypatch.setattr("voltshare.experiments.simulation._PART_S", 0.1)
     scenario, out, reported = reference.scenario, tmp_path / "out", []
@@ -54,6 +55,7 @@ def test_a_run_begun_by_an_earlier_release_says_why_it_cannot_resume(reference, 
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.long
 def test_a_killed_command_resumes(stop, reference, tmp_path):
     out, settings = tmp_path / "out", [word for key, value in CARS.items() for word in ("--set", f"{key}={value}")]
     (tmp_path / "hurry.py").write_text("from voltshare.experiments import simulation\nsimulation._PART_S = 0.1")
@@ -74,6 +76,7 @@ def test_a_killed_command_resumes(stop, reference, tmp_path):
     assert reported[0] > 0
 
 
+@pytest.mark.long
 def test_workers_share_unlinked_steps_and_designs():
     scenario = vs.load_scenario("solar-street", {"battery.policy": "idle", "time.interval_minutes": 120.0})
     alone, shared = (vs.compare(scenario, workers=count) for count in (1, 2))

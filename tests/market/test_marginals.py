@@ -36,6 +36,7 @@ def test_the_parts_add_up_to_the_objectives_slope(name):
     assert bool(np.abs(parts.marginal_congestion).max() > 1e-3) == (name == "congestion") == ("loading" in binding)
 
 
+@pytest.mark.long
 def test_limits_have_no_value_on_a_forecast_as_the_real_point_was_not_optimised():
     buses = vs.run(case("curtail", {"monte_carlo.solar_sigma": 0.01, "forecast.risk": 0.1})).buses
     assert buses.marginal_loss.notna().all()

@@ -35,6 +35,7 @@ def test_prices_come_from_the_forecast_and_trades_from_reality():
     assert second.summary["imbalance_kw"] == pytest.approx(markets.shared_kw.sum()) != 0
 
 
+@pytest.mark.long
 def test_margins_hold_the_risk_on_draws_that_did_not_set_them(tmp_path):
     study = vs.sweep(on_forecast({"monte_carlo.draws": 300, "sweep.forecast.risk": [1.0, 0.05]}), tmp_path / "study")
     bare, protected = study.outcomes.violated

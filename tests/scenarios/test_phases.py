@@ -104,6 +104,7 @@ def test_storage_becomes_a_battery_on_its_own_phase(tmp_path):
     assert (community.batteries.capacity_kwh[at], community.batteries.power_kw[at]) == (8, 4)
 
 
+@pytest.mark.long
 def test_results_and_workers_get_every_file_of_the_feeder(tmp_path):
     (source := tmp_path / "source" / "feeder").mkdir(parents=True)
     (source.parent / "day.csv").write_text("0.2\n1\n0.6\n0.4\n")

@@ -83,6 +83,7 @@ def test_energy_and_cost_scale_with_the_interval_and_power_does_not():
         assert quarter[key] == pytest.approx(hour[key] / 4)
 
 
+@pytest.mark.long
 def test_an_infeasible_step_is_recorded_and_the_run_goes_on(plain):
     (plain / "day.csv").write_text("load,buy_price\n1,0.2\n6,0.2\n1,0.3\n")
     result = vs.run(vs.load_scenario(plain, {"time.profiles": "day.csv"}))

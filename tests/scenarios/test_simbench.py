@@ -46,6 +46,7 @@ def test_bidding_batteries_curtail_less_and_cost_less(week):
     assert bid["prosumer_cost"] - 0.2 * bid["stored_kwh"] < own["prosumer_cost"] - 0.2 * own["stored_kwh"]
 
 
+@pytest.mark.long
 def test_a_night_tariff_with_bidding_batteries_clears_every_step_and_sheds_nothing():
     hours = pd.date_range("2016-01-11", periods=72, freq="h", tz="Europe/Berlin")
     price = np.select([hours.hour < 6, (hours.hour >= 17) & (hours.hour < 21)], [0.12, 0.4], 0.25)
@@ -65,6 +66,7 @@ def test_a_night_tariff_with_bidding_batteries_clears_every_step_and_sheds_nothi
 
 
 @pytest.mark.parametrize(("clock", "row"), [("00:00", 0), ("12:00", 48)])
+@pytest.mark.long
 def test_background_follows_its_own_profiles(clock, row):
     net, first = simbench.get_simbench_net(RURAL), 171 * 96 - 4  # 20 June, less the hour that March skipped
     values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)

@@ -53,6 +53,7 @@ REPORTS = {
 
 
 @pytest.mark.parametrize("kind", REPORTS)
+@pytest.mark.long
 def test_the_report_shows_its_figures_and_needs_nothing_else(kind, tmp_path):
     assert BROWSER, f"install one of {NAMES}"
     REPORTS[kind](tmp_path / "out")

@@ -50,6 +50,7 @@ def test_gains_by_region_sum_to_the_total_and_nobody_loses(ieee123):
     assert not ieee123.regions.worse_off.any()
 
 
+@pytest.mark.long
 def test_the_real_feeder_cannot_carry_the_papers_population():
     assert (
         "no solution"
@@ -129,6 +130,7 @@ def test_a_later_format_is_refused(tmp_path):
     assert "Upgrade" in refusal(vs.load_result, tmp_path)
 
 
+@pytest.mark.long
 def test_the_reproduction_writes_every_figure_and_shows_time_outs(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduction, "MARKET_SIZES", (3,))
     monkeypatch.setattr(reproduction, "PAPER_TIMES", {"best-response": ("0.00048",), "centralized": ("148.06",)})

@@ -25,6 +25,7 @@ def hang():
         time.sleep(0.01)
 
 
+@pytest.mark.long
 def test_only_the_run_that_kills_its_worker_fails(tmp_path):
     agent = acting_in_draw(5, lambda: os._exit(1))
     runs = vs.sweep(case("plain", {"monte_carlo.draws": 48}), tmp_path / "out", workers=2, prosumer_class=agent).runs
@@ -32,6 +33,7 @@ def test_only_the_run_that_kills_its_worker_fails(tmp_path):
     assert len(runs) == 48
 
 
+@pytest.mark.long
 def test_a_hanging_run_is_named_and_stopped_at_its_limit(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(workers, "SLOW_S", 0.5)
     vs.run(case("plain"))  # so that no run's time goes on imports

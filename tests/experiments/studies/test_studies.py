@@ -86,10 +86,12 @@ def test_intervals_match_scipy(reference):
     assert np.isnan(statistics.quantile_interval(values[:20], 0.95)[2])
 
 
+@pytest.mark.long
 def test_two_workers_give_the_same_numbers(source, reference, tmp_path):
     assert_same(vs.sweep(source, tmp_path / "out", workers=2), reference)
 
 
+@pytest.mark.long
 def test_an_external_scheduler_needs_no_files_and_survives_a_dead_worker(source, reference, tmp_path):
     folder = shutil.copytree(source, tmp_path / "gone")
     scenario = vs.load_scenario(folder)
@@ -107,6 +109,7 @@ def test_an_external_scheduler_needs_no_files_and_survives_a_dead_worker(source,
 
 
 @pytest.mark.parametrize(("stop", "workers"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+@pytest.mark.long
 def test_a_stopped_study_resumes_with_nothing_lost_or_doubled(source, reference, tmp_path, stop, workers):
     out = tmp_path / "out"
     words = [*COMMAND, "sweep", source, "--out", out, "--workers", str(workers), "--set", "monte_carlo.draws=20"]

@@ -155,6 +155,7 @@ def test_library_grids_have_their_base_case(source, loss_kw, v_min_pu):
 
 
 @pytest.mark.parametrize("source", ["create_cigre_network_mv", "lv-street", "simbench:1-MVLV-rural-all-0-sw"])
+@pytest.mark.long
 def test_init_fills_a_grid_with_markets_that_clear(source, tmp_path):
     summary = vs.run(write_starter(tmp_path, {"source": source})).summary
     assert summary["status"] == "solved"

@@ -131,6 +131,7 @@ def test_a_users_rule_must_balance(rule, words):
     )
 
 
+@pytest.mark.long
 def test_a_users_rule_reaches_workers_and_a_folder_whatever_its_name(tmp_path):
     vs.register_design("half/way", lambda own: ([1, -1], 0.1))
     pair = street({"prosumer": ["a", "b"], "solar_kw": [4.0, 0], "load_kw": [0, 2.0]})
