@@ -1,8 +1,10 @@
 """An environment's step against a step of `run`, its reset, and its memory over 1,000 episodes."""
 
 import resource
+import tomllib
 
 import numpy as np
+from series import DAY, SCENARIO
 from timing import in_turns, report, seconds
 
 import voltshare as vs
@@ -47,3 +49,5 @@ if __name__ == "__main__":
     memory()
     for policy in ("bid", "self-consumption", "idle"):
         steps(f"solar-street, {policy}", load().with_values({"battery.policy": policy, "outlook.method": "perfect"}))
+    # Here `run` takes its steps in batches, which an environment cannot.
+    steps("SimBench, five quiet days", vs.load_scenario(tomllib.loads(SCENARIO), {"time.steps": 5 * DAY}))
