@@ -105,7 +105,7 @@ class Interval:
         as an effect of the voltage limits.
         """
         without_limits = self.feeder.without_voltage_limits()
-        if shared := self._as_gs_clears_it(within_limits, without_limits):
+        if self._only_a_current_needs_relief(without_limits) and (shared := self._as_gs_clears_it(within_limits)):
             return shared
         free = self._take(replace(within_limits, feeder=without_limits))
         if free.status != "cleared" or not self.response.supply.has_bidding_devices:
@@ -116,30 +116,31 @@ class Interval:
         held = self._take(replace(within_limits, options=replace(self.options, diagnose=False)))
         return held.with_bound_of(free) if held.status == "cleared" else free
 
-    def _as_gs_clears_it(self, within_limits: Decision, free: Feeder) -> Clearing | None:
-        """Where nothing bids and only a current needs relief, GS poses the same problem, which can be shared.
-
-        Limits that do not bind change neither the optimum of the cone relaxation nor its bound.
-        """
+    def _only_a_current_needs_relief(self, without_limits: Feeder) -> bool:
+        """And nothing bids. GS then poses the same problem as GS-NVC, so that one solve may serve both."""
         supply, feeder = self.response.supply, self.feeder
         is_plain = self.method == "best-response" and not (self.markets.steps.is_batch or feeder.network.circuit)
         if not (is_plain and self.options.has_relief) or (supply.least < supply.most).any():
-            return None
-        if not np.array_equal(feeder.node_slack_limits, free.node_slack_limits):  # the limits narrow the slack's range
-            return None
-
-        def clears_the_voltage_limits(flow: Flow | None) -> bool:
-            return flow is not None and bool(is_clear_of_limits(feeder, flow.v_pu, np.zeros(1)))
-
+            return False
+        if not np.array_equal(feeder.node_slack_limits, without_limits.node_slack_limits):
+            return False  # the voltage limits narrow the slack's range
         nothing_done = Clearing("cleared", support_kvar=np.zeros(len(feeder.buses)))
         resting = Delivery.of(feeder, nothing_done, supply, supply.least, supply.low).flow()
-        if resting is None or resting.is_secure or not clears_the_voltage_limits(resting):
-            return None
+        return resting is not None and not resting.is_secure and self._is_clear_of_voltage_limits(resting)
+
+    def _as_gs_clears_it(self, within_limits: Decision) -> Clearing | None:
+        """None unless that clearing is also optimal without the voltage limits.
+
+        Limits that do not bind change neither the optimum of the cone relaxation nor its bound.
+        """
         held = replace(within_limits, options=replace(self.options, diagnose=False)).take()
         if held.status != "cleared" or held.statistics["exact_ac"] or held.gap is None or held.gap > self.options.gap:
             return None
-        flow = Delivery.at(feeder, held, self.planned(held, held.sharing_price)).flow()
-        return held if clears_the_voltage_limits(flow) else None
+        flow = Delivery.at(self.feeder, held, self.planned(held, held.sharing_price)).flow()
+        return held if flow is not None and self._is_clear_of_voltage_limits(flow) else None
+
+    def _is_clear_of_voltage_limits(self, flow: Flow) -> bool:
+        return bool(is_clear_of_limits(self.feeder, flow.v_pu, np.zeros(1)))
 
     def planned(self, clearing: Clearing, sharing_price: Array) -> Equilibrium:
         """The bidders' equilibrium at the prices that they were told."""
