@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from timing import in_turns, report
 
 import voltshare as vs
+from voltshare.agents.agent_classes import AgentClasses
 from voltshare.experiments.studies.jobs import StudyJob
 from voltshare.experiments.templates.starter_scenario import write_starter
 
@@ -27,7 +28,7 @@ def clear_s(scenario):
 
 def draws():
     job = StudyJob(
-        vs.load_scenario("ieee123", {"monte_carlo.draws": 201, "monte_carlo.solar_sigma": 0.2}), vs.ProsumerAgent
+        vs.load_scenario("ieee123", {"monte_carlo.draws": 201, "monte_carlo.solar_sigma": 0.2}), AgentClasses()
     )
     job.do([0])
     started, rows = time.perf_counter(), job.do(range(1, 201)).rows

@@ -40,6 +40,14 @@ SHOWS = {
         names["heated"].summary["curtailed_kwh"] < names["plain"].summary["curtailed_kwh"]
         and names["heated"].prosumers.heat_kwh.between(-1e-9, 8 + 1e-9).all()
     ),
+    "withholding_market": lambda names: (
+        (imbalance_kw := names["outcomes"].imbalance_kw)["HidesSupply"] > 1 > imbalance_kw["HoldsSupplyBack"] == 0
+    ),
+    "volt_var": lambda names: (
+        names["results"]["With volt-var"].summary["curtailed_kwh"]
+        < 0.9 * names["results"]["Without control"].summary["curtailed_kwh"]
+    ),
+    "mosaik_heat_pumps": lambda names: names["following"] < names["plain"],
     "learning_prosumer": lambda names: (
         (gain := names["gains"].gain).is_monotonic_decreasing and gain[2] > 100 * gain[100]
     ),

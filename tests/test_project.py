@@ -27,7 +27,11 @@ def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatc
         blocks("README.md", "python")
         + blocks("docs/studies/figures.md", "python")
         + blocks("docs/concepts/benchmarks.md", "python")
-    ) + blocks("docs/extending/reinforcement-learning.md", "python")
+    ) + [
+        block
+        for page in (*(ROOT / "docs" / "extending").glob("*.md"), "docs/concepts/alternative-designs.md")
+        for block in blocks(page, "python")
+    ]
     for language, code in blocks("docs/getting-started/tutorial.md", "sh", "python") + others:
         if language == "python":
             exec(code, {})

@@ -8,8 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from voltshare.agents.local_market import LocalMarketAgent
     from voltshare.agents.model import MarketModel
     from voltshare.agents.prosumer import ProsumerAgent
+    from voltshare.agents.upper_market import UpperMarketAgent
     from voltshare.devices.battery_policies import register_policy
     from voltshare.devices.device import Device, register_device
     from voltshare.devices.forecast_registry import register_forecaster
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Device": "devices.device",
     "InputError": "errors",
+    "LocalMarketAgent": "agents.local_market",
     "MarketModel": "agents.model",
     "Markets": "market.participants",
     "Offers": "market.participants",
@@ -39,6 +42,7 @@ _HOMES = {
     "ProsumerAgent": "agents.prosumer",
     "Prosumers": "market.participants",
     "Result": "experiments.runs",
+    "UpperMarketAgent": "agents.upper_market",
     "best_responses": "market.local.best_response",
     "clear": "market.protocol",
     "compare": "experiments.comparison",

@@ -5,7 +5,7 @@ import pytest
 from helpers import refusal
 
 import voltshare as vs
-from voltshare.agents.device_fleet import DeviceFleet
+from voltshare.pipeline.device_fleet import DeviceFleet
 
 STREET = {"time.steps": 5, "battery.policy": "bid", "waiting_loads.car_share": 0.3}
 

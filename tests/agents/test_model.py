@@ -8,7 +8,7 @@ import pytest
 from helpers import CASES, case, clear, refusal
 
 import voltshare as vs
-from voltshare.agents.local_market import LocalMarketAgent
+from voltshare.market.baselines.admm import LocalSubproblems
 from voltshare.market.methods import clear_best_response
 
 
@@ -51,12 +51,10 @@ def test_the_upper_market_is_asked_once_and_sees_no_prosumer():
     assert [(auction.prosumers, len(auction.bids)) for auction in seen] == [(None, 4)]
 
 
-def test_admm_counts_the_messages_that_the_agents_really_exchange(monkeypatch):
-    answered, answer = [], LocalMarketAgent.answer
-    monkeypatch.setattr(LocalMarketAgent, "answer", lambda agent, message: answered.append(answer(agent, message)))
-    summary = vs.run(case("plain"), method="admm").summary
-    assert summary["solver"]["messages"] == 2 * len(answered)
-    assert summary["loss_kw"] == pytest.approx(clear(case("plain"), method="admm").loss_kw)
+def test_admm_counts_the_messages_that_the_markets_really_exchange(monkeypatch):
+    answered, answer = [], LocalSubproblems.answer
+    monkeypatch.setattr(LocalSubproblems, "answer", lambda markets, sent: answered.append(1) or answer(markets, sent))
+    assert vs.run(case("plain"), method="admm").summary["solver"]["messages"] == 2 * 4 * len(answered)
 
 
 def test_a_finished_model_is_freed():

@@ -16,6 +16,7 @@ from voltshare.market import outcome
 from voltshare.market.congestion import delivered_power
 from voltshare.market.local.equilibrium import PriceResponse
 from voltshare.market.methods import clear_best_response
+from voltshare.market.outcome import verify_power_flow
 from voltshare.market.upper.best_response_clearing import clear_on_curves
 
 
@@ -137,7 +138,12 @@ def test_the_planner_is_held_to_the_same_agreement(monkeypatch):
         true = ac_check.run_pandapower(*given)
         return replace(true, loss_kw=1.01 * true.loss_kw)
 
-    monkeypatch.setattr(planner, "run_pandapower", falsified)
+    def falsely_verified(*given):
+        with monkeypatch.context() as patch:
+            patch.setattr("voltshare.market.outcome.run_pandapower", falsified)
+            verify_power_flow(*given)
+
+    monkeypatch.setattr(planner, "verify_power_flow", falsely_verified)
     status = vs.compare(case("plain")).table.status
     assert (status["gs"], status["planner"]) == ("solved", "not_converged")
 

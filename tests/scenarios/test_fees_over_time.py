@@ -9,6 +9,7 @@ from streets import random_street
 import voltshare as vs
 from voltshare.devices.scheduling.bids import DeviceSchedule
 from voltshare.market.settlement.ledger import BILL_ITEMS
+from voltshare.pipeline.stages import MarketPipeline
 
 FEES = {"shared_per_kwh": 0.03, "wide_per_kwh": 0.05, "utility_per_kwh": 0.07, "peak_per_kw_month": 6.0}
 HOMES = {"prosumer": ["sun", "flat"], "solar_kw": [3.0, 0.0], "load_kw": [0.0, 2.0]}
@@ -91,7 +92,7 @@ def test_a_plan_under_a_peak_tariff_resumes_with_the_same_numbers():
     whole, resumed = vs.MarketModel(scenario), vs.MarketModel(scenario)
     for _ in range(21):
         whole.step()
-    resumed.restart(scenario, 21, whole.device_fleet.state())
+    resumed.restart(MarketPipeline(scenario, state=whole.pipeline.device_fleet.state()), 21)
     whole.run_model()
     resumed.run_model()
     assert [one.outcome.bills.cost.tolist() for one in whole.history[21:]] == [

@@ -2,42 +2,99 @@
 
 from typing import Any
 
-import mesa
 import numpy as np
+from mesa.agent import AgentSet
 
-from voltshare.market.baselines.admm import AdmmMessage, LocalSubproblems
+from voltshare.agents.attributes import Input, ObservingAgent, Reading
 from voltshare.market.local.best_response import BestResponse
-from voltshare.market.local.curves import PriceRange
+from voltshare.market.participants import Prosumers
 
 
-class LocalMarketAgent(mesa.Agent):
-    """An L-ESM, which bids one curve and receives its prices. Under ADMM it answers the U-ESM's proposals instead."""
+class LocalMarketAgent(ObservingAgent):
+    """An L-ESM. Subclass it, override `observe`, `bid` or `step`, and pass the class as `local_market_class`.
 
-    def __init__(self, model: Any, index: int) -> None:
-        super().__init__(model)
-        self.index = index
-        self.curve: BestResponse | None = None
-        self.base_price = self.sharing_price = np.nan
+    Args:
+        model: The `MarketModel`, which makes its agents itself.
+        index: The market's position in the scenario.
+
+    In `observe` it may set this step's `buy_price` and `sell_price`, per kWh. It can read its `name`, `bus`,
+    `elasticity`, `shared_fee` and `prosumers`. From the latest clearing it has the `curve` that it bid, its
+    `base_price` and `sharing_price`, the `cleared_kw` that the U-ESM expected, and the `shared_kw` that resulted.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> class Withholding(vs.LocalMarketAgent):
+        ...     def bid(self, members):
+        ...         return replace(members, capacity_kw=0.9 * members.capacity_kw)
+        >>> vs.run("ieee123", local_market_class=Withholding).summary["imbalance_kw"] > 0
+        True
+    """
+
+    buy_price, sell_price = Input(), Input()
+
+    def bid(self, members: Prosumers) -> Prosumers:
+        """Override this to misreport. Return the members' data from which the curve for the U-ESM is to be built.
+
+        `members` has their true data, with their devices' offers. They respond to the price by those, whatever is bid.
+        """
+        return members
 
     @property
     def name(self) -> str:
         """The market's id in the scenario."""
         return self.model.case.community.markets.ids[self.index]
 
-    def bid(self) -> None:
-        """Send the best-response curve to the U-ESM."""
-        self.model.upper_market.receive(self.index, self.curve)
+    @Reading
+    def bus(self) -> str:
+        """The name of the market's bus. Its prosumers may be at others."""
+        return str(self.model.case.community.markets.bus[self.index])
 
-    def join_admm(self, band: PriceRange, per_cost: float) -> None:
-        """Set up this market's ADMM subproblem, given all markets' price bands and the weight on resource cost."""
-        assert self.curve is not None
-        market_band = PriceRange(*(prices[[self.index]] for prices in band))
-        self._subproblem = LocalSubproblems(self.curve.curve, np.array([self.curve.elasticity]), market_band, per_cost)
+    @Reading
+    def elasticity(self) -> float:
+        """The paper's a: by how much the sharing price falls per kW that the market exports."""
+        return float(self.model.case.community.markets.elasticity[self.index])
 
-    def answer(self, message: AdmmMessage) -> None:
-        """Solve the ADMM subproblem for this message, and send the solution to the U-ESM."""
-        self.model.upper_market.receive(self.index, self._subproblem.answer(message.for_market(self.index)))
+    @Reading
+    def shared_fee(self) -> float:
+        """What a buyer pays the network for each shared kWh in this step."""
+        fee = self.model.open_step.scenario_inputs.markets.shared_fee
+        return 0.0 if fee is None else float(fee[self.index])
 
-    def take_prices(self) -> None:
-        """Read this market's base price and sharing price from the U-ESM."""
-        self.base_price, self.sharing_price = self.model.upper_market.prices_for(self.index)
+    @Reading
+    def prosumers(self) -> AgentSet:
+        """The agents of the market's members, in the scenario's order."""
+        members = np.flatnonzero(self.model.case.community.prosumers.market == self.index)
+        return AgentSet([self.model.prosumers_in_order[index] for index in members], random=self.random)
+
+    @Reading
+    def curve(self) -> BestResponse | None:
+        """The curve that was cleared in the latest step, or None under a design that has no curves."""
+        curves = self.model.latest and self.model.latest.curves
+        return curves[self.index] if curves else None
+
+    @Reading
+    def base_price(self) -> float:
+        """The base price w0 of the latest step. It is NaN if the step had none."""
+        return self._latest("base_price", is_actual=False)
+
+    @Reading
+    def sharing_price(self) -> float:
+        """The sharing price w that the members traded at in the latest step. It is NaN if the step had none."""
+        return self._latest("sharing_price", is_actual=True)
+
+    @Reading
+    def cleared_kw(self) -> float:
+        """The shared power X that was cleared on the market's bid in the latest step. It is positive for a sale."""
+        return self._latest("shared_kw", is_actual=False)
+
+    @Reading
+    def shared_kw(self) -> float:
+        """The shared power X with which the members responded in the latest step, before any relief."""
+        return self._latest("shared_kw", is_actual=True)
+
+    def _latest(self, name: str, is_actual: bool) -> float:
+        outcome = self.model.outcome
+        if outcome is None or outcome.equilibrium is None:
+            return np.nan
+        source: Any = outcome.equilibrium if is_actual else outcome.clearing
+        return float(getattr(source, name)[self.index])

@@ -1,44 +1,30 @@
-"""The Mesa model of the two-layer market. One step is one market interval."""
+"""The Mesa model of the two-layer market. Its agents take part in the stages of `pipeline/stages.py`."""
 
 import itertools
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import mesa
 import numpy as np
 from mesa.agent import AgentSet
 
-from voltshare.agents.device_fleet import DeviceFleet
-from voltshare.agents.forecasting.voltage_margins import with_voltage_margins
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice
+from voltshare.agents.attributes import ObservingAgent, warn_of_hidden_inputs
+from voltshare.agents.declared_bids import declared_prosumers
 from voltshare.agents.local_market import LocalMarketAgent
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses, assign_classes
-from voltshare.agents.prosumer_attributes import warn_of_hidden_inputs
-from voltshare.agents.step_records import StepRecord, StepState
-from voltshare.agents.upper_market import UpperMarketAgent
+from voltshare.agents.mesa_tools import MarketDataCollector, network_space
+from voltshare.agents.open_step import OpenStep
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.upper_market import UpperMarketAgent, clearing_method
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.market.outcome import Outcome
-from voltshare.market.protocol import Interval
+from voltshare.pipeline.stages import MarketPipeline
+from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
-from voltshare.scenarios.scenario import Scenario
 
 _MESA_ID_COUNTERS = getattr(mesa.Agent, "_ids", None)
-
-
-def _reported_value(name: str, model: "MarketModel") -> Any:
-    outcome = model.outcome
-    assert outcome
-    if name == "prosumer_cost":
-        return outcome.bills and float(outcome.bills.cost.sum()) * model.case.hours
-    value = getattr(outcome, name)
-    return float(value.sum()) if isinstance(value, np.ndarray) else value
-
-
-_REPORTERS = {
-    name: partial(_reported_value, name)
-    for name in ("status", "loss_kw", "prosumer_cost", "curtailed_kw", "dimmed_kw", "shed_kw")
-}
 
 
 class MarketModel(mesa.Model):
@@ -48,17 +34,21 @@ class MarketModel(mesa.Model):
         scenario: Anything that `load_scenario` takes or gives.
         prosumer_class: A subclass of `ProsumerAgent`, a dict of such classes and their shares, or a function from a
             prosumer's id to its class.
+        local_market_class: The same for the L-ESMs, with subclasses of `LocalMarketAgent`.
+        upper_market_class: A subclass of `UpperMarketAgent`.
         rng: Seeds the agents' `rng` and `random`. By default the scenario's seed and draw do.
         seed: The same, under Mesa's older name.
         learnt: A dict for agents to keep things in, as `model.learnt`. Pass the same one to the next run.
-        **overrides: Scenario values by key, such as `design="ls"`, for `mesa.batch_run`.
+        keep_history: False keeps only the latest step, so that a long run needs little memory. `Result.of` and the
+            data collector's table of agents need all steps.
+        **kwargs: Scenario values by key, such as `design="ls"`, for `mesa.batch_run`.
 
     It has the agents `prosumers`, `local_markets` and `upper_market`, the scenario as `case`, the step's number as
-    `interval`, the latest `outcome`, and a `datacollector` of each step's status, cost, and loss and relief in kW.
+    `interval`, the latest `outcome`, the feeder as the network space `grid`, and a `datacollector`. Power is in kW.
 
     Example:
         >>> model = vs.MarketModel("lv-day", design="ls")
-        >>> model.step()
+        >>> model.step(load_kw=0.5, buy_price=0.3)
         >>> model.outcome.status
         'solved'
     """
@@ -67,16 +57,17 @@ class MarketModel(mesa.Model):
         self,
         scenario: ScenarioLike,
         *,
-        prosumer_class: ProsumerClasses = ProsumerAgent,
+        prosumer_class: ClassChoice = ProsumerAgent,
+        local_market_class: ClassChoice = LocalMarketAgent,
+        upper_market_class: type = UpperMarketAgent,
         rng: Any = None,
         seed: Any = None,
         learnt: dict[str, Any] | None = None,
-        **overrides: Any,
+        keep_history: bool = True,
+        **kwargs: Any,  # Mesa 3.3's SolaraViz accepts no other name
     ) -> None:
-        loaded = load_scenario(scenario, overrides)
-        if loaded.clears_on_forecast and loaded.config.draw is None:
-            loaded = loaded.for_draw(loaded.draws[0])
-        config, community = loaded.config, loaded.community
+        loaded = load_scenario(scenario, kwargs).with_actual_values()
+        config = loaded.config
         if rng is not None and seed is not None:
             raise InputError("MarketModel takes rng or seed, but not both. Give only one.")
         seeded_section = config.monte_carlo or config.population
@@ -84,37 +75,48 @@ class MarketModel(mesa.Model):
         super().__init__(
             rng=np.random.default_rng(next(value for value in (rng, seed, default_seed) if value is not None))
         )
-        self.prosumer_class, self._agent_numbers = prosumer_class, itertools.count(1)
-        self.learnt, self.has_made_agents = {} if learnt is None else learnt, False
-        self.upper_market = UpperMarketAgent(self, loaded.options)
-        self.markets_in_order = [LocalMarketAgent(self, index) for index in range(len(community.markets.ids))]
-        self.local_markets = AgentSet(self.markets_in_order, random=self.random)
-        self.restart(loaded)
-        classes = assign_classes(
-            prosumer_class, loaded.prosumer_ids, config.population.seed if config.population else 0
-        )
-        agents = [agent_class(self, index) for index, agent_class in enumerate(classes)]
-        self.prosumers = AgentSet(agents, random=self.random)
-        self.has_made_agents = True
-        for agent in {(type(agent), *vars(agent)): agent for agent in agents}.values():
-            warn_of_hidden_inputs(agent, ProsumerAgent)
-        self.calls_agents = True  # a runner turns this off for the built-in agents, whose hooks do nothing
+        self.agent_classes = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+        self.learnt, self._keeps_history = {} if learnt is None else learnt, keep_history
+        self._agent_numbers, self.has_made_agents = itertools.count(1), False
+        self.restart(MarketPipeline(loaded))
+        self._make_agents()
 
-    def restart(self, scenario: Scenario, step: int = 0, devices: Mapping[str, Any] | None = None) -> None:
-        """Reset the model to a step of a scenario with as many markets and prosumers. Built-in agents have no state."""
-        self.case = scenario  # Mesa 3.5 reserves the name `scenario`
-        self.upper_market.options = scenario.options
-        self.device_fleet = DeviceFleet(scenario)
-        if devices:
-            self.device_fleet.restore(devices)
+    def _make_agents(self) -> None:
+        (upper_class,) = self._classes("upper_market_class", [UpperMarketAgent.name])
+        self.upper_market = upper_class(self)
+        market_classes = self._classes("local_market_class", self.case.market_ids)
+        self.markets_in_order = [agent_class(self, index) for index, agent_class in enumerate(market_classes)]
+        self.local_markets = AgentSet(self.markets_in_order, random=self.random)
+        prosumer_classes = self._classes("prosumer_class", self.case.prosumer_ids)
+        self.prosumers_in_order = [agent_class(self, index) for index, agent_class in enumerate(prosumer_classes)]
+        self.prosumers = AgentSet(self.prosumers_in_order, random=self.random)
+        self.has_made_agents = True
+        for base, agents in (
+            (UpperMarketAgent, [self.upper_market]),
+            (LocalMarketAgent, self.markets_in_order),
+            (ProsumerAgent, self.prosumers_in_order),
+        ):
+            for agent in {(type(agent), *vars(agent)): agent for agent in agents}.values():
+                warn_of_hidden_inputs(agent, base)
+        self._method = clearing_method(self.upper_market, self.case.method)
+
+    def _classes(self, keyword: str, ids: Sequence[str]) -> list[Any]:
+        population = self.case.config.population
+        return self.agent_classes.assign(keyword, ids, population.seed if population else 0)
+
+    def restart(self, pipeline: MarketPipeline, step: int = 0) -> None:
+        """Go on from a step of another pipeline with the same markets and prosumers. The agents stay as they are."""
+        self.pipeline, self.case = pipeline, pipeline.scenario  # Mesa 3.5 reserves the name `scenario`
         self.interval = step  # the number of the step under way, or of the next one
-        self.state = StepState(scenario, step)
+        self._reset_inputs()
         self.history: list[StepRecord] = []
         self.latest: StepRecord | None = None
-        self.datacollector = mesa.DataCollector(_REPORTERS)
-        self.runpp_every = scenario.config.solver.runpp_every  # 0 checks every step by the admittance matrix alone
+        self.datacollector = MarketDataCollector(self)
         self.running, self._is_settling = True, False
         self._device_states: dict[str, Array] | None = None
+
+    def _reset_inputs(self) -> None:
+        self.open_step = OpenStep(self.case, self.pipeline.world.scenario_inputs(self.interval))
 
     def register_agent(self, agent: mesa.Agent) -> None:
         """Add an agent to the model, and give it an id that is unique within the model."""
@@ -126,7 +128,7 @@ class MarketModel(mesa.Model):
 
     def deregister_agent(self, agent: mesa.Agent) -> None:
         """Remove an agent from the model. Removing a prosumer or a market is an error."""
-        if isinstance(agent, ProsumerAgent | LocalMarketAgent | UpperMarketAgent):
+        if isinstance(agent, ObservingAgent):
             raise InputError(
                 "An agent of the market cannot be removed, as its load stays on the feeder. To take a prosumer out, "
                 "set its load_kw, solar_kw and capacity_kw to 0 in observe()."
@@ -142,17 +144,35 @@ class MarketModel(mesa.Model):
     def device_states(self) -> dict[str, Array]:
         """The built-in devices' ratings and states by prosumer, at the start of the next step to be cleared."""
         if self._device_states is None:
-            self._device_states = self.device_fleet.observable_states(self.interval + self._is_settling)
+            self._device_states = self.pipeline.device_fleet.observable_states(self.interval + self._is_settling)
         return self._device_states
 
-    def next_step_state(self) -> StepState:
-        """Return the state of the next step to be cleared, creating it if necessary."""
-        if self.state.step != self.interval:
-            self.state = StepState(self.case, self.interval)
-        return self.state
+    @cached_property
+    def prosumer_buses(self) -> Array:
+        """The position of each prosumer's bus among the feeder's buses."""
+        return self.case.grid.bus_names.positions(self.case.community.buses, "bus")
 
-    def step(self) -> None:
-        """Simulate one interval: agents observe, the market clears and settles, and agents step.
+    @cached_property
+    def grid(self) -> Any:
+        """The feeder as a Mesa network space, with a cell for each bus that holds the prosumers there."""
+        return network_space(self)
+
+    def kept_history(self) -> list[StepRecord]:
+        """Return the records of all steps so far. Raise an `InputError` if there are none, or they were not kept."""
+        if not self._keeps_history:
+            raise InputError("The model has keep_history=False, so it has only its latest outcome. Leave that out.")
+        if not self.history:
+            raise InputError("The model has taken no step yet. Call its step() or run_model() first.")
+        return self.history
+
+    def step(self, **values: Any) -> None:
+        """Simulate one interval: agents observe and bid, the market clears and settles, and agents step.
+
+        Args:
+            **values: This step's real values, which agents then see in `observe`. Any input that an agent can set may
+                be given: by prosumer, such as `load_kw`, `solar_kw`, `load_kvar` and `q_kvar`; by market, `buy_price`
+                and `sell_price`; and `slack_pu`. Each is a dict or Series by id, an array, or one number for all. What
+                is left out, or None, keeps the scenario's value.
 
         A step that fails before settlement can be run again. One that fails in an agent's `step` counts as done.
         """
@@ -162,21 +182,47 @@ class MarketModel(mesa.Model):
                 "Make a new model. Result.of(model) still gives the earlier steps."
             )
         try:
-            interval = self._observe()
-            is_sampled = bool(self.runpp_every) and self.interval % self.runpp_every == 0
-            outcome = interval.run(self.upper_market, full_check=is_sampled)  # bid, clear, dispatch, check
+            inputs = self.begin_step(**values).close()
+            outcome = self.pipeline.clear(inputs, partial(declared_prosumers, self.markets_in_order), self._method)
         except BaseException:
-            self.state = StepState(self.case, self.interval)  # otherwise changes made in `observe` would apply twice
+            self._reset_inputs()  # otherwise changes made in `observe` would apply twice
             raise
         self._is_settling = True
-        self._settle(outcome)
+        self.latest, self._device_states = self.pipeline.settle(inputs, outcome), None
+        self.history += [self.latest] * self._keeps_history
         try:
-            if self.calls_agents:
-                self.prosumers.do("step")
+            self.prosumers.do("step")
+            self.local_markets.do("step")
+            self.upper_market.step()
         finally:
             self.datacollector.collect(self)
             self.interval += 1
             self.running, self._is_settling = self.interval < self.case.steps, False
+
+    def begin_step(self, **values: Any) -> OpenStep:
+        """Return the next step's inputs, with these values from outside. The agents observe them, once in each step."""
+        if self.open_step.scenario_inputs.step != self.interval:
+            self._reset_inputs()
+        step = self.open_step
+        for name, given in values.items():
+            if given is not None:
+                step.set_from_outside(name, given)
+        if not step.is_observed:
+            step.is_observing = True
+            self.upper_market.observe()
+            self.local_markets.do("observe")
+            self.prosumers.do("observe")
+            step.is_observing, step.is_observed = False, True
+        return step
+
+    def _wrapped_step(self, *args: Any, **values: Any) -> None:
+        """Pass the caller's values on to `step`. Mesa wraps that method, and from 3.5 passes no arguments on."""
+        user_step = self._user_step  # type: ignore[has-type]
+        self._user_step = partial(user_step, *args, **values)
+        try:
+            super()._wrapped_step()
+        finally:
+            self._user_step = user_step
 
     def _do_step(self) -> None:
         """Schedule the next step even after an exception. Mesa 3.5 does so only if this step's event returns."""
@@ -185,36 +231,3 @@ class MarketModel(mesa.Model):
         except BaseException:
             self._default_schedule._schedule_next(self.time + 1)
             raise
-
-    def _observe(self) -> Interval:
-        case, step = self.case, self.interval
-        self.next_step_state()
-        if self.calls_agents:
-            self.state.is_open = True
-            self.prosumers.do("observe")
-            self.state.is_open = False
-        actual = expected = self.state.current_prosumers()
-        if case.clears_on_forecast:
-            forecast = case.forecast_at(step)
-            expected = actual.with_powers_of(forecast)
-        offers = self.device_fleet.offers(step, self.state.markets, expected, self.state.overrides_by_kind())
-        settings = self.upper_market.options, case.design, case.config.method
-        realised = actual.with_offers(offers) if case.clears_on_forecast else None
-        return with_voltage_margins(
-            case,
-            step,
-            Interval(case.feeder_at(step), self.state.markets, expected.with_offers(offers), *settings, realised),
-        )
-
-    def _settle(self, outcome: Outcome) -> None:
-        if outcome.equilibrium and self.case.clears_on_forecast:
-            for agent, price in zip(self.markets_in_order, outcome.equilibrium.sharing_price.tolist(), strict=True):
-                agent.sharing_price = price
-        outcome.notes += self.device_fleet.notes
-        device_columns = self.device_fleet.advance(outcome.dispatch.offer_kw if outcome.dispatch else None)
-        self._device_states = None
-        self.device_fleet.bookkeeper.complete(outcome, self.interval, self.device_fleet.unbilled)
-        self.latest = StepRecord.from_outcome(
-            self.state, self.case.hours, outcome, device_columns, self.device_fleet.energy_tracer
-        )
-        self.history.append(self.latest)

@@ -1,69 +1,51 @@
 """The Mesa agent of the upper energy-sharing market (U-ESM)."""
 
-from typing import Any
+from dataclasses import replace
 
-import mesa
-import numpy as np
-
-from voltshare.arrays import Array
-from voltshare.market.baselines import admm
+from voltshare.agents.attributes import Input, ObservingAgent, Reading
 from voltshare.market.clearing_input import ClearingInput
 from voltshare.market.clearing_result import Clearing
-from voltshare.market.local.best_response import gather_bids, split_bids
-from voltshare.market.local.curves import BestResponseCurves
-from voltshare.market.operator_problem import MessageChannel
-from voltshare.market.options import Options
-from voltshare.market.participants import Markets
-from voltshare.market.upper.primal_recovery import price_band
+from voltshare.market.methods import ClearingMethod
 
 
-class UpperMarketAgent(mesa.Agent, MessageChannel):
-    """The U-ESM, which exchanges the protocol's messages with the L-ESM agents. `clearing` is its latest decision."""
+class UpperMarketAgent(ObservingAgent):
+    """The U-ESM. Subclass it, override `observe`, `clear` or `step`, and pass the class as `upper_market_class`.
 
-    def __init__(self, model: Any, options: Options) -> None:
-        super().__init__(model)
-        self.options = options
-        self.clearing = Clearing("not_converged")
-        self._inbox: dict[int, Any] = {}
+    Args:
+        model: The `MarketModel`, which makes its agents itself.
 
-    def receive(self, market: int, content: Any) -> None:
-        """Store a message from the L-ESM at position `market`."""
-        self._inbox[market] = content
+    In `observe` it may set `slack_pu`, the voltage of every slack bus in this step. `clearing` is its latest decision,
+    with prices per kWh and power in kW. A subclass whose prices may break a limit sets `promises_security = False`.
 
-    def _collect(self) -> list[Any]:
-        inbox, self._inbox = self._inbox, {}
-        return [inbox[market] for market in range(len(inbox))]
+    Example:
+        >>> class TapChanger(vs.UpperMarketAgent):
+        ...     def observe(self):
+        ...         self.slack_pu = 1.02
+        >>> night = vs.load_scenario("lv-day", {"time.steps": 2})
+        >>> round(vs.run(night, upper_market_class=TapChanger).summary["v_max_pu"], 2)
+        1.02
+    """
 
-    def submit(self, curves: BestResponseCurves, markets: Markets) -> BestResponseCurves:
-        """Give each L-ESM agent its curve, have it bid, and return the bids that arrive."""
-        for agent, curve in zip(self.model.markets_in_order, split_bids(curves, markets), strict=True):
-            agent.curve = curve
-            agent.bid()
-        return gather_bids(self._collect())
+    name = "upper market"
+    promises_security = True
+    slack_pu = Input()
 
-    def negotiate(self, clearing_input: ClearingInput) -> Clearing:
-        """Clear by ADMM: in each iteration, send the L-ESMs a message and collect their answers. No curve is read."""
-        local_markets, markets = self.model.local_markets, clearing_input.markets
-        local_markets.do(
-            "join_admm", price_band(markets, self.options.price_margin), self.options.objective_weights(markets)[1]
-        )
+    def clear(self, auction: ClearingInput) -> Clearing:
+        """Clear the bids by the scenario's method. Override this to return `auction.announce(base_price)` instead.
 
-        def ask(message: admm.AdmmMessage) -> Array:
-            local_markets.do("answer", message)
-            return np.hstack(self._collect())
+        The auction has the L-ESMs' `bids`, the `feeder`, the `markets` and the `options`. It may be called several
+        times in a step, such as with the devices idle if load would be shed.
+        """
+        return self.model.case.method.load()(auction)
 
-        return admm.exchange_messages(
-            admm.coordinate(clearing_input.feeder, markets, clearing_input.curves.connections, self.options), ask
-        )
+    @Reading
+    def clearing(self) -> Clearing | None:
+        """The clearing of the latest step, or None before the first."""
+        return self.model.outcome and self.model.outcome.clearing
 
-    def announce(self, clearing: Clearing) -> Array:
-        """Publish the clearing, and return the sharing prices that the L-ESM agents read from it."""
-        self.clearing = clearing
-        self.model.local_markets.do("take_prices")
-        return np.array([agent.sharing_price for agent in self.model.markets_in_order])
 
-    def prices_for(self, market: int) -> tuple[float, float]:
-        """Return a market's base price and sharing price. Both are NaN if the interval did not clear."""
-        if self.clearing.status != "cleared":
-            return np.nan, np.nan
-        return float(self.clearing.base_price[market]), float(self.clearing.sharing_price[market])
+def clearing_method(agent: UpperMarketAgent, method: ClearingMethod) -> ClearingMethod:
+    """Return the scenario's method, or the agent's own `clear` in its place."""
+    if getattr(agent.clear, "__func__", None) is UpperMarketAgent.clear:
+        return method
+    return replace(method, clear=agent.clear, promises_security=method.promises_security and agent.promises_security)

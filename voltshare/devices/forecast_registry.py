@@ -54,12 +54,12 @@ def check_outlook(name: str, place: str) -> None:
         raise InputError(f"{place}: there is no outlook {name!r}. {suggest(name, known)}")
 
 
-def describe_outlook(name: str) -> str:
+def describe_outlook(name: str, is_drawn: bool) -> str:
     """Return the note that tells the user on which forecast the devices are scheduled."""
-    return (
-        f"Devices are scheduled on {BUILT_IN_OUTLOOKS.get(name, f'your forecaster {name!r}')}. Tariffs and deadlines "
-        "are known."
-    )
+    knowledge = BUILT_IN_OUTLOOKS.get(name, f"your forecaster {name!r}")
+    if name == PERFECT and is_drawn:
+        knowledge = "the scenario's load and solar before the draw, and learn each drawn value only in its own step"
+    return f"Devices are scheduled on {knowledge}. Tariffs and deadlines are known."
 
 
 def call_user_forecaster(name: str, history: ForecastHistory) -> Array:

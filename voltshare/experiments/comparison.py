@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice
+from voltshare.agents.local_market import LocalMarketAgent
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.experiments.benchmarks.hindsight import combine_subproblems, needs_hindsight, obstacle_to_hindsight
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, Runner, reject_folder_options
@@ -106,7 +109,9 @@ def compare(
     designs: Sequence[str] = (),
     methods: Sequence[str] = (),
     progress: Progress = None,
-    prosumer_class: ProsumerClasses = ProsumerAgent,
+    prosumer_class: ClassChoice = ProsumerAgent,
+    local_market_class: ClassChoice = LocalMarketAgent,
+    upper_market_class: type = UpperMarketAgent,
     workers: int | None = 1,
     scheduler: str | None = None,
     out: str | Path | None = None,
@@ -122,7 +127,9 @@ def compare(
         designs: Further designs, or "all" for every one that applies, your own too.
         methods: Further methods to clear GS with. Every method that you have registered is added.
         progress: True for a bar with the time left, or a function that is called with the designs done and their total.
-        prosumer_class: Your own agents; see `MarketModel`.
+        prosumer_class: Your own prosumers; see `MarketModel`.
+        local_market_class: Your own L-ESMs.
+        upper_market_class: Your own U-ESM.
         workers: The number of processes for the designs and their independent steps. None means one for each core.
         scheduler: The address of a running Dask scheduler, to use in place of local workers.
         out: A folder to write to as it goes, with a bar by default. If it is interrupted, the same call resumes it.
@@ -139,20 +146,29 @@ def compare(
     """
     loaded, left_out = load_scenario(scenario), list[str]()
     variants = _variants(loaded, _chosen_designs(loaded, designs, left_out), methods)
-    obstacle = obstacle_to_hindsight(loaded, prosumer_class is not ProsumerAgent)
+    agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+    obstacle = obstacle_to_hindsight(loaded)
     benchmarks = [PLANNER, HINDSIGHT] if needs_hindsight(loaded) and not obstacle else [PLANNER]
-    simulations = Simulations(
-        dict.fromkeys(benchmarks, replace(variants["gs"], shared_cache={})) | variants, prosumer_class
-    )
-    counter, notes = itertools.count(1), custom_agent_notes(prosumer_class)
+    simulations = Simulations(dict.fromkeys(benchmarks, replace(variants["gs"], shared_cache={})) | variants, agents)
+    counter, notes = itertools.count(1), {label: custom_agent_notes(agents, variants[label]) for label in variants}
 
     def report_finished(label: str) -> None:
         if callable(progress) and label in variants:
             progress(next(counter), len(variants))
 
-    def build_comparison(results: dict[str, Result], steps: dict[str, pd.DataFrame]) -> Comparison:
-        steps = {label: combine_subproblems(table) if label == HINDSIGHT else table for label, table in steps.items()}
-        return replace(Comparison.from_results(loaded, results, steps, obstacle), left_out=tuple(left_out))
+    def build_comparison(
+        results: dict[str, Result], steps: dict[str, pd.DataFrame], digests: dict[str, int]
+    ) -> Comparison:
+        # The planner's inputs are those of NS by construction, so it has no digest.
+        inputs_differ, reason = len({digests[label] for label in digests if label != PLANNER}) > 1, obstacle
+        if HINDSIGHT in steps and inputs_differ:
+            steps, reason = {PLANNER: steps[PLANNER]}, "it cannot know how your agents would react to its dispatch"
+        elif HINDSIGHT in steps:
+            steps = steps | {HINDSIGHT: combine_subproblems(steps[HINDSIGHT])}
+        comparison = Comparison.from_results(loaded, results, steps, reason)
+        return replace(
+            comparison, left_out=tuple(left_out), has_custom_agents=bool(agents.custom), inputs_differ=inputs_differ
+        )
 
     has_bar = bool(out) if progress is None else progress is True
     runner, scenarios = (
@@ -162,12 +178,14 @@ def compare(
     if out is None:
         reject_folder_options(parquet, overwrite)
         chunks = runner.run_in_memory()
-        results = {label: Result.from_chunk(scenarios[label], chunks[label], notes) for label in variants}
-        return build_comparison(results, {label: chunks[label].tables["steps"] for label in benchmarks})
+        results = {label: Result.from_chunk(scenarios[label], chunks[label], notes[label]) for label in variants}
+        digests = {label: chunk.accumulator.changes_digest for label, chunk in chunks.items()}
+        return build_comparison(results, {label: chunks[label].tables["steps"] for label in benchmarks}, digests)
     folders = folder_names(list(variants))
     with runner.run_to_disk(Path(out), dict.fromkeys(benchmarks, "") | folders, parquet, overwrite) as output:
-        results = {label: Result.from_output(scenarios[label], output, label, notes) for label in variants}
-        comparison = build_comparison(results, {label: output.read_steps(label) for label in benchmarks})
+        results = {label: Result.from_output(scenarios[label], output, label, notes[label]) for label in variants}
+        digests = {label: saved.tally.changes_digest for label, saved in output.progress.items()}
+        comparison = build_comparison(results, {label: output.read_steps(label) for label in benchmarks}, digests)
         _write_summary_files(comparison, output.staging)
     for label, name in folders.items():
         results[label].set_folder(Path(out) / name)

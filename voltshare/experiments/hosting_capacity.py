@@ -13,6 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice
+from voltshare.agents.local_market import LocalMarketAgent
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.errors import InputError
 from voltshare.experiments import user_code
 from voltshare.experiments.cluster import WorkerPayload, open_client, worker_count
@@ -83,12 +87,19 @@ class _SolarLevel(NamedTuple):
     scale: float
 
 
+class _SearchResult(NamedTuple):
+    trials: list[dict[str, Any]]
+    inputs_set: set[str]  # by a user's agents
+
+
 class _CapacitySearch:
     """The search for the hosting capacity under one design and in one draw. `trials` gets a row for each run."""
 
-    def __init__(self, scenario: Scenario, max_share: float) -> None:
+    def __init__(self, scenario: Scenario, max_share: float, agents: AgentClasses) -> None:
+        self._agents = agents
         self._scenario, self._max_share, self._eligible = scenario, max_share, scenario.community.solar_candidate_count
         self.trials: list[dict[str, Any]] = []
+        self.inputs_set: set[str] = set()
 
     def run_trials(self) -> None:
         """Run trials until the capacity is bracketed closely enough, or the scale reaches its limit."""
@@ -119,8 +130,9 @@ class _CapacitySearch:
             "adoption.solar_share": point.adopters / max(self._eligible, 1),
             "market.solar_scale": point.scale * self._scenario.config.market.solar_scale,
         }
-        result = run(self._scenario.with_values(overrides))
+        result = run(self._scenario.with_values(overrides), **self._agents.custom)
         summary = result.summary
+        self.inputs_set.update(summary["inputs_set"])
         solar_kwh = (summary["solar_kwh"] or 0.0) * _solar_fraction(result.scenario)
         share = summary["curtailed_kwh"] / solar_kwh if solar_kwh else 0.0
         is_feasible = result.status == "solved" and share <= self._max_share + _SHARE_TOLERANCE
@@ -150,21 +162,25 @@ def _solar_fraction(scenario: Scenario) -> float:
 class _SearchJob:
     """The searches of all designs and draws. It carries all its inputs, so that it can be sent to Dask workers."""
 
-    def __init__(self, scenario: Scenario, max_share: float) -> None:
-        self.scenario, self.max_share, self.plugins = scenario, max_share, user_code.registered_plugins()
+    def __init__(self, scenario: Scenario, max_share: float, agents: AgentClasses) -> None:
+        self.scenario, self.max_share, self.agents = scenario, max_share, agents
+        self.plugins = user_code.registered_plugins()
 
-    def do(self, task: tuple[str, int]) -> list[dict[str, Any]]:
-        """Search for the capacity of one (design, draw), and return a row for each trial."""
+    def do(self, task: tuple[str, int]) -> _SearchResult:
+        """Search for the capacity of one (design, draw), and return its trials."""
         user_code.install_plugins(self.plugins)
         (design, draw), adoption = task, self.scenario.config.adoption
         assert adoption
         search = _CapacitySearch(
-            self.scenario.with_values({"design": design, "adoption.seed": adoption.seed + draw}), self.max_share
+            self.scenario.with_values({"design": design, "adoption.seed": adoption.seed + draw}),
+            self.max_share,
+            self.agents,
         )
         search.run_trials()
-        return [{"design": design, "draw": draw, "seed": adoption.seed + draw} | trial for trial in search.trials]
+        rows = [{"design": design, "draw": draw, "seed": adoption.seed + draw} | trial for trial in search.trials]
+        return _SearchResult(rows, search.inputs_set)
 
-    def execute(self, tasks: list[tuple[str, int]], workers: int) -> Iterator[list[dict[str, Any]]]:
+    def execute(self, tasks: list[tuple[str, int]], workers: int) -> Iterator[_SearchResult]:
         """Yield the trials of each search in order, from this process or from a local cluster."""
         if min(workers, len(tasks)) <= 1:
             yield from map(self.do, tasks)
@@ -182,6 +198,9 @@ def hosting_capacity(
     draws: int = 10,
     workers: int | None = 1,
     progress: Progress = None,
+    prosumer_class: ClassChoice = ProsumerAgent,
+    local_market_class: ClassChoice = LocalMarketAgent,
+    upper_market_class: type = UpperMarketAgent,
 ) -> HostingCapacity:
     """Find each design's hosting capacity: the most solar for which curtailment stays below a share.
 
@@ -192,6 +211,9 @@ def hosting_capacity(
         draws: The number of random orders in which prosumers adopt solar. Every design gets the same ones.
         workers: The number of processes that share the searches. None is one for each core.
         progress: True for a bar with the time left, or a function to call with the searches done and their total.
+        prosumer_class: Your own prosumers; see `MarketModel`.
+        local_market_class: Your own L-ESMs.
+        upper_market_class: Your own U-ESM.
 
     Returns:
         The DataFrames `table`, `draws` and `trials`, with `notes`, `plot()`, `to_latex()` and `save(folder)`. Capacity
@@ -204,24 +226,29 @@ def hosting_capacity(
     """
     designs = list(dict.fromkeys([designs] if isinstance(designs, str) else designs))
     _check_arguments(curtailed_share, designs, draws)
-    notes: list[str] = []
+    agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+    notes = user_code.custom_agent_notes(agents)
     loaded = _with_adoption_and_relief(load_scenario(scenario), notes.append)
     if _is_the_same_in_every_draw(loaded) and draws > 1:
         notes.append("Every prosumer already has solar, so all draws would be the same. Only one is searched.")
         draws = 1
     if codes := [
-        design.title for design in map(find_design, designs) if design.grid_code and not design.enforces_voltage_limits
+        design.title
+        for design in map(find_design, designs)
+        if not (design.optimises_controls or design.enforces_voltage_limits)
     ]:
         notes.append(
             f"{join_with_and(codes)}: a grid code's own curtailment counts. The capacity may therefore reflect "
             "the grid code, and not the feeder's limits."
         )
     tasks, rows = [(design, draw) for draw in range(draws) for design in designs], list[dict[str, Any]]()
+    inputs_set: set[str] = set()
     with progress_counter(progress, "Searches", 0, len(tasks)) as advance:
-        for trials in _SearchJob(loaded, curtailed_share).execute(tasks, worker_count(workers)):
-            rows += trials
+        for search in _SearchJob(loaded, curtailed_share, agents).execute(tasks, worker_count(workers)):
+            rows += search.trials
+            inputs_set |= search.inputs_set
             advance(1)
-    return HostingCapacity.from_trials(loaded, curtailed_share, pd.DataFrame(rows), notes)
+    return HostingCapacity.from_trials(loaded, curtailed_share, pd.DataFrame(rows), notes, sorted(inputs_set))
 
 
 def _check_arguments(curtailed_share: float, designs: list[str], draws: int) -> None:

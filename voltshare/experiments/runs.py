@@ -1,10 +1,13 @@
-"""Run one scenario through the Mesa model, and store or load its result."""
+"""Run one scenario, and store or load its result."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice
+from voltshare.agents.local_market import LocalMarketAgent
 from voltshare.agents.model import MarketModel
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.errors import InputError
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, Runner, reject_folder_options
@@ -49,11 +52,8 @@ class Result(RunRecord):
     @classmethod
     def of(cls, model: MarketModel) -> "Result":
         """Return the result of the steps that a model has taken so far."""
-        if not model.history:
-            raise InputError("The model has taken no step yet. Call its step() or run_model() first.")
-        return cls.from_chunk(
-            model.case, ResultChunk.from_records(model.case, model.history), custom_agent_notes(model.prosumer_class)
-        )
+        chunk = ResultChunk.from_records(model.case, model.kept_history())
+        return cls.from_chunk(model.case, chunk, custom_agent_notes(model.agent_classes, model.case))
 
     @classmethod
     def from_chunk(
@@ -110,7 +110,9 @@ def run(
     *,
     design: str | None = None,
     method: str | None = None,
-    prosumer_class: ProsumerClasses = ProsumerAgent,
+    prosumer_class: ClassChoice = ProsumerAgent,
+    local_market_class: ClassChoice = LocalMarketAgent,
+    upper_market_class: type = UpperMarketAgent,
     out: str | Path | None = None,
     overwrite: bool = False,
     parquet: bool = False,
@@ -125,7 +127,9 @@ def run(
         scenario: Anything that `load_scenario` takes or returns.
         design: "ns", "ls", "gs" or "gs-nvc", in place of the scenario's.
         method: A clearing method, in place of the scenario's.
-        prosumer_class: Your own agents; see `MarketModel`.
+        prosumer_class: Your own prosumers; see `MarketModel`.
+        local_market_class: Your own L-ESMs.
+        upper_market_class: Your own U-ESM.
         out: A folder to write to as the run goes. If it is interrupted, the same call resumes it.
         overwrite: Whether to replace results that `out` already holds.
         parquet: Whether the big tables in `out` are Parquet rather than CSV.
@@ -143,8 +147,10 @@ def run(
         1.07
     """
     overrides = {key: value for key, value in (("design", design), ("method", method)) if value is not None}
-    simulations = Simulations({"": load_scenario(scenario, overrides)}, prosumer_class, learnt)
-    loaded, notes, processes = simulations.variants[""], custom_agent_notes(prosumer_class), worker_count(workers)
+    agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+    simulations = Simulations({"": load_scenario(scenario, overrides)}, agents, learnt)
+    loaded, processes = simulations.variants[""], worker_count(workers)
+    notes = custom_agent_notes(agents, loaded)
     if scheduler and learnt is not None:
         raise InputError("A cluster does not send back what agents store in learnt. Leave out scheduler or learnt.")
     if (processes > 1 or scheduler) and simulations.couples_steps(""):

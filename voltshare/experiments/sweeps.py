@@ -4,7 +4,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice
+from voltshare.agents.local_market import LocalMarketAgent
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, progress_counter
 from voltshare.experiments.reports import html_rendering
@@ -67,7 +70,9 @@ def sweep(
     *,
     workers: int | None = 1,
     scheduler: str | None = None,
-    prosumer_class: ProsumerClasses = ProsumerAgent,
+    prosumer_class: ClassChoice = ProsumerAgent,
+    local_market_class: ClassChoice = LocalMarketAgent,
+    upper_market_class: type = UpperMarketAgent,
     progress: Progress = None,
 ) -> Study:
     """Run a scenario's `[sweep]` and `[monte_carlo]` into a folder, skipping the runs that it already holds.
@@ -77,7 +82,9 @@ def sweep(
         out: The study's folder.
         workers: The number of local processes. None is one for each core, and 1 runs in this process.
         scheduler: The address of a running Dask scheduler, to use instead of local processes.
-        prosumer_class: Your own agents; see `MarketModel`.
+        prosumer_class: Your own prosumers; see `MarketModel`.
+        local_market_class: Your own L-ESMs.
+        upper_market_class: Your own U-ESM.
         progress: True for a bar with the time left, or a function that is called with the runs done and their total.
 
     Returns:
@@ -90,7 +97,8 @@ def sweep(
     """
     from voltshare.experiments.reports.report_files import write_study_report
 
-    processes, job, folder = worker_count(workers), StudyJob(load_scenario(scenario), prosumer_class), Path(out)
+    agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+    processes, job, folder = worker_count(workers), StudyJob(load_scenario(scenario), agents), Path(out)
     with open_study_folder(folder, job) as study_folder:
         total, remaining = len(job.runs), [run for run in job.runs if run not in study_folder.completed_runs]
         results = execute_runs(job, remaining, processes, scheduler, lambda note: print_notes([note]))
@@ -109,5 +117,5 @@ def sweep(
                 if not (table := getattr(study, name)).empty:
                     with atomic_write(folder / f"{name}.csv") as path:
                         write_csv(table, path)
-            write_study_report(study, job.scenario, custom_agent_notes(prosumer_class), folder)
+            write_study_report(study, job.scenario, custom_agent_notes(agents), folder)
     return study

@@ -12,12 +12,13 @@ from functools import partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses, validate_shares
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice, validate_shares
 from voltshare.devices.battery_policies import USER_POLICIES
 from voltshare.devices.device import USER_DEVICES
 from voltshare.devices.forecast_registry import USER_FORECASTERS
 from voltshare.market.designs.catalogue import USER_DESIGNS
 from voltshare.market.methods import USER_METHODS
+from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
 
 REGISTRIES: dict[str, dict[str, Any]] = {
@@ -26,6 +27,11 @@ REGISTRIES: dict[str, dict[str, Any]] = {
     "battery.policy": USER_POLICIES,
     "devices": USER_DEVICES,
     "outlook.method": USER_FORECASTERS,
+}
+_AGENT_KINDS = {
+    "prosumer_class": "Prosumers were",
+    "local_market_class": "The L-ESMs were",
+    "upper_market_class": "The U-ESM was",
 }
 _FRAMEWORKS = ("voltshare", "mesa", "builtins")
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -55,27 +61,29 @@ def plugins_in_use(scenario: Scenario) -> dict[str, Any]:
     return {f"{key} {name}": REGISTRIES[key][name] for key in names for name in names[key] if name in REGISTRIES[key]}
 
 
-def class_name(classes: ProsumerClasses) -> str:
+def class_name(keyword: str, choice: ClassChoice) -> str:
     """Return the name of an agent class or function, or for a mix of classes their names with their shares."""
-    if isinstance(classes, Mapping):
-        shares = validate_shares(classes)
-        return ", ".join(f"{share:.0%} {class_name(cls)}" for cls, share in zip(classes, shares, strict=True))
-    return getattr(classes, "__qualname__", type(classes).__name__)
+    if isinstance(choice, Mapping):
+        shares = validate_shares(keyword, choice)
+        return ", ".join(f"{share:.0%} {class_name(keyword, cls)}" for cls, share in zip(choice, shares, strict=True))
+    return getattr(choice, "__qualname__", type(choice).__name__)
 
 
-def custom_agent_notes(classes: ProsumerClasses) -> list[str]:
-    """Return a note that names the user's agent classes, or no note for the built-in class."""
-    if classes is ProsumerAgent:
-        return []
-    name = getattr(classes, "__name__", class_name(classes))
-    return [f"Prosumers were of class {name}. To run this again, pass it as prosumer_class."]
+def custom_agent_notes(agents: AgentClasses, scenario: Scenario | None = None) -> list[str]:
+    """Return notes that name the user's agent classes, and say if the design of `scenario` takes no bids from them."""
+    notes = [
+        f"{_AGENT_KINDS[keyword]} of class {getattr(choice, '__name__', class_name(keyword, choice))}. To run this "
+        f"again, pass it as {keyword}."
+        for keyword, choice in agents.custom.items()
+    ]
+    if scenario and not scenario.design.sets_prices and agents.custom.keys() - {"prosumer_class"}:
+        notes.append(f"{UNUSED_BY_DESIGN} the markets' bid() and clear(), as it has no U-ESM.")
+    return notes
 
 
-def source_digests(scenario: Scenario, classes: ProsumerClasses) -> dict[str, str]:
+def source_digests(scenario: Scenario, agents: AgentClasses) -> dict[str, str]:
     """Return a digest of each plugin in use and of any custom agents, with all the user's code that they refer to."""
-    objects: dict[str, Any] = plugins_in_use(scenario) | (
-        {} if classes is ProsumerAgent else {"prosumer_class": classes}
-    )
+    objects = plugins_in_use(scenario) | agents.custom
     digests = {}
     for name, obj in objects.items():
         code = getattr(obj, "clear", obj) if name.startswith("method") else obj

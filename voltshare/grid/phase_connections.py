@@ -40,3 +40,14 @@ def port_mask(wiring: str) -> Array:
 def connected_phases(wiring: str) -> str:
     """Return the phases that a wiring touches, such as `ab` for both `a+b` and `ab`. A blank wiring gives `abc`."""
     return "".join(phase for phase in PHASES if phase in wiring) or "abc"
+
+
+def phase_mask(wirings: Array | None, count: int) -> Array:
+    """Return whether each of `count` prosumers is connected to each phase. Without wirings, all are on all three."""
+    texts = [""] * count if wirings is None else wirings
+    return np.array([[name in connected_phases(wiring) for name in PHASES] for wiring in texts])
+
+
+def mean_over_phases(by_phase: Array, is_connected: Array) -> Array:
+    """Return each prosumer's mean over the phases that it is connected to. A phase that its bus lacks is NaN."""
+    return np.nanmean(np.where(is_connected, by_phase, np.nan), axis=1)

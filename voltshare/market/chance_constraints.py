@@ -12,7 +12,6 @@ from voltshare.grid.validation.violations import VOLTAGE_TOLERANCE_PU
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.congestion.delivered_power import DeliveredPower
 from voltshare.market.local.equilibrium import Equilibrium
-from voltshare.market.operator_problem import MessageChannel
 from voltshare.market.participants import Prosumers
 from voltshare.market.protocol import Interval
 
@@ -43,14 +42,14 @@ def feeder_with_margins(interval: Interval, risk: float, samples: Callable[[], I
     tightened, best = feeder, None
     width, too_wide = 0.0, np.inf
     for _ in range(_MAX_TRIALS):
-        clearing = replace(interval, tightened_feeder=tightened).clear(MessageChannel())
+        clearing = replace(interval, tightened_feeder=tightened).clear()
         if clearing.status != "cleared":
             if tightened is feeder:
                 return feeder  # the forecast does not clear even without margins, and the run reports why
             too_wide = width
             width = (tried_widths[-1] + width) / 2
         else:
-            expected = signed_voltages(clearing, interval.expected_equilibrium(clearing, clearing.sharing_price))
+            expected = signed_voltages(clearing, interval.problem.equilibrium_of(clearing))
             sampled = np.array([signed_voltages(*interval.actual_response(clearing, sample)) for sample in samples()])
             has_flow = np.isfinite(sampled).all(axis=(1, 2))
             if not has_flow.any() or not np.isfinite(expected).all():

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from voltshare.market.methods import BEST_RESPONSE
 from voltshare.market.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -22,7 +23,8 @@ _RELIEF_PHRASES = {
 def add_diagnosis(outcome: Outcome, interval: "Interval") -> Outcome:
     """Rerun an insecure step with idle devices and with relief, and add the findings to its notes and diagnosis."""
     options, diagnosis, notes = interval.options, outcome.clearing.diagnosis, []
-    unpriced_violation = outcome.status == "violated" and not (interval.design.sets_prices or interval.design.grid_code)
+    design = interval.design
+    unpriced_violation = outcome.status == "violated" and design.optimises_controls and not design.sets_prices
     if not options.diagnose or (diagnosis is None and not unpriced_violation):
         return outcome
     findings: dict[str, object] = {}
@@ -41,7 +43,7 @@ def add_diagnosis(outcome: Outcome, interval: "Interval") -> Outcome:
 def _coarse_run(interval: "Interval") -> Outcome:
     """Run the interval with a loose gap and few nodes, as only the status and the rough amount of relief matter."""
     options = replace(interval.options, diagnose=False, polish=False, gap=1e-2, node_limit=10)
-    return replace(interval, options=options, method="best-response").run(full_check=False)
+    return replace(interval, options=options, method=BEST_RESPONSE).run(full_check=False)
 
 
 def _is_secure_with_idle_devices(outcome: Outcome, interval: "Interval") -> bool:

@@ -15,7 +15,7 @@ from voltshare.grid.opf.problem_data import LimitMultipliers
 from voltshare.grid.powerflow.backward_forward_sweep import PowerFlow
 from voltshare.grid.powerflow.sensitivities import loading_sensitivity, loss_sensitivity, voltage_sensitivity
 from voltshare.grid.validation.violations import AT_LIMIT_PERCENT, AT_LIMIT_PU
-from voltshare.market.designs.catalogue import Design
+from voltshare.market.designs.design import Design
 from voltshare.market.outcome import Outcome
 
 _LIMIT_KINDS = ("lower voltage", "upper voltage")
@@ -63,12 +63,12 @@ def _multipliers_apply(outcome: Outcome) -> bool:
     They describe the optimised point, which is another one on a forecast, or where an enforced limit is violated. They
     also do not value the limit of a single phase, and a grid code optimises nothing.
     """
-    if outcome.clearing.is_phase_corrected or outcome.design.grid_code:
+    if outcome.clearing.is_phase_corrected or not outcome.design.optimises_controls:
         return False
     violations = [
         row for row in outcome.violations if outcome.design.enforces_voltage_limits or row["kind"] == "overload"
     ]
-    return not (violations or outcome.on_forecast)
+    return not (violations or outcome.differs_from_bids)
 
 
 def _limit_components(

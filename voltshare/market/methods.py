@@ -7,10 +7,13 @@ from importlib import import_module
 from voltshare.errors import InputError, suggest
 from voltshare.market.clearing_input import ClearingInput
 from voltshare.market.clearing_result import Clearing
-from voltshare.market.designs.catalogue import PAPER_DESIGNS, Design
 from voltshare.market.upper.best_response_clearing import clear_on_curves
 
-RELIEF, SLACK_RANGE, MULTI_BUS_MARKETS = "[relief]", "grid.slack_range_pu", "markets that span several buses"
+RELIEF, SLACK_RANGE, MULTI_BUS_MARKETS = (
+    "[relief]",
+    "grid.slack_range_pu or slack_pu",
+    "markets that span several buses",
+)
 
 
 @dataclass(frozen=True)
@@ -20,10 +23,24 @@ class ClearingMethod:
     `clear` is a function, or the name of a module in `baselines/`, so that Pyomo is imported only when it is used.
     """
 
+    name: str
     clear: Callable[[ClearingInput], Clearing] | str
     needs_prosumers: bool = False
     promises_security: bool = True
     unsupported: tuple[str, ...] = ()
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of the package's own methods, unchanged."""
+        return self is BUILT_IN_METHODS.get(self.name)
+
+    def check_support(self, features_used: Mapping[str, object], place: str = "method") -> None:
+        """Raise an `InputError` that starts with `place` if the method does not support a feature that is in use."""
+        for feature in self.unsupported:
+            if features_used[feature]:
+                raise InputError(
+                    f"{place}: {self.name!r} cannot clear with {feature}. Use best-response, misocp or centralized."
+                )
 
     def load(self) -> Callable[[ClearingInput], Clearing]:
         """Return the clearing function, importing its module if necessary."""
@@ -37,18 +54,20 @@ def clear_best_response(clearing_input: ClearingInput) -> Clearing:
     return clear_on_curves(clearing_input.problem)
 
 
-BUILT_IN_METHODS = {
-    "best-response": ClearingMethod(clear_best_response),
-    "misocp": ClearingMethod("misocp"),
-    "centralized": ClearingMethod("centralized", needs_prosumers=True),
-    "admm": ClearingMethod("admm", unsupported=(RELIEF, MULTI_BUS_MARKETS)),
-    "linearized": ClearingMethod(
+BEST_RESPONSE = ClearingMethod("best-response", clear_best_response)
+_BASELINES = (
+    ClearingMethod("misocp", "misocp"),
+    ClearingMethod("centralized", "centralized", needs_prosumers=True),
+    ClearingMethod("admm", "admm", unsupported=(RELIEF, MULTI_BUS_MARKETS)),
+    ClearingMethod(
+        "linearized",
         "linearized",
         needs_prosumers=True,
         promises_security=False,
         unsupported=(RELIEF, SLACK_RANGE, MULTI_BUS_MARKETS),
     ),
-}
+)
+BUILT_IN_METHODS = {method.name: method for method in (BEST_RESPONSE, *_BASELINES)}
 USER_METHODS: dict[str, ClearingMethod] = {}
 
 
@@ -74,9 +93,9 @@ def register_method(
         ...     return auction.announce(brentq(lambda w0: sum(bid.shared_kw(w0) for bid in auction.bids), -9, 9))
         >>> vs.register_method("uniform", uniform, promises_security=False)
     """
-    if name in BUILT_IN_METHODS or name in (*(design.name for design in PAPER_DESIGNS), "planner"):
+    if name in BUILT_IN_METHODS or name in ("ns", "ls", "gs", "gs-nvc", "planner"):
         raise InputError(f"{name!r} is a built-in name. Register your method under another.")
-    USER_METHODS[name] = ClearingMethod(clear, needs_prosumers, promises_security)
+    USER_METHODS[name] = ClearingMethod(name, clear, needs_prosumers, promises_security)
 
 
 def find_method(name: str, place: str = "method") -> ClearingMethod:
@@ -85,14 +104,3 @@ def find_method(name: str, place: str = "method") -> ClearingMethod:
     if name not in methods:
         raise InputError(f"{place}: there is no method {name!r}. {suggest(name, methods)}")
     return methods[name]
-
-
-def check_method_support(
-    design: Design, method: str, features_used: Mapping[str, object], place: str = "method"
-) -> None:
-    """Raise an `InputError` if the design sets prices and the method does not support a feature that is in use."""
-    for feature in find_method(method, place).unsupported if design.sets_prices else ():
-        if features_used[feature]:
-            raise InputError(
-                f"{place}: {method!r} cannot clear with {feature}. Use best-response, misocp or centralized."
-            )

@@ -1,6 +1,7 @@
 """Solve the operator's problem for one interval: set its controls and, if the design has it do so, the prices."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +11,6 @@ from voltshare.arrays import Array
 from voltshare.batches import is_any
 from voltshare.errors import InputError
 from voltshare.grid.feeder import Feeder
-from voltshare.market.baselines import admm
 from voltshare.market.clearing_input import ClearingInput
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.congestion.curtailable_power import CurtailablePower
@@ -22,13 +22,12 @@ from voltshare.market.congestion.curtailment_price import (
 )
 from voltshare.market.congestion.delivered_power import DeliveredPower
 from voltshare.market.congestion.priority_levels import PriorityLevel, minimise_shedding
-from voltshare.market.designs.catalogue import Design
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.curves import BestResponseCurves
 from voltshare.market.local.equilibrium import Equilibrium, PriceResponse
-from voltshare.market.methods import find_method
+from voltshare.market.methods import ClearingMethod
 from voltshare.market.options import Options
-from voltshare.market.participants import Markets
+from voltshare.market.trading import TradingScheme
 from voltshare.market.upper.fixed_injections import clear_fixed_injections
 from voltshare.market.upper.least_violation import infeasible_clearing
 from voltshare.market.upper.primal_recovery import local_sharing_prices
@@ -43,22 +42,6 @@ _TOO_LITTLE_TO_CUT = (
 )
 
 
-class MessageChannel:
-    """The link between the L-ESMs and the U-ESM. It passes messages directly; `UpperMarketAgent` sends them by Mesa."""
-
-    def submit(self, curves: BestResponseCurves, markets: Markets) -> BestResponseCurves:
-        """Send the L-ESMs' bid curves to the U-ESM, and return them as it receives them."""
-        return curves
-
-    def negotiate(self, clearing_input: ClearingInput) -> Clearing:
-        """Clear by ADMM, in which the two layers exchange messages in every iteration."""
-        return admm.clear_admm(clearing_input)
-
-    def announce(self, clearing: Clearing) -> Array:
-        """Send the prices to the L-ESMs, and return the sharing prices that they receive."""
-        return clearing.sharing_price
-
-
 @dataclass(frozen=True, eq=False)
 class OperatorProblem:
     """The operator's problem in one interval. `feeder` has the limits to enforce, and `response` is the bidders'."""
@@ -66,15 +49,14 @@ class OperatorProblem:
     feeder: Feeder
     response: PriceResponse
     options: Options
-    design: Design
-    method: str
-    channel: MessageChannel
+    trading: TradingScheme
+    method: ClearingMethod
     priority: PriorityLevel = PriorityLevel.USUAL
 
     def solve(self) -> Clearing:
         """Return the clearing. If it sheds load or is insecure, and devices can be dimmed, try stricter priorities."""
-        usual = self._clear()
-        gave_up = usual.status == "not_converged" and not find_method(self.method).promises_security
+        usual = self.trading.clear(self)
+        gave_up = usual.status == "not_converged" and not self.method.promises_security
         if gave_up or not self._may_dim:
             return usual
         best = minimise_shedding(
@@ -82,6 +64,19 @@ class OperatorProblem:
         )
         # Only the usual priority level has the true weights, on which the bound and the multipliers depend.
         return usual if best is usual else replace(best.with_bound_of(usual), limit_multipliers=None)
+
+    def without_diagnosis(self) -> "OperatorProblem":
+        """Return the same problem for a trial, whose infeasibility need not be explained."""
+        return replace(self, options=replace(self.options, diagnose=False))
+
+    def equilibrium_at(self, sharing_price: Array | None) -> Equilibrium:
+        """Return the bidders' equilibrium at these sharing prices, or with None at those that they find themselves."""
+        return self.trading.equilibrium_at(self.response, sharing_price, self.options)
+
+    def equilibrium_of(self, clearing: Clearing) -> Equilibrium:
+        """Return the bidders' equilibrium under a clearing, which may have kept their devices idle."""
+        response = self.response.with_idle_devices if clearing.devices_idle else self.response
+        return self.trading.equilibrium_at(response, clearing.sharing_price, self.options)
 
     @cached_property
     def _may_dim(self) -> bool:
@@ -96,11 +91,10 @@ class OperatorProblem:
         return CurtailablePower.from_supply(self.feeder, self.response.supply)
 
     def _clear_at_priority(self, priority: PriorityLevel) -> Clearing:
-        response, is_idle = self.response, priority is PriorityLevel.DEVICES_IDLE
-        if is_idle:
-            response = PriceResponse(response.markets, response.prosumers.with_idle_devices())
+        is_idle = priority is PriorityLevel.DEVICES_IDLE
+        response = self.response.with_idle_devices if is_idle else self.response
         stricter = replace(self, response=response, options=priority.adjust_options(self.options), priority=priority)
-        clearing = stricter._clear()
+        clearing = self.trading.clear(stricter)
         return (
             replace(clearing, devices_idle=True, notes=(*clearing.notes, _DEVICES_KEPT_IDLE)) if is_idle else clearing
         )
@@ -112,29 +106,31 @@ class OperatorProblem:
         node = self.feeder.tree.node_of_bus[self._curtailable.bus]
         return float(controls.shed_share[node] @ self._curtailable.load_kva.real)
 
-    def _clear(self) -> Clearing:
-        response, markets = self.response, self.response.markets
-        if not self.design.trading.bids_curves:
-            equilibrium = self._equilibrium_at(None)
-            clearing = self._controls_for_injections(
-                equilibrium.sharing_price, equilibrium.shared_kw, equilibrium.connection_kw
-            )
-            return replace(clearing, base_price=np.full(len(markets), np.nan))
+    def clear_fixed_trades(self) -> Clearing:
+        """Return the clearing of the trades that the prosumers make among themselves. It has no base prices."""
+        equilibrium = self.equilibrium_at(None)
+        clearing = self._controls_for_injections(
+            equilibrium.sharing_price, equilibrium.shared_kw, equilibrium.connection_kw
+        )
+        return replace(clearing, base_price=np.full(len(self.response.markets), np.nan))
 
+    def clear_on_curves(self, set_prices: Callable[[BestResponseCurves], Clearing]) -> Clearing:
+        """Build the L-ESMs' best-response curves, and return the clearing that `set_prices` finds on them."""
         started = time.perf_counter()
-        curves = build_curves(response.supply)  # for all the L-ESMs at once, which is faster
-        bidding_s = (time.perf_counter() - started) * (not find_method(self.method).needs_prosumers)
-        curves = self.channel.submit(curves, markets)
-        if not self.design.sets_prices:
-            clearing = self._controls_at_prices(local_sharing_prices(markets, curves), curves)
-        elif self._may_curtail_offers:
-            clearing = self._clear_with_flexible_solar(curves)
-        else:
-            clearing = self._with_actual_dimming(self._optimise_prices(curves, response.supply.min_offer_kw), curves)
+        curves = build_curves(self.response.supply)  # for all the L-ESMs at once, which is faster
+        bidding_s = (time.perf_counter() - started) * (not self.method.needs_prosumers)
+        clearing = set_prices(curves)
         return replace(clearing, local_s=clearing.local_s + bidding_s)
 
-    def _equilibrium_at(self, sharing_price: Array | None) -> Equilibrium:
-        return self.design.trading.equilibrium_at(self.response, sharing_price, self.options)
+    def at_local_prices(self, curves: BestResponseCurves) -> Clearing:
+        """Return the clearing at the prices that balance each local market by itself."""
+        return self._controls_at_prices(local_sharing_prices(self.response.markets, curves), curves)
+
+    def at_optimal_prices(self, curves: BestResponseCurves) -> Clearing:
+        """Return the clearing at the prices that the clearing method sets."""
+        if self._may_curtail_offers:
+            return self._clear_with_flexible_solar(curves)
+        return self._with_actual_dimming(self._optimise_prices(curves, self.response.supply.min_offer_kw), curves)
 
     def _clear_with_flexible_solar(self, curves: BestResponseCurves) -> Clearing:
         """Clear a market in which some solar offers to turn down, so that the price decides how much can be curtailed.
@@ -151,8 +147,7 @@ class OperatorProblem:
             return self._with_actual_dimming(relaxed, curves)
         prices = [relaxed.sharing_price]
         if relaxed.bound is not None:  # a method without a bound does not optimise, so its prices are kept
-            undiagnosed = replace(self, options=replace(self.options, diagnose=False))
-            conservative = undiagnosed._optimise_prices(curves, supply.min_offer_kw)
+            conservative = self.without_diagnosis()._optimise_prices(curves, supply.min_offer_kw)
             prices += [conservative.sharing_price] if conservative.status == "cleared" else []
             prices.append(local_sharing_prices(supply.markets, curves))
         actual = min((self._controls_at_prices(price, curves) for price in prices), key=self._objective)
@@ -191,16 +186,14 @@ class OperatorProblem:
         return self._run_method(self._clearing_input(feeder, curves))
 
     def _clearing_input(self, feeder: Feeder, curves: BestResponseCurves) -> ClearingInput:
-        needs_prosumers = find_method(self.method).needs_prosumers
-        disclosed = self.response.prosumers.with_schedules_in_load() if needs_prosumers else None
+        disclosed = self.response.prosumers.with_schedules_in_load() if self.method.needs_prosumers else None
         return ClearingInput(feeder, self.response.markets, self.options, curves, disclosed)
 
     def _run_method(self, clearing_input: ClearingInput) -> Clearing:
-        clear = self.channel.negotiate if self.method == "admm" else find_method(self.method).load()
-        clearing = clear(clearing_input)
+        clearing = self.method.load()(clearing_input)
         if not isinstance(clearing, Clearing):
             raise InputError(
-                f"Method {self.method!r} returned {type(clearing).__name__}. Return auction.announce(base_prices)."
+                f"Method {self.method.name!r} returned {type(clearing).__name__}. Return auction.announce(base_prices)."
             )
         return clearing
 
@@ -229,10 +222,11 @@ class OperatorProblem:
 
         If `actual` is insecure and the method promises security, return an infeasible clearing instead.
         """
-        if find_method(self.method).promises_security and not actual.is_secure:
-            undiagnosed = replace(self, options=replace(self.options, diagnose=False))
+        if self.method.promises_security and not actual.is_secure:
             infeasible = infeasible_clearing(
-                undiagnosed._clearing_input(self.feeder, curves).problem, proved=False, least_violating=None
+                self.without_diagnosis()._clearing_input(self.feeder, curves).problem,
+                proved=False,
+                least_violating=None,
             )
             return replace(infeasible, notes=(_TOO_LITTLE_TO_CUT,))
         return replace(actual.with_bound_of(relaxed), notes=relaxed.notes, statistics=relaxed.statistics)
@@ -244,7 +238,7 @@ class OperatorProblem:
         """Set the operator's controls, once these sharing prices have fixed the injections and the devices' power."""
         response, markets = self.response, self.response.markets
         may_cut_offers = self._may_dim or self._may_curtail_offers
-        offer_kw = self._equilibrium_at(price).dispatch.supplied_kw if may_cut_offers else response.supply.min_offer_kw
+        offer_kw = self.equilibrium_at(price).dispatch.supplied_kw if may_cut_offers else response.supply.min_offer_kw
         feeder = self._feeder_with_relief(offer_kw, offer_kw, offer_kw)
         grid = MarketGrid(feeder, markets, response.connections, np.abs(connection_kw))
         return clear_fixed_injections(grid, price, shared_kw, connection_kw, self.options.objective_weights(markets)[0])
@@ -255,8 +249,7 @@ class OperatorProblem:
         Each argument has a power for every offer. Solar, devices' draw and devices' supply are counted at those powers.
         """
         options, supply = self.options, self.response.supply
-        has_reactive = supply.prosumers.load_kvar is not None or supply.prosumers.solar_kvar is not None
-        if not (options.has_relief or options.dimming or has_reactive):
+        if not (options.has_relief or options.dimming or supply.prosumers.has_reactive_power):
             return self.feeder
         curtailable = self._curtailable.with_running_solar(supply, solar_at_kw)
         return curtailable.with_devices(supply, drawing_at_kw, supplying_at_kw).feeder_with_actions(

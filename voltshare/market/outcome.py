@@ -25,8 +25,8 @@ from voltshare.grid.validation.violations import (
 )
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.congestion.delivered_power import DeliveredPower
-from voltshare.market.designs.catalogue import Design
-from voltshare.market.local.equilibrium import Dispatch, Equilibrium
+from voltshare.market.designs.design import Design
+from voltshare.market.local.equilibrium import Dispatch, Equilibrium, PriceResponse
 from voltshare.market.local.prosumer_supply import ProsumerSupply
 from voltshare.market.options import Options
 from voltshare.market.settlement import postings
@@ -53,6 +53,7 @@ class Outcome:
     clear_s: float
     promises_security: bool
     notes: list[str]
+    bids: PriceResponse | None = None  # from which the curves behind the clearing were built
     dispatch: Dispatch | None = None  # as billed
     bills: Bills | None = None
     loss_kw: StepValue | None = None
@@ -68,7 +69,7 @@ class Outcome:
     trades: Trades | None = None
     flow: PowerFlow | None = None
     ac_result: AcResult | None = None
-    on_forecast: bool = False
+    differs_from_bids: bool = False  # whether the bids were a forecast, or were not truthful
     phases: ThreePhaseFlow | None = None  # on an unbalanced grid; `flow` and `ac_result` are then balanced
     steps: StepAxis = ONE_STEP
     needs_rerun: Any = True  # in a batch: the steps that must be run again alone
@@ -89,7 +90,7 @@ class Outcome:
         """Return a `not_converged` outcome that lists the failed checks and has no results, so none is published."""
         notes = [*self.clearing.notes, *(f"Failed check: {fault}. No result is given." for fault in faults)]
         header = (self.design, self.method, self.clearing, self.clear_s, self.promises_security)
-        return Outcome("not_converged", *header, notes, checks=self.checks)
+        return Outcome("not_converged", *header, notes, self.bids, checks=self.checks)
 
 
 def settle_and_verify(
@@ -100,13 +101,13 @@ def settle_and_verify(
     actual: Equilibrium,
     full_check: Any,
 ) -> Outcome:
-    """Settle and verify a clearing. On a forecast, the `expected` equilibrium differs from the `actual` one."""
+    """Settle and verify a clearing. The bids gave the `expected` equilibrium, and the `actual` one may differ."""
     trades = Trades.after_relief(actual, delivery, options)
     delivery, steps = delivery.with_actual_background(), delivery.steps
     outcome.equilibrium, outcome.delivery, outcome.steps = actual, delivery, steps
     outcome.trades, outcome.dispatch = trades, trades.billed
     outcome.curtailed_kw, outcome.shed_kw = delivery.curtailed_kw, delivery.shed_kw
-    outcome.dimmed_kw, outcome.on_forecast = delivery.dimmed_kw, expected is not actual
+    outcome.dimmed_kw, outcome.differs_from_bids = delivery.dimmed_kw, expected is not actual
 
     supply = actual.response.supply
     power_kw = steps.sum(
@@ -115,12 +116,12 @@ def settle_and_verify(
     power_kw, faults, warnings = power_kw + (power_kw == 0), CheckResults(steps), CheckResults(steps)
     _verify_equilibrium(outcome, expected, power_kw, faults)
     _verify_controls(outcome, delivery.feeder, options, power_kw, faults)
-    _verify_power_flow(outcome, delivery, power_kw, full_check, faults)
+    verify_power_flow(outcome, delivery, power_kw, full_check, faults)
     if outcome.loss_kw is not None:
         outcome.waste_kw = delivery.waste_kw(outcome.loss_kw, options)
     if not faults.messages:
         _settle(outcome, options, power_kw, faults)
-    if not faults.messages and not outcome.on_forecast:
+    if not faults.messages and not outcome.differs_from_bids:
         _verify_bound(outcome, options, actual, power_kw, faults)
     if faults.messages:
         return outcome.without_results(faults.messages)
@@ -146,7 +147,7 @@ def _settle(outcome: Outcome, options: Options, power_kw: StepValue, faults: Che
     community_of_market = outcome.design.trading.communities(np.arange(len(markets)), options)
     ledger = postings.post_bills(equilibrium, trades.billed, options.rebate)
     ledger = postings.post_undelivered(ledger, equilibrium, trades)
-    ledger = postings.post_unmatched(ledger, equilibrium, trades, community_of_market, outcome.on_forecast)
+    ledger = postings.post_unmatched(ledger, equilibrium, trades, community_of_market, outcome.differs_from_bids)
     postings.verify_energy_balance(ledger.supplied_kw, delivery, power_kw, faults)
     postings.verify_money_balance(ledger, equilibrium, trades, faults)
     loss_kw = np.nan if outcome.loss_kw is None else outcome.loss_kw  # unknown if the power flow has no solution
@@ -180,7 +181,7 @@ def _verify_equilibrium(outcome: Outcome, equilibrium: Equilibrium, power_kw: St
         lambda: f"at the announced prices, a market's equilibrium is {error:.3g} kW from what was cleared",
     )
     faults.require(abs(total_kw) <= tolerance, lambda: f"shared energy sums to {total_kw:.6g} kW, not to zero")
-    if (price := equilibrium.dispatch.price) is not None:
+    if (price := equilibrium.dispatch.price) is not None and outcome.design.trading.balances_payments:
         net_payment = steps.sum(price * equilibrium.dispatch.shared_kw)
         faults.require(
             abs(net_payment) <= tolerance * steps.max(np.abs(price)),
@@ -228,9 +229,10 @@ def _verify_bound(
     )
 
 
-def _verify_power_flow(
+def verify_power_flow(
     outcome: Outcome, delivery: DeliveredPower, power_kw: StepValue, full_check: Any, faults: CheckResults
 ) -> None:
+    """Solve the power flow twice, independently, and give the outcome its voltages, loss, violations and status."""
     feeder = delivery.feeder
     outcome.flow, outcome.phases = flow, phases = delivery.balanced_flow(), delivery.phases
     outcome.ac_result = ac_result = run_pandapower(

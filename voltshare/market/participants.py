@@ -89,6 +89,7 @@ class Prosumers:
         phase: On an unbalanced grid, "a", "b", "c" or "abc". By default, or where blank, all the phases of its bus.
         solar_peak_kw: Its installed solar, which grid codes refer to. By default `solar_kw` is taken for it.
         solar_kvar: The reactive power that its solar gives at `solar_kw`, and which is curtailed along with that.
+        q_kvar: The reactive power that its inverter supplies, or absorbs if negative. Relief does not change it.
 
     Example:
         >>> vs.Prosumers([0, 0], 0.001, 0.02, capacity_kw=10, load_kw=[2, 5], solar_kw=4).net_load_kw
@@ -110,6 +111,7 @@ class Prosumers:
     phase: Array | None = None
     solar_kvar: Array | None = None
     solar_peak_kw: Array | None = None
+    q_kvar: Array | None = None
 
     def __post_init__(self) -> None:
         _make_positions(self, "market", "Markets")
@@ -139,6 +141,11 @@ class Prosumers:
         """Each prosumer's load minus its solar power: the paper's D."""
         return self.load_kw - self.solar_kw
 
+    @property
+    def has_reactive_power(self) -> bool:
+        """Whether any of the three reactive powers is given."""
+        return not (self.load_kvar is None and self.solar_kvar is None and self.q_kvar is None)
+
     def with_powers(self, load_kw: Array, solar_kw: Array) -> "Prosumers":
         """Return a copy with this load and solar power. Reactive power keeps its ratio to active power."""
 
@@ -157,12 +164,6 @@ class Prosumers:
         vars(changed).update(powers)
         _make_numeric(changed, len(self), list(powers))
         return changed
-
-    def with_powers_of(self, other: "Prosumers") -> "Prosumers":
-        """Return a copy with the active and reactive load and solar power of `other`."""
-        return replace(
-            self, **{name: getattr(other, name) for name in ("load_kw", "solar_kw", "load_kvar", "solar_kvar")}
-        )
 
     def tile(self, steps: StepAxis, market_count: int) -> "Prosumers":
         """Return a copy of the population for each step of a batch. One step has `market_count` markets."""

@@ -38,7 +38,7 @@ def social_cost(outcome: Outcome, options: Options) -> StepValue:
     """Return the social cost per hour of a settled outcome."""
     assert outcome.equilibrium and outcome.trades and outcome.delivery
     equilibrium, traded, curtailed_kw = outcome.equilibrium, outcome.trades.traded, outcome.delivery.curtailed_kw
-    if equilibrium.reallocate or outcome.design.grid_code:
+    if equilibrium.reallocate or not outcome.design.optimises_controls:
         # These designs define the trades after curtailment, so no balancing energy is needed.
         curtailed = equilibrium.trades_after_relief(traded, reduce_injections(traded, curtailed_kw))
         supply_cost = outcome.steps.sum(equilibrium.response.resource_costs(curtailed))

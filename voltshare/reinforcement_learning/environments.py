@@ -13,6 +13,8 @@ from voltshare.errors import InputError
 from voltshare.reinforcement_learning.episodes import ACTIONS, Episodes
 from voltshare.tables.columns.headings import MAX_MAGNITUDE
 
+_MODEL = property(lambda env: env._episodes.model, doc="The `MarketModel` of the episode under way.")
+
 
 def _spaces(episodes: Episodes, learners: int) -> tuple[Box, Box]:
     observation_size = learners * len(episodes.observation_names)
@@ -34,10 +36,11 @@ class MarketParallelEnv(ParallelEnv):
 
     metadata = {"name": "voltshare_v0", "render_modes": []}
     render_mode = None
+    model = _MODEL
 
     def __init__(self, episodes: Episodes) -> None:
         self._episodes, self._rng = episodes, np.random.default_rng()
-        self.model, self.result, self.observation_names = episodes.model, episodes.result, episodes.observation_names
+        self.result, self.observation_names = episodes.result, episodes.observation_names
         self.possible_agents, self.agents = list(episodes.names), list[str]()
         spaces = {name: _spaces(episodes, 1) for name in episodes.names}
         self.observation_spaces = {name: observed for name, (observed, _) in spaces.items()}
@@ -82,10 +85,11 @@ class MarketGymEnv(gymnasium.Env):
     """The market as a Gymnasium environment, in which one policy acts for all the learning prosumers."""
 
     metadata: dict[str, Any] = {"render_modes": []}
+    model = _MODEL
 
     def __init__(self, episodes: Episodes) -> None:
         self._episodes, self.learners = episodes, list(episodes.names)
-        self.model, self.result, self.observation_names = episodes.model, episodes.result, episodes.observation_names
+        self.result, self.observation_names = episodes.result, episodes.observation_names
         self.observation_space, self.action_space = _spaces(episodes, len(episodes.names))
 
     def reset(

@@ -5,26 +5,27 @@ This module is independent of PettingZoo and Gymnasium. `environments.py` adapts
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from voltshare.agents.agent_classes import AgentClasses
 from voltshare.agents.model import MarketModel
-from voltshare.agents.step_records import StepRecord
 from voltshare.arrays import Array
 from voltshare.errors import InputError, suggest
 from voltshare.experiments.runs import Result
 from voltshare.market.outcome import Outcome
 from voltshare.market.settlement.ledger import CARRIED
+from voltshare.pipeline.stages import CheckSettings, MarketPipeline
+from voltshare.pipeline.step_records import StepRecord
 from voltshare.reinforcement_learning.observations import Observer, observation_names
 from voltshare.scenarios.scenario import UNUSED_OUTLOOK, Scenario
 
 ACTIONS = ("markup", "battery", "waiting")
 _MAX_STEPS_AHEAD = 1000
 _PERFECT_FORESIGHT_WARNING = (
-    "The scenario's devices are scheduled on perfect knowledge of load and solar, so their states and the prices "
+    "Devices are scheduled on perfect knowledge of the scenario's load and solar, so their states and the prices "
     'reveal the future to a learner. Set outlook.method to "yesterday", or to "perfect" if you intend that.'
 )
 
@@ -41,7 +42,7 @@ class EpisodeSettings(NamedTuple):
 class Episodes:
     """One episode after another of a scenario: applies the actions, steps the model, and computes the rewards."""
 
-    def __init__(self, scenario: Scenario, settings: EpisodeSettings) -> None:
+    def __init__(self, scenario: Scenario, settings: EpisodeSettings, agents: AgentClasses) -> None:
         self._scenario, self._no_clearing_reward = scenario, settings.no_clearing_reward
         self._learners = _learner_indices(settings.learners, scenario.prosumer_ids)
         self.names = [scenario.prosumer_ids[index] for index in self._learners]
@@ -55,10 +56,9 @@ class Episodes:
         self._draws = scenario.draws if scenario.config.draw is None else [scenario.config.draw]
         if scenario.uses_outlook and scenario.config.outlook is None:
             warnings.warn(_PERFECT_FORESIGHT_WARNING, stacklevel=3)
-        self.model = MarketModel(scenario)
-        self.model.calls_agents = False
+        self.model = MarketModel(scenario, **agents.custom)
         self._observer: Observer | None = None
-        self._since_full_check = scenario.config.solver.runpp_every
+        self._steps_taken = 0
 
     @property
     def is_over(self) -> bool:
@@ -69,10 +69,10 @@ class Episodes:
         """Start an episode, and return the first observations and an info with its `first_step` and `draw`."""
         first, draw = self._choose_episode(rng, dict(options or {}))
         scenario = self._scenario.for_draw(draw)
-        self.model.restart(
-            scenario if self._steps == scenario.steps else scenario.slice_steps(first, first + self._steps)
-        )
-        self.model.upper_market.options = replace(self.model.upper_market.options, diagnose=False)
+        episode = scenario if self._steps == scenario.steps else scenario.slice_steps(first, first + self._steps)
+        if custom := self.model.agent_classes.custom:  # a user's agents may have a state, so they are made anew
+            self.model = MarketModel(episode, **custom, rng=rng.integers(2**63), learnt=self.model.learnt)
+        self.model.restart(MarketPipeline(episode, CheckSettings(diagnose=False, earlier_steps=self._steps_taken)))
         self._observer = Observer(scenario, first, self._learners, self._steps_ahead)
         self._carried_cost = np.zeros(len(self._scenario.prosumer_ids))
         return self._observer.observe(self.model), {"first_step": first, "draw": draw}
@@ -98,32 +98,31 @@ class Episodes:
         model = self.model
         ratings_kw = {kind: model.device_states[f"{kind}_rated_kw"] for kind in ACTIONS[1:]}
         self._apply_actions(np.clip(actions, -1, 1), ratings_kw)
-        is_checked_in_full = self._since_full_check >= self._scenario.config.solver.runpp_every
-        model.runpp_every = int(is_checked_in_full)
-        self._since_full_check = 1 if is_checked_in_full else self._since_full_check + 1
         model.step()
+        self._steps_taken += 1
         assert model.outcome
         bills = self._bills(model.outcome, ratings_kw["battery"] + ratings_kw["waiting"])
         rewards = 0.0 - bills - self._cost_of_unbilled_energy()
         return self._observer.observe(model), rewards, _grid_state(model.outcome)
 
     def _apply_actions(self, actions: Array, ratings_kw: dict[str, Array]) -> None:
-        """Set the learners' markups and shifts. A markup of 1 is the tariffs' spread, and a shift of 1 rated power."""
-        state, learners = self.model.next_step_state(), self._learners
+        """Add to the learners' markups and shifts, in units of the tariffs' spread and of the rated power."""
+        step, learners = self.model.begin_step(), self._learners
         markup, *shifts = actions.T
         if markup.any():
-            spread = state.markets.buy_price - state.markets.capped_sell_price
-            state.values["bid_markup"][learners] = markup * spread[state.initial_prosumers.market[learners]]
+            spread = np.maximum(step.array("buy_price") - step.array("sell_price"), 0)
+            step.array("bid_markup")[learners] += markup * spread[step.scenario_inputs.actual.market[learners]]
         for kind, shift in zip(ACTIONS[1:], shifts, strict=True):
             if shift.any():
-                state.override_array(f"{kind}_shift_kw")[learners] = shift * ratings_kw[kind][learners]
+                shift_kw = step.array(f"{kind}_shift_kw")
+                shift_kw[learners] = np.nan_to_num(shift_kw[learners]) + shift * ratings_kw[kind][learners]
 
     def _cost_of_unbilled_energy(self) -> Array:
         """Return each learner's cost of the energy that it missed in this step, and in the last step its carried cost.
 
         Without it, a learner would be rewarded for emptying its battery or for leaving its car uncharged.
         """
-        fleet, hours = self.model.device_fleet, self._scenario.hours
+        fleet, hours = self.model.pipeline.device_fleet, self._scenario.hours
         entries = fleet.bookkeeper.value_unbilled(fleet.unbilled)
         self._carried_cost = self._carried_cost + hours * sum(entries[item].amount for item in CARRIED)
         return (hours * entries["missed_energy"].amount + self._carried_cost * self.is_over)[self._learners]
@@ -140,7 +139,7 @@ class Episodes:
 
     def _worst_case_bills(self, record: StepRecord, device_kw: Array) -> Array:
         """Return each prosumer's utility bill for all that it could draw, or could feed in at a price below 0."""
-        prosumers, markets, fleet = record.prosumers, record.markets, self.model.device_fleet
+        prosumers, markets, fleet = record.prosumers, record.markets, self.model.pipeline.device_fleet
         drawn_kw = np.maximum(prosumers.load_kw, 0) + device_kw
         fed_kw = np.maximum(prosumers.solar_kw, 0) + prosumers.capacity_kw + device_kw
         if (offers := prosumers.with_offers(fleet.user_device_offers).offers) is not None:

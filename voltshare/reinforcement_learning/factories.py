@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from voltshare.agents.agent_classes import AgentClasses, ClassChoice
+from voltshare.agents.local_market import LocalMarketAgent
+from voltshare.agents.prosumer import ProsumerAgent
+from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.errors import InputError
 from voltshare.reinforcement_learning.episodes import Episodes, EpisodeSettings
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
@@ -23,6 +27,9 @@ def parallel_env(
     episode_steps: int | None = None,
     outlook_steps: int | None = None,
     no_clearing_reward: float | None = None,
+    prosumer_class: ClassChoice = ProsumerAgent,
+    local_market_class: ClassChoice = LocalMarketAgent,
+    upper_market_class: type = UpperMarketAgent,
 ) -> Any:
     """Return the market as a PettingZoo `ParallelEnv`, with an agent for each learning prosumer.
 
@@ -35,6 +42,9 @@ def parallel_env(
         episode_steps: The length of an episode; by default the whole scenario. The seed picks its window and its draw.
         outlook_steps: How many later steps an observation covers; by default those of six hours.
         no_clearing_reward: Each learner's reward if a step has no clearing. By default it pays for all it could draw.
+        prosumer_class: Your own prosumers; see `MarketModel`.
+        local_market_class: Your own L-ESMs.
+        upper_market_class: Your own U-ESM.
 
     Returns:
         The environment. It also has `observation_names`, the `model`, and `result()` for the episode so far.
@@ -47,7 +57,8 @@ def parallel_env(
         (95, 'solved')
     """
     env_cls, settings = _environments().MarketParallelEnv, (learners, episode_steps, outlook_steps, no_clearing_reward)
-    return env_cls(Episodes(load_scenario(scenario), EpisodeSettings(*settings)))
+    agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+    return env_cls(Episodes(load_scenario(scenario), EpisodeSettings(*settings), agents))
 
 
 def gym_env(
@@ -57,6 +68,9 @@ def gym_env(
     episode_steps: int | None = None,
     outlook_steps: int | None = None,
     no_clearing_reward: float | None = None,
+    prosumer_class: ClassChoice = ProsumerAgent,
+    local_market_class: ClassChoice = LocalMarketAgent,
+    upper_market_class: type = UpperMarketAgent,
 ) -> Any:
     """Return the market as a Gymnasium `Env`, in which one policy acts for all the learning prosumers.
 
@@ -68,6 +82,9 @@ def gym_env(
         episode_steps: The length of an episode.
         outlook_steps: How many later steps an observation covers.
         no_clearing_reward: Each learner's reward if a step has no clearing.
+        prosumer_class: Your own prosumers; see `MarketModel`.
+        local_market_class: Your own L-ESMs.
+        upper_market_class: Your own U-ESM.
 
     Returns:
         The environment. It also has `learners`, `observation_names`, the `model`, and `result()`.
@@ -79,4 +96,5 @@ def gym_env(
         'solved'
     """
     env_cls, settings = _environments().MarketGymEnv, (learners, episode_steps, outlook_steps, no_clearing_reward)
-    return env_cls(Episodes(load_scenario(scenario), EpisodeSettings(*settings)))
+    agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+    return env_cls(Episodes(load_scenario(scenario), EpisodeSettings(*settings), agents))

@@ -4,11 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from voltshare.agents.forecasting.forecasts import forecast_steps, previous_day_steps
 from voltshare.agents.model import MarketModel
 from voltshare.arrays import Array
 from voltshare.devices.forecast_registry import PERFECT, YESTERDAY
 from voltshare.market.participants import Prosumers
+from voltshare.pipeline.forecasting.forecasts import forecast_steps, previous_day_steps
+from voltshare.pipeline.world import World
 from voltshare.scenarios.scenario import Scenario
 
 _PRESENT = (
@@ -38,16 +39,18 @@ class Observer:
         # Devices default to perfect foresight, which nobody has. A learner gets it only if the scenario asks for it.
         self._method = scenario.config.outlook.method if scenario.config.outlook else YESTERDAY
         self._powers_kw: dict[int, Array] = {}
+        self._world = World(scenario)  # unlike the model's, it knows the days before the episode
 
     def observe(self, model: MarketModel) -> Array:
         """Return the observations for the model's next step, as learners by `observation_names`."""
-        episode, learners, state = model.case, self._learners, model.next_step_state()
+        episode, learners = model.case, self._learners
         step = min(model.interval, episode.steps - 1)  # after the last step, its values are kept
-        actual = state.initial_prosumers if step == model.interval else episode.prosumers_at(step)
-        known_kw = self._learner_powers_kw(episode.forecast_at(step) if episode.clears_on_forecast else actual)
-        now = self._first_step + step
+        inputs = model.begin_step().close() if step == model.interval else model.kept_history()[-1].inputs
+        now, actual, known_kw = self._first_step + step, inputs.actual, self._learner_powers_kw(inputs.expected)
+        self._world.record(now, inputs.changes)
         buy, sell = (tariff.over_steps(self._observed_steps(now), self._market).T for tariff in self._scenario.tariffs)
-        states, peaks = model.device_states, model.device_fleet.bookkeeper.peak_tracker
+        buy[0], sell[0] = inputs.markets.buy_price[self._market], inputs.markets.sell_price[self._market]
+        states, peaks = model.device_states, model.pipeline.device_fleet.bookkeeper.peak_tracker
         if step < model.interval:  # the model would report the start of a repeated run
             states = states | {"due_kwh": 0 * states["due_kwh"], "due_in_h": 0 * states["due_in_h"]}
         present = (
@@ -95,9 +98,7 @@ class Observer:
         elif self._method == PERFECT:
             later = [self._cached_kw(step) for step in steps[1:]]
         else:
-            later = [
-                self._learner_powers_kw(forecast.prosumers) for forecast in forecast_steps(self._scenario, steps)[1:]
-            ]
+            later = [self._learner_powers_kw(forecast.prosumers) for forecast in forecast_steps(self._world, steps)[1:]]
         self._powers_kw.pop(now - self._cached_steps, None)
         return np.array([known_kw, *later]).swapaxes(0, 1)
 

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from voltshare.market.designs.catalogue import Design
-from voltshare.scenarios.config import GridCodeConfig, ScenarioConfig
+from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS, GS, known_designs
+from voltshare.market.designs.design import Design
+from voltshare.scenarios.config import ScenarioConfig
 from voltshare.scenarios.participants.community import Community
 from voltshare.scenarios.timeseries.profiles import Profiles
 
 UNUSED_BY_DESIGN = "Not used by this design:"
+DESIGN_DEPENDENT_KEYS = {key for design in BUILT_IN_DESIGNS.values() for key in design.used_keys}
+_EXCEPTIONS = {"market.objective": ", except for the unit of the marginal values"}
 
 
 def find_incompatibility(design: Design, community: Community, profiles: Profiles) -> str:
@@ -23,25 +26,32 @@ def find_incompatibility(design: Design, community: Community, profiles: Profile
 
 def notes_on_design(design: Design, config: ScenarioConfig, community: Community, profiles: Profiles) -> Iterator[str]:
     """Yield notes on the keys that the design does not use, and on what a grid code has to assume."""
-    if "design" not in config.sweep:
-        yield from (f"{UNUSED_BY_DESIGN} {name}." for name in _unused_keys(design, config))
-    if design.grid_code:
-        yield from _notes_on_grid_code(design.grid_code.needs_solar_size, config, community, profiles)
+    swept = config.sweep.get("design")
+    # A name that is no design is a benchmark, which has the settings of GS, or else is refused by the sweep.
+    designs = [known_designs().get(str(name), GS) for name in swept] if isinstance(swept, list) else [design]
+    used_keys = {key for each in designs for key in each.used_keys}
+    yield from (f"{UNUSED_BY_DESIGN} {name}{_EXCEPTIONS.get(name, '')}." for name in _unused_keys(config, used_keys))
+    if not design.optimises_controls:
+        yield from _notes_on_grid_code(design.needs_solar_size, config, community, profiles)
 
 
-def _unused_keys(design: Design, config: ScenarioConfig) -> list[str]:
-    is_unused: dict[str, object] = {
-        "[sharing]": config.sharing and not design.trading.uses_sharing_scope,
-        "[grid_code]": config.grid_code and not design.grid_code,
-        "forecast.risk": config.forecast
-        and config.forecast.risk < 1
-        and design.grid_code
-        and not design.enforces_voltage_limits,
-    }
-    if design.grid_code and config.grid_code:
-        changed = [key for key, value in config.grid_code if value != GridCodeConfig.model_fields[key].default]
-        is_unused |= {f"grid_code.{key}": key not in design.grid_code.config_keys for key in changed}
-    return [name for name, unused in is_unused.items() if unused]
+def _unused_keys(config: ScenarioConfig, used_keys: set[str]) -> Iterator[str]:
+    """Yield the keys that are given but not used. A section that is not used at all is named as a whole."""
+    sections = {"sharing", "grid_code"} - {key.partition(".")[0] for key in used_keys}
+    yield from (f"[{section}]" for section in sorted(sections) if getattr(config, section))
+    for key in sorted(DESIGN_DEPENDENT_KEYS - used_keys):
+        if _is_given(config, key) and not (
+            key.partition(".")[0] in sections and getattr(config, key.partition(".")[0])
+        ):
+            yield key
+
+
+def _is_given(config: ScenarioConfig, key: str) -> bool:
+    """Return whether a key is swept or differs from its default. A saved scenario states the defaults too."""
+    section_name, _, name = key.rpartition(".")
+    section = getattr(config, section_name) if section_name else config
+    is_changed = section is not None and getattr(section, name) != type(section).model_fields[name].default
+    return is_changed or key in config.sweep
 
 
 def _notes_on_grid_code(

@@ -11,9 +11,9 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.batches import StepNumbers
-from voltshare.market.designs.trading import TradingScheme
 from voltshare.market.options import Options
 from voltshare.market.settlement.peak_tariff import PeakTariff
+from voltshare.market.trading import TradingScheme
 from voltshare.scenarios.config import FeesConfig, ScenarioConfig
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.participants.community import MARKET_FEE_COLUMNS, Community

@@ -11,11 +11,12 @@ from voltshare.arrays import Array
 from voltshare.batches import StepAxis, StepNumbers, step_value
 from voltshare.devices.battery_policies import USER_POLICIES, is_scheduled_policy
 from voltshare.devices.charging_windows import ChargingWindows
-from voltshare.devices.forecast_registry import NOISY, describe_outlook
+from voltshare.devices.forecast_registry import NOISY, PERFECT, describe_outlook
 from voltshare.errors import InputError, how_many
 from voltshare.grid.feeder import Feeder, TimeInterval
-from voltshare.market.designs.catalogue import Design, find_design
-from voltshare.market.methods import MULTI_BUS_MARKETS, RELIEF, SLACK_RANGE, check_method_support
+from voltshare.market.designs.catalogue import find_design
+from voltshare.market.designs.design import Design
+from voltshare.market.methods import MULTI_BUS_MARKETS, RELIEF, SLACK_RANGE, ClearingMethod, find_method
 from voltshare.market.options import Options
 from voltshare.market.participants import BatchOfMarkets, Markets, Prosumers, find_connections, with_mean_where_empty
 from voltshare.market.settlement.unbilled_energy import MISSED_FACTOR, UnbilledEnergyPrices
@@ -107,8 +108,23 @@ class Scenario:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """The notes on modelling assumptions. A run lists them last, after the `notes` on its inputs and its own."""
-        outlook_notes = [describe_outlook(self.config.outlook_method)] if self.uses_outlook else []
-        return (*outlook_notes, *balanced_grid_notes(self.grid.network))
+        return (*[self.outlook_note] * self.uses_outlook, *balanced_grid_notes(self.grid.network))
+
+    @property
+    def outlook_note(self) -> str:
+        """The note on what the devices know of later steps."""
+        return describe_outlook(self.config.outlook_method, self.is_drawn)
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether a Monte Carlo draw makes the actual load or solar differ from the scenario's values."""
+        spec = self.config.monte_carlo
+        return self.config.draw is not None and bool(spec and (spec.samples or spec.load_sigma or spec.solar_sigma))
+
+    @property
+    def has_outlook_errors(self) -> bool:
+        """Whether the devices are scheduled on values that can differ from the actual ones."""
+        return self.uses_outlook and (self.config.outlook_method != PERFECT or self.is_drawn)
 
     @property
     def has_scheduled_devices(self) -> bool:
@@ -176,6 +192,11 @@ class Scenario:
         """The market design that the key `design` names."""
         return find_design(self.config.design)
 
+    @property
+    def method(self) -> ClearingMethod:
+        """The clearing method that the key `method` names."""
+        return find_method(self.config.method)
+
     @cached_property
     def options(self) -> Options:
         """The clearing options from the scenario's keys, as its design adjusts them."""
@@ -238,6 +259,14 @@ class Scenario:
                 before_adoption=build_community(self.config, self.grid, self.grid.network, self.inputs, [], draw),
             )
         return replace(scenario, shared_cache={})
+
+    def with_actual_values(self) -> "Scenario":
+        """Return the scenario itself, or its first draw if it clears on a forecast and so needs one."""
+        return self.for_draw(self.draws[0]) if self.clears_on_forecast and self.config.draw is None else self
+
+    def under_design(self, design: str) -> "Scenario":
+        """Return the same draw and steps under another design. Its notes are still those of this scenario."""
+        return replace(self, config=self.config.model_copy(update={"design": design}), shared_cache={})
 
     def slice_steps(self, first: int, stop: int) -> "Scenario":
         """Return steps `first` to `stop - 1` as a scenario of their own, with the same values and draws as here."""
@@ -385,10 +414,9 @@ class Scenario:
             *self.samples.apply(draw, sample_step, forecast.market, forecast.load_kw, forecast.solar_kw, scales),
         )
 
-    def margin_samples(self, step: int) -> Iterator[Prosumers]:
-        """Return random samples of the prosumers in a step, to set the voltage margins of `forecast.risk` from."""
+    def margin_samples(self, step: int, forecast: Prosumers) -> Iterator[Prosumers]:
+        """Return random samples around a step's forecast, to set the voltage margins of `forecast.risk` from."""
         assert self.config.forecast is not None
-        forecast = self.forecast_at(step)
         return (
             self._with_noise(forecast, RandomStream.MARGINS, number, step)
             for number in range(self.config.forecast.samples)
@@ -484,5 +512,6 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
         SLACK_RANGE: config.grid.slack_range_pu,
         MULTI_BUS_MARKETS: is_spread,
     }
-    check_method_support(scenario.design, config.method, features, locate("method"))
+    if scenario.design.sets_prices:
+        scenario.method.check_support(features, locate("method"))
     return scenario

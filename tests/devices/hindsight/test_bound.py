@@ -9,10 +9,11 @@ from streets import random_run, with_random_fees
 import voltshare as vs
 from voltshare.devices.hindsight import decomposition
 from voltshare.experiments.benchmarks.hindsight import combine_subproblems, solve_hindsight
+from voltshare.pipeline.world import World
 
 
 def hindsight_steps(scenario, codes=()):
-    return combine_subproblems(pd.DataFrame(row for rows, _ in solve_hindsight(scenario, codes) for row in rows))
+    return combine_subproblems(pd.DataFrame(row for rows, _ in solve_hindsight(World(scenario), codes) for row in rows))
 
 
 def bound(scenario):
@@ -152,7 +153,7 @@ def test_it_bounds_grid_codes_that_use_controls_which_the_scenario_lacks():
     assert set(hindsight_steps(sunny.with_values({"grid.max_loading_percent": 25})).status) == {"infeasible"}
     table = vs.compare(sunny.with_values({"relief": {}}), designs=["envelope", "inverter-curves"]).table
     assert table.social_cost["hindsight"] < table.social_cost[table.status == "solved"].drop("hindsight").min()
-    code = sunny.with_values({"design": "envelope"}).design.grid_code
+    code = sunny.with_values({"design": "envelope"}).design
     assert set(hindsight_steps(sunny.with_values({"grid.max_loading_percent": 25}), codes=[code]).status) == {"solved"}
 
 

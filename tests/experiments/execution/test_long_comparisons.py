@@ -10,6 +10,7 @@ from distributed import LocalCluster
 from helpers import CASES, COMMAND, assert_same, case, command, refusal
 
 import voltshare as vs
+from voltshare.agents.agent_classes import AgentClasses
 from voltshare.devices.hindsight import decomposition
 from voltshare.experiments.execution import simulation
 from voltshare.experiments.execution.parallel import _Tasks
@@ -130,7 +131,7 @@ def test_tables_are_not_read_from_a_folder_that_other_work_has_taken(tmp_path, w
 
 
 def test_workers_hand_back_hard_steps_in_short_stretches():
-    simulations = simulation.Simulations({"gs": vs.load_scenario("solar-street", UNLINKED)}, vs.ProsumerAgent)
+    simulations = simulation.Simulations({"gs": vs.load_scenario("solar-street", UNLINKED)}, AgentClasses())
     tasks, stretches = _Tasks(simulations, [simulation.StepRange("gs", 0, 24)], workers=1), []
     for task in tasks:
         chunks = simulations.do(task)
@@ -177,7 +178,7 @@ def test_shared_work_forgets_the_oldest_answers(monkeypatch):
 def test_margins_are_kept_for_a_bounded_number_of_steps(monkeypatch):
     values = {"time.steps": 4, "monte_carlo.solar_sigma": 0.1, "forecast.risk": 0.1, "forecast.samples": 40}
     reference = vs.run(vs.load_scenario("lv-day", values))
-    monkeypatch.setattr("voltshare.agents.forecasting.voltage_margins._MAX_CACHED_STEPS", 2)
+    monkeypatch.setattr("voltshare.pipeline.forecasting.voltage_margins._MAX_CACHED_STEPS", 2)
     bounded = vs.run(vs.load_scenario("lv-day", values))
     assert (len(reference.scenario.shared_cache["margins"]), len(bounded.scenario.shared_cache["margins"])) == (4, 2)
     assert_same(bounded, reference)

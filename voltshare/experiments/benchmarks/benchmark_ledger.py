@@ -6,17 +6,18 @@ Fees only move money to the network operator and do not steer the dispatch. So t
 
 import numpy as np
 
-from voltshare.agents.bookkeeping import Bookkeeper, UnbilledEnergy
 from voltshare.arrays import Array, share_of, sum_by
-from voltshare.batches import StepAxis, StepNumbers, StepValue
+from voltshare.batches import StepAxis, StepValue
 from voltshare.market.settlement.ledger import Entry, Ledger
+from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.scenarios.scenario import Scenario
 
 
 def post_benchmark_bills(
     scenario: Scenario,
     bookkeeper: Bookkeeper,
-    step: StepNumbers,
+    inputs: StepInputs,
     *,
     injection_kw: Array,
     offers_cost: StepValue,
@@ -28,7 +29,7 @@ def post_benchmark_bills(
 
     `delivered_kw` is needed where relief makes the injections differ from those that are billed.
     """
-    steps = StepAxis.from_steps(step)
+    step, steps = inputs.step, inputs.steps
     ledger = Ledger(steps).with_entries(
         offers_cost=Entry(0.0, offers_cost), bought_cost=Entry(-steps.sum(injection_kw), utility_cost)
     )
@@ -36,7 +37,11 @@ def post_benchmark_bills(
         return bookkeeper.post(ledger, step, np.maximum(-injection_kw, 0), injection_kw, unbilled)
     market_count = len(scenario.community.markets.ids)
     market = steps.tile_positions(scenario.community.prosumers.market, market_count)
-    buy, sell, fee = (rate.at_step(step)[market] for rate in (*scenario.tariffs, scenario.fees.wide))
+    buy, sell, fee = (
+        inputs.markets.buy_price[market],
+        inputs.markets.sell_price[market],
+        scenario.fees.wide.at_step(step)[market],
+    )
     taken_kw, bought_kw = _split_imports(injection_kw, sell < buy, steps)
     ledger = ledger.with_entries(shared_fees=Entry(taken_kw, fee * taken_kw))
     if delivered_kw is not None:

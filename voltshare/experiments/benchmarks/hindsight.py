@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.agents.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.agents.agent_classes import AgentClasses
+from voltshare.agents.stepping import changes_by_agents
 from voltshare.devices.hindsight.decomposition import (
     BoundaryState,
     HindsightProblem,
@@ -29,10 +30,13 @@ from voltshare.devices.hindsight.storage import StorageUnits
 from voltshare.experiments.benchmarks.benchmark_ledger import post_benchmark_bills
 from voltshare.experiments.results.money.money_metrics import money_metrics
 from voltshare.grid.opf.cone_program import SolverStatus
-from voltshare.market.designs.grid_codes import GridCode
+from voltshare.market.designs.design import Design
 from voltshare.market.local.prosumer_supply import ProsumerSupply
 from voltshare.market.settlement.ledger import Entry
 from voltshare.market.settlement.postings import post_losses_and_shedding
+from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.pipeline.step_inputs import StepInputs
+from voltshare.pipeline.world import World
 from voltshare.scenarios.scenario import Scenario
 
 
@@ -50,23 +54,29 @@ def needs_hindsight(scenario: Scenario) -> bool:
     return has_active_batteries or has_waiting_loads or (has_offers and has_utility_fee) or scenario.fee_crosses_tariffs
 
 
-def obstacle_to_hindsight(scenario: Scenario, has_custom_agents: bool) -> str:
-    """Return why a user's devices or agents rule out the bound, or an empty string if they do not."""
-    if scenario.config.devices and (scenario.steps > 1 or needs_hindsight(scenario)):
-        return "it cannot know what your own devices could do"
-    if has_custom_agents and needs_hindsight(scenario):
-        return "it cannot know what your own agents could do"
-    return ""
+def obstacle_to_hindsight(scenario: Scenario) -> str:
+    """Return why a user's devices rule out the bound, or an empty string if they do not."""
+    has_unknown_devices = scenario.config.devices and (scenario.steps > 1 or needs_hindsight(scenario))
+    return "it cannot know what your own devices could do" if has_unknown_devices else ""
+
+
+def world_in_hindsight(scenario: Scenario, agents: AgentClasses) -> World:
+    """Return the whole run's true values. A user's agents set those that they would under NS."""
+    world = World(scenario, remembers_whole_run=True)
+    for step, changes in enumerate(changes_by_agents(scenario, agents) if agents.custom else ()):
+        world.record(step, changes)
+    return world
 
 
 def solve_hindsight(
-    scenario: Scenario, grid_codes: Sequence[GridCode] = (), state: dict[str, Any] | None = None
+    world: World, designs: Sequence[Design] = (), state: dict[str, Any] | None = None
 ) -> Iterator[tuple[list[dict[str, Any]], dict[str, Any]]]:
     """Solve the subproblems in turn, and yield the step rows of each with the state to resume from.
 
-    Hindsight may curtail and use reactive power as the `grid_codes` do, so that it bounds those designs too.
+    Hindsight may curtail and use reactive power as any grid codes among the `designs` do, so that it bounds those too.
     """
-    problems = [_build_problem(scenario, grid_codes, is_total) for is_total in (True, False)]
+    scenario = world.scenario
+    problems = [_build_problem(world, designs, is_total) for is_total in (True, False)]
     length, overlap = choose_lengths(problems[1])
     is_myopic = length + overlap < scenario.steps and overlap * scenario.hours < 24 - scenario.hours
     starts = [BoundaryState.from_state(boundary) for boundary in state["boundaries"]] if state else [None, None]
@@ -77,7 +87,7 @@ def solve_hindsight(
     try:
         for (totals, total_boundary), (socials, social_boundary) in zip(*solutions, strict=True):
             rows = [
-                books.row(step, total, social) | {"is_myopic": is_myopic}
+                books.row(world.actual(step), total, social) | {"is_myopic": is_myopic}
                 for step, (total, social) in enumerate(zip(totals, socials, strict=True), first)
             ]
             first = total_boundary.step
@@ -101,10 +111,10 @@ class _Books:
     def state(self) -> dict[str, Any]:
         return {"books": self._bookkeeper.state(), "deliverable_kwh": self._deliverable_kwh}
 
-    def row(self, step: int, total: PeriodResult, social: PeriodResult) -> dict[str, Any]:
+    def row(self, inputs: StepInputs, total: PeriodResult, social: PeriodResult) -> dict[str, Any]:
         """Return a step's row, from the results of the two programs."""
         scenario, costs = self._scenario, total.costs
-        markets, options = scenario.markets_at(step), scenario.options
+        step, markets, options = inputs.step, inputs.markets, scenario.options
         unbilled = UnbilledEnergy(total.missed_kwh, total.due_kwh, self._deliverable_kwh - total.deliverable_kwh)
         self._deliverable_kwh = float(total.deliverable_kwh)
         loss_price = options.price_of_loss(markets)
@@ -116,7 +126,7 @@ class _Books:
         ledger = post_benchmark_bills(
             scenario,
             self._bookkeeper,
-            step,
+            inputs,
             injection_kw=total.delivered_kw,
             offers_cost=costs.offers,
             utility_cost=net_utility_cost,
@@ -145,13 +155,14 @@ def combine_subproblems(steps: pd.DataFrame) -> pd.DataFrame:
     return steps[["step"]].assign(status="not_converged" if status == "solved" else status, resource_cost=np.nan)
 
 
-def _build_problem(scenario: Scenario, grid_codes: Sequence[GridCode], is_total: bool) -> HindsightProblem:
+def _build_problem(world: World, designs: Sequence[Design], is_total: bool) -> HindsightProblem:
     """Return the program that minimises the total cost, or else the one that minimises the social cost."""
-    options = replace(scenario.options, curtailment="least") if grid_codes else scenario.options
-    reactive_share = max((code.max_reactive_share(options) for code in grid_codes), default=0.0)
+    scenario, has_grid_code = world.scenario, not all(design.optimises_controls for design in designs)
+    options = replace(scenario.options, curtailment="least") if has_grid_code else scenario.options
+    reactive_share = max((design.max_reactive_share(options) for design in designs), default=0.0)
     batteries, prices = scenario.community.batteries, scenario.unbilled_prices
     return HindsightProblem(
-        partial(_period_data, scenario, reactive_share, is_total),
+        partial(_period_data, world, reactive_share, is_total),
         scenario.steps,
         scenario.hours,
         StorageUnits.from_devices(batteries, scenario.charging_windows, scenario.steps * scenario.hours),
@@ -162,9 +173,10 @@ def _build_problem(scenario: Scenario, grid_codes: Sequence[GridCode], is_total:
     )
 
 
-def _period_data(scenario: Scenario, reactive_share: float, is_total: bool, step: int) -> PeriodData:
+def _period_data(world: World, reactive_share: float, is_total: bool, step: int) -> PeriodData:
     """Return one period's actual values and prices."""
-    markets, options, hours = scenario.markets_at(step), scenario.options, scenario.hours
+    scenario, inputs = world.scenario, world.actual(step)
+    markets, options, hours = inputs.markets, scenario.options, scenario.hours
     loss_price, waste_price = options.price_of_loss(markets), options.price_of_waste(markets)
     shed_price = options.price_of_shedding(markets)
     if is_total:
@@ -173,8 +185,8 @@ def _period_data(scenario: Scenario, reactive_share: float, is_total: bool, step
     return PeriodData(
         start_h=step * hours,
         end_h=(step + 1) * hours,
-        feeder=scenario.feeder_at(step),
-        supply=ProsumerSupply(markets, scenario.prosumers_at(step)),
+        feeder=inputs.feeder,
+        supply=ProsumerSupply(markets, inputs.actual),
         # On a forecast the slack bus covers an imbalance at the mean tariff, which is a kind of resale.
         resale_margin=np.inf if scenario.clears_on_forecast else options.price_margin,
         curve_kvar=reactive_share * scenario.installed_kw,

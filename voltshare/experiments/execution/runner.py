@@ -74,11 +74,11 @@ class Runner:
 
         Files that the caller adds to the output's staging folder are moved too. `subfolders` has one for each label.
         """
-        steps, classes = self.scenario.steps, self.simulations.agent_classes
+        steps, agents = self.scenario.steps, self.simulations.agents
         code_digests = {
             name: digest
             for variant in self.simulations.variants.values()
-            for name, digest in source_digests(variant, classes).items()
+            for name, digest in source_digests(variant, agents).items()
         }
         inputs = scenario_fingerprint(self.scenario) | {"code": code_digests, "voltshare": versions()["voltshare"]}
         with open_checkpointed_output(Destination(folder, subfolders, steps, parquet, overwrite), inputs) as output:

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from voltshare.agents.batch_stepping import CompletedSteps, collect_records, run_steps_until
-from voltshare.agents.device_fleet import DeviceFleet
-from voltshare.agents.model import MarketModel
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
+from voltshare.agents.agent_classes import AgentClasses
+from voltshare.agents.stepping import run_steps
 from voltshare.experiments import user_code
-from voltshare.experiments.benchmarks.hindsight import solve_hindsight
-from voltshare.experiments.benchmarks.planner import Planner
+from voltshare.experiments.benchmarks.hindsight import solve_hindsight, world_in_hindsight
+from voltshare.experiments.benchmarks.planner import Planner, planner_rows
 from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER
 from voltshare.experiments.results.result_tables import ResultChunk
 from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS
 from voltshare.experiments.results.summary import SummaryAccumulator
 from voltshare.grid.solve_cache import SolveCache
+from voltshare.pipeline.batch_stepping import CompletedSteps, collect_records
+from voltshare.pipeline.stages import MarketPipeline, StepPipeline
 from voltshare.scenarios.scenario import Scenario
 
 _CHUNK_S, _TASK_S = 2.0, 10.0  # seconds after which a chunk ends, and after which a task may pause
@@ -48,30 +48,19 @@ class Simulations:
     """The variants of one scenario, by label, with all that a worker needs to simulate them."""
 
     def __init__(
-        self, variants: Mapping[str, Scenario], classes: ProsumerClasses, learnt: dict[str, Any] | None = None
+        self, variants: Mapping[str, Scenario], agents: AgentClasses, learnt: dict[str, Any] | None = None
     ) -> None:
-        self.variants = {
-            label: variant.for_draw(variant.draws[0])
-            if variant.clears_on_forecast and variant.config.draw is None
-            else variant
-            for label, variant in variants.items()
-        }
-        self.agent_classes, self.plugins, self._learnt = classes, user_code.registered_plugins(), learnt
-        self._spare_models: list[MarketModel] = []
-
-    @property
-    def has_custom_agents(self) -> bool:
-        """Whether the prosumers are of a user's own agent classes."""
-        return self.agent_classes is not ProsumerAgent
+        self.variants = {label: variant.with_actual_values() for label, variant in variants.items()}
+        self.agents, self.plugins, self._learnt = agents, user_code.registered_plugins(), learnt
 
     @property
     def runs_user_code(self) -> bool:
         """Whether any variant runs a user's agents or registered plugins."""
-        return self.has_custom_agents or any(user_code.plugins_in_use(variant) for variant in self.variants.values())
+        return bool(self.agents.custom) or any(user_code.plugins_in_use(variant) for variant in self.variants.values())
 
     def couples_steps(self, label: str) -> bool:
         """Return whether devices, a peak tariff or custom agents make a label's steps depend on earlier steps."""
-        return self.has_custom_agents or DeviceFleet(self.variants[label]).couples_steps
+        return bool(self.agents.custom) or MarketPipeline(self.variants[label]).device_fleet.couples_steps
 
     def may_pause(self, label: str) -> bool:
         """Return whether another worker can resume a label. Of a user's plugins, only a device can store its state."""
@@ -112,70 +101,42 @@ class Simulations:
         benchmarks = {HINDSIGHT: self._simulate_hindsight, PLANNER: self._simulate_planner}
         return benchmarks.get(step_range.label, self._simulate_market)(step_range, advance)
 
-    def _prepare_model(self, scenario: Scenario, step_range: StepRange) -> MarketModel:
-        """Return a model for a step range. Creating agents costs more than clearing, so built-in agents are reused."""
-        if self.has_custom_agents:  # they may have a state, so they are never reused
-            return MarketModel(scenario, prosumer_class=self.agent_classes, learnt=self._learnt)
-        model = self._spare_models.pop() if self._spare_models else MarketModel(scenario)
-        model.restart(scenario, step_range.first, step_range.state)
-        model.calls_agents = False
-        return model
-
     def _simulate_market(self, step_range: StepRange, advance: Advance) -> Iterator[ResultChunk]:
-        scenario = self.variants[step_range.label]
-        model, boundaries, pending = (
-            self._prepare_model(scenario, step_range),
-            _ChunkBoundaries(scenario, step_range),
-            list[CompletedSteps](),
-        )
-        for completed in run_steps_until(model, step_range.stop):
-            advance(completed.stop - (pending[-1].stop if pending else boundaries.first))
-            pending.append(completed)
-            if boundaries.ends_chunk(completed.stop):
-                state = None if self.has_custom_agents else model.device_fleet.state()
-                chunk, pending = (
-                    ResultChunk.from_records(scenario, collect_records(boundaries.first, pending), state),
-                    [],
-                )
-                if completed.stop == step_range.stop and not self.has_custom_agents:
-                    self._spare_models.append(model)
-                yield chunk
-                boundaries.start_chunk(completed.stop)
+        pipeline = MarketPipeline(self.variants[step_range.label], state=step_range.state)
+        progress = run_steps(pipeline, self.agents, range(step_range.first, step_range.stop), self._learnt)
+        for records, state in self._in_chunks(pipeline, progress, step_range, advance):
+            yield ResultChunk.from_records(pipeline.scenario, records, state)
 
     def _simulate_planner(self, step_range: StepRange, advance: Advance) -> Iterator[ResultChunk]:
-        scenario, rows = self.variants[PLANNER], []
-        agents = self._prepare_model(self.variants["ns"], step_range) if self.has_custom_agents else None
-        planner, boundaries = Planner(scenario, agents, step_range.state), _ChunkBoundaries(scenario, step_range)
-        for step, row in enumerate(planner.rows(step_range.first, step_range.stop), step_range.first):
-            rows.append(row)
-            advance(1)
-            if boundaries.ends_chunk(step + 1):
-                yield _benchmark_chunk(scenario, rows, planner.state())
-                rows = []
-                boundaries.start_chunk(step + 1)
+        planner = Planner(self.variants[PLANNER], state=step_range.state)
+        progress = planner.run_steps(self.agents, range(step_range.first, step_range.stop))
+        for records, state in self._in_chunks(planner, progress, step_range, advance):
+            yield _benchmark_chunk(planner.scenario, planner_rows(records), state)
 
     def _simulate_hindsight(self, step_range: StepRange, advance: Advance) -> Iterator[ResultChunk]:
-        scenario, grid_codes = (
-            self.variants[HINDSIGHT],
-            [code for variant in self.variants.values() if (code := variant.design.grid_code)],
-        )
-        for rows, state in solve_hindsight(scenario, grid_codes, step_range.state):
+        world = world_in_hindsight(self.variants[HINDSIGHT], self.agents)
+        designs = [variant.design for variant in self.variants.values()]
+        for rows, state in solve_hindsight(world, designs, step_range.state):
             advance(len(rows))
-            yield _benchmark_chunk(scenario, rows, state)
+            chunk = _benchmark_chunk(world.scenario, rows, None if self.agents.custom else state)
+            chunk.accumulator.changes_digest = world.digest if chunk.stop == step_range.stop else 0
+            yield chunk
 
+    def _in_chunks(
+        self, pipeline: StepPipeline, progress: Iterator[CompletedSteps], step_range: StepRange, advance: Advance
+    ) -> Iterator[tuple[list[Any], dict[str, Any] | None]]:
+        """Yield the records of each chunk, and the state to resume from. A user's agents have no known state.
 
-class _ChunkBoundaries:
-    """Where chunks end: with each batch, to fit in memory, or after some seconds, so a crash loses little work."""
-
-    def __init__(self, scenario: Scenario, step_range: StepRange) -> None:
-        self._length, self._stop = scenario.batch_length, step_range.stop
-        self.start_chunk(step_range.first)
-
-    def start_chunk(self, step: int) -> None:
-        self.first, self._started = step, time.monotonic()
-
-    def ends_chunk(self, step: int) -> bool:
-        return step == self._stop or step % self._length == 0 or time.monotonic() - self._started > _CHUNK_S
+        A chunk ends with each batch, to fit in memory, or after some seconds, so that a crash loses little work.
+        """
+        first, started, pending = step_range.first, time.monotonic(), list[CompletedSteps]()
+        for completed in progress:
+            advance(completed.stop - (pending[-1].stop if pending else first))
+            pending.append(completed)
+            ends_batch = completed.stop == step_range.stop or completed.stop % pipeline.scenario.batch_length == 0
+            if ends_batch or time.monotonic() - started > _CHUNK_S:
+                yield collect_records(first, pending), None if self.agents.custom else pipeline.device_fleet.state()
+                first, started, pending = completed.stop, time.monotonic(), []
 
 
 def _benchmark_chunk(scenario: Scenario, rows: list[dict[str, Any]], state: dict[str, Any] | None) -> ResultChunk:

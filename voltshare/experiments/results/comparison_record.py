@@ -63,6 +63,8 @@ class ComparisonRecord:
     why_no_hindsight: str = ""  # the reason, if devices couple the steps but hindsight is not the benchmark
     hindsight_is_myopic: bool = False  # whether memory limited the look-ahead of its subproblems to less than a day
     left_out: tuple[str, ...] = ()  # why designs that were asked for have no row
+    has_custom_agents: bool = False
+    inputs_differ: bool = False  # whether a user's agents set other values under one design than under another
     saved_notes: tuple[str, ...] | None = None  # of a comparison that was read from its folder
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.scenario import Scenario
 
 _SEARCH_KEYS = ["design", "draw", "seed"]
@@ -24,7 +25,9 @@ class HostingRecord:
     notes: list[str]
 
     @classmethod
-    def from_trials(cls, scenario: Scenario, curtailed_share: float, trials: pd.DataFrame, notes: list[str]) -> Self:
+    def from_trials(
+        cls, scenario: Scenario, curtailed_share: float, trials: pd.DataFrame, notes: list[str], inputs_set: list[str]
+    ) -> Self:
         """Find each draw's capacity from the trials, and each design's median and range over the draws."""
         searches = trials.groupby(_SEARCH_KEYS, sort=False)
         best = trials[trials.holds].sort_values("solar_kw").groupby(_SEARCH_KEYS).last()
@@ -34,7 +37,7 @@ class HostingRecord:
         draws = draws.fillna({"solar_kw": 0.0}).assign(is_limited=~searches.holds.all()).reset_index()
         statistics = {"median_kw": "median", "least_kw": "min", "most_kw": "max", "draws": "size"}
         table = draws.groupby("design", sort=False).solar_kw.agg(**statistics)
-        all_notes = [*notes, *_search_notes(draws, trials), *scenario.notes, *scenario.assumptions]
+        all_notes = [*notes, *_search_notes(draws, trials), *scenario.notes, *assumptions(scenario, inputs_set)]
         return cls(table, draws, trials, curtailed_share, scenario, all_notes)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.agents.step_records import StepRecord
 from voltshare.arrays import Array
 from voltshare.experiments.results.step_metrics import step_columns
 from voltshare.experiments.results.summary import SummaryAccumulator
@@ -16,6 +15,7 @@ from voltshare.grid.validation.violations import voltage_violations
 from voltshare.market.marginal_values import marginal_values
 from voltshare.market.outcome import Outcome
 from voltshare.market.settlement.ledger import BILL_ITEMS, FEES
+from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.participants.community import text_array
 from voltshare.scenarios.scenario import Scenario
 

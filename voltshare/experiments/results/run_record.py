@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.agents.energy_tracing import consumed_kw
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.experiments.results.money.ledger_table import LEDGER_COLUMNS, PROSUMER_COLUMNS, ledger_table
@@ -22,6 +22,8 @@ from voltshare.grid.feeder import Feeder
 from voltshare.grid.validation.ac_check import run_pandapower
 from voltshare.grid.validation.flow_comparison import MAX_LOSS_MISMATCH, MAX_VOLTAGE_MISMATCH_PU
 from voltshare.market.settlement.ledger import BILL_ITEMS
+from voltshare.pipeline.energy_tracing import consumed_kw
+from voltshare.pipeline.step_inputs import SLACK_INPUT
 from voltshare.scenarios.loading import load_scenario
 from voltshare.scenarios.resolved_scenario import write_resolved
 from voltshare.scenarios.scenario import Scenario
@@ -196,7 +198,7 @@ class RunRecord:
         steps = self.steps
         if not cleared_mask(steps).any() or steps.runpp[row := steps.index[steps.step == self.tightest_step][0]]:
             return
-        fault = runpp_disagreement(self.scenario.grid, self.at_step("buses"), steps.loc[row])
+        fault = runpp_disagreement(self.scenario.grid, self.at_step("buses"), steps.loc[row], self.summary)
         steps.loc[row, "runpp"] = True
         if fault:
             steps.loc[row, ["status", "notes"]] = "not_converged", fault
@@ -230,7 +232,9 @@ def find_tightest_step(steps: StepsTable, feeder: Feeder) -> int:
     return int(np.asarray(steps["step"])[order[0]])
 
 
-def runpp_disagreement(grid: Feeder, buses: StepsTable, step: Mapping[str, Any]) -> str | None:
+def runpp_disagreement(
+    grid: Feeder, buses: StepsTable, step: Mapping[str, Any], summary: Mapping[str, Any]
+) -> str | None:
     """Return a note if pandapower's `runpp` does not confirm a step's voltages and loss, and otherwise None.
 
     `buses` holds that step's rows. On an unbalanced grid, pandapower checks only the balanced equivalent.
@@ -239,6 +243,8 @@ def runpp_disagreement(grid: Feeder, buses: StepsTable, step: Mapping[str, Any])
     v_pu = np.asarray(buses["v_balanced_pu" if network.circuit else "v_pu"])
     if np.isnan(v_pu).any():
         return None
+    if SLACK_INPUT in summary["inputs_set"]:  # the check otherwise takes the network's own slack voltages
+        grid = replace(grid, slack_range_pu=(0.0, np.inf))
     s_kva = np.add(buses["p_kw"], buses["background_p_kw"]) + 1j * np.add(buses["q_kvar"], buses["background_q_kvar"])
     node_v_pu = np.zeros(grid.tree.size)
     node_v_pu[grid.tree.node_of_bus] = v_pu

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.agents.energy_tracing import consumed_kw
-from voltshare.agents.step_records import StepRecord
 from voltshare.arrays import Array
 from voltshare.batches import ONE_STEP, StepAxis, StepValue
 from voltshare.errors import listing
@@ -16,6 +14,8 @@ from voltshare.market.marginal_values import binding_limits
 from voltshare.market.outcome import Outcome
 from voltshare.market.settlement.postings import paid_for_relief
 from voltshare.market.social_cost import social_cost, social_cost_bound
+from voltshare.pipeline.energy_tracing import consumed_kw
+from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.scenario import Scenario
 
 Aggregation = Callable[[Any], Any]
@@ -86,8 +86,7 @@ def _step_row(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
     outcome = record.outcome
     metrics = dict.fromkeys(METRICS) | outcome.checks | (_market_metrics(scenario, record) if outcome.bills else {})
     metrics |= device_metrics(record.devices, outcome.steps)
-    if scenario.design.grid_code:
-        metrics["export_limit_kw"] = outcome.clearing.export_limit_kw
+    metrics |= outcome.design.step_metrics(outcome.clearing)
     if scenario.grid.network.circuit:
         metrics |= outcome.phases.unbalance_metrics(outcome.flow) if outcome.phases else dict.fromkeys(PHASE_METRICS)
     return {
@@ -127,7 +126,7 @@ def _market_metrics(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "paid_for_relief": record.hours * paid_for_relief(equilibrium, outcome.trades),
         "dimmed_kwh": total(outcome.delivery.dimmed_kw),
         "net_load_kwh": total(np.abs(record.prosumers.net_load_kw)),
-        "imbalance_kw": float(equilibrium.shared_kw.sum()) if scenario.clears_on_forecast else 0.0,
+        "imbalance_kw": float(equilibrium.shared_kw.sum()) if outcome.differs_from_bids else 0.0,
         "voltage_violations": len(scenario.grid.buses),  # replaced below if the power flow has a solution
         "cone_gap": None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0.0),
         "gap": clearing.gap,
@@ -152,7 +151,7 @@ def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         "overloads": overloads,
         "social_cost": hours * cost_per_hour,
     }
-    if bound is None or scenario.clears_on_forecast:  # a bound on a forecast does not hold for actual values
+    if bound is None or outcome.differs_from_bids:  # a bound on the bids does not hold for other values
         return metrics
     if scenario.options.objective == "loss":
         # The bound has already been checked against the objective, so this only removes rounding errors.

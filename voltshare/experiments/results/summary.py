@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.agents.step_records import StepRecord
 from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.experiments.results.result_folders import FORMAT_VERSION, to_json_value
 from voltshare.experiments.results.step_metrics import DEVICE_METRICS, METRICS, PHASE_METRICS
 from voltshare.grid.validation.violations import VOLTAGE_TOLERANCE_PU
 from voltshare.market.marginal_values import binding_limits
+from voltshare.pipeline.change_notes import assumptions
+from voltshare.pipeline.step_inputs import changes_digest
+from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.resolved_scenario import versions
 from voltshare.scenarios.scenario import Scenario
 
@@ -29,6 +31,9 @@ class SummaryAccumulator:
     diagnosis: dict[str, Any] | None = None  # of the first step that has one
     local_s: float = 0.0  # computing time of the lower layer
     kinds: dict[str, list[Any]] = field(default_factory=dict)  # by kind of note: count, first step and first text
+    inputs_set: list[str] = field(default_factory=list)  # the names of those that agents or the caller changed
+    changes_digest: int = 0
+    promises_security: bool = True  # in every step
 
     @classmethod
     def from_records(cls, records: Iterable[StepRecord]) -> "SummaryAccumulator":
@@ -37,22 +42,27 @@ class SummaryAccumulator:
         for record in records:
             outcome, clearing = record.outcome, record.outcome.clearing
             first = accumulator.first or {
-                "promises_security": outcome.promises_security,
                 "solver": clearing.statistics,
                 "binding_limits": binding_limits(outcome),
                 "notes": outcome.notes,
             }
             local_s = clearing.local_s * float(np.mean(record.is_included))
             kinds = {_note_kind(note): [1, record.step, note] for note in outcome.notes}
-            accumulator.add(
-                cls(first, clearing.diagnosis and clearing.diagnosis | {"step": record.step}, local_s, kinds)
+            diagnosis, changes = (
+                clearing.diagnosis and clearing.diagnosis | {"step": record.step},
+                record.inputs.changes,
             )
+            digest = changes_digest(record.step, changes)
+            accumulator.add(cls(first, diagnosis, local_s, kinds, list(changes), digest, outcome.promises_security))
         return accumulator
 
     def add(self, later: "SummaryAccumulator") -> None:
         """Merge the accumulator of later steps into this one."""
         self.first, self.diagnosis = self.first or later.first, self.diagnosis or later.diagnosis
         self.local_s += later.local_s
+        self.inputs_set = sorted({*self.inputs_set, *later.inputs_set})
+        self.changes_digest += later.changes_digest
+        self.promises_security &= later.promises_security
         for kind, (count, step, text) in later.kinds.items():
             self.kinds.setdefault(kind, [0, step, text])[0] += count
 
@@ -108,9 +118,10 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "design": config.design,
         "method": config.method,
         "objective": config.market.objective,
-        "promises_security": accumulator.first["promises_security"],
+        "promises_security": accumulator.promises_security,
         "draw": config.draw,
         "outlook": config.outlook_method if scenario.uses_outlook else None,
+        "inputs_set": accumulator.inputs_set,
         "steps": len(statuses),
         "steps_cleared": int(has_cleared.sum()),
         **metrics,
@@ -118,7 +129,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "solver": accumulator.first["solver"] if is_single_step else {},
         "binding_limits": accumulator.first["binding_limits"] if is_single_step else None,
         "diagnosis": accumulator.diagnosis,
-        "notes": [*scenario.notes, *notes, *scenario.assumptions],
+        "notes": [*scenario.notes, *notes, *assumptions(scenario, accumulator.inputs_set)],
         "versions": versions(),
     }
     return to_json_value(summary)

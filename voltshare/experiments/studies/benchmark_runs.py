@@ -1,17 +1,22 @@
 """Run the planner or hindsight as a case of a study, where `sweep.design` names it."""
 
 from collections.abc import Sequence
+from itertools import starmap
 from typing import Any
 
 import pandas as pd
 
+from voltshare.agents.agent_classes import AgentClasses
+from voltshare.agents.stepping import changes_by_agents
 from voltshare.errors import InputError
-from voltshare.experiments.benchmarks.hindsight import combine_subproblems, solve_hindsight
-from voltshare.experiments.benchmarks.planner import Planner
+from voltshare.experiments.benchmarks.hindsight import combine_subproblems, solve_hindsight, world_in_hindsight
+from voltshare.experiments.benchmarks.planner import Planner, planner_rows
 from voltshare.experiments.results.comparison_record import BENCHMARKS, HINDSIGHT, PLANNER, worst_status
 from voltshare.experiments.results.result_folders import FORMAT_VERSION, to_json_value
 from voltshare.experiments.results.summary import aggregate_metrics, cleared_mask
 from voltshare.market.designs.catalogue import find_design
+from voltshare.pipeline.batch_stepping import collect_records
+from voltshare.pipeline.step_inputs import changes_digest
 from voltshare.scenarios.scenario import Scenario
 
 
@@ -20,24 +25,35 @@ def case_values(case: dict[str, Any]) -> dict[str, Any]:
     return case | {"design": "gs"} if case.get("design") in BENCHMARKS else case
 
 
-def check_benchmark(label: Any, scenario: Scenario, has_custom_agents: bool) -> None:
-    """Raise an `InputError` if the label names a benchmark that cannot stand for the user's agents or devices."""
-    if (label in BENCHMARKS and has_custom_agents) or (label == HINDSIGHT and scenario.config.devices):
+def check_benchmark(label: Any, scenario: Scenario) -> None:
+    """Raise an `InputError` if the label names hindsight, and that cannot stand for the user's devices."""
+    if label == HINDSIGHT and scenario.config.devices:
         raise InputError(
-            f"{scenario.inputs.scenario_file.locate('sweep')}: {label!r} cannot know what your own "
-            f"{'agents' if has_custom_agents else 'devices'} could do. Remove it from the designs."
+            f"{scenario.inputs.scenario_file.locate('sweep')}: {label!r} cannot know what your own devices could do. "
+            "Remove it from the designs."
         )
 
 
-def benchmark_summary(label: str, scenario: Scenario, designs: Sequence[str]) -> dict[str, Any]:
-    """Solve a benchmark and return its totals. Hindsight also bounds the grid codes among the study's `designs`."""
+def _hindsight_steps(scenario: Scenario, designs: list[str], agents: AgentClasses) -> pd.DataFrame | None:
+    """Return hindsight's steps, or None if a user's agents set other values under one of the designs than it gets."""
+    world = world_in_hindsight(scenario, agents)
+    for design in designs if agents.custom else ():
+        if sum(starmap(changes_digest, enumerate(changes_by_agents(scenario, agents, design)))) != world.digest:
+            return None
+    chunks = solve_hindsight(world, [find_design(name) for name in designs])
+    return combine_subproblems(pd.DataFrame(row for rows, _ in chunks for row in rows))
+
+
+def benchmark_summary(label: str, scenario: Scenario, labels: Sequence[str], agents: AgentClasses) -> dict[str, Any]:
+    """Solve a benchmark and return its totals and notes. Hindsight bounds all designs among the study's `labels`."""
+    notes = []
     if label == PLANNER:
-        steps = pd.DataFrame(Planner(scenario, None, None).rows(0, scenario.steps))
-    else:
-        grid_codes = [code for name in designs if name not in BENCHMARKS and (code := find_design(name).grid_code)]
-        steps = combine_subproblems(
-            pd.DataFrame(row for rows, _ in solve_hindsight(scenario, grid_codes) for row in rows)
-        )
+        progress = Planner(scenario).run_steps(agents, range(scenario.steps))
+        steps = pd.DataFrame(planner_rows(collect_records(0, list(progress))))
+        notes += ["The planner gets the values that your agents set under NS."] * bool(agents.custom)
+    elif (steps := _hindsight_steps(scenario, [name for name in labels if name not in BENCHMARKS], agents)) is None:
+        steps = pd.DataFrame({"step": range(scenario.steps), "status": "not_converged"})
+        notes.append("There is no bound from hindsight, as your agents set other values under each design.")
     steps = steps.reindex(columns=steps.columns.union(["resource_cost"]))
     has_cleared = cleared_mask(steps)
     summary = {
@@ -47,5 +63,6 @@ def benchmark_summary(label: str, scenario: Scenario, designs: Sequence[str]) ->
         "method": scenario.config.method,
         "steps": len(steps),
         "steps_cleared": int(has_cleared.sum()),
+        "notes": notes,
     }
     return to_json_value(summary | aggregate_metrics(steps, has_cleared))

@@ -3,16 +3,14 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from voltshare.agents.batch_stepping import collect_records, run_steps_until
-from voltshare.agents.model import MarketModel
-from voltshare.agents.prosumer import ProsumerAgent, ProsumerClasses
-from voltshare.agents.step_records import StepRecord
+from voltshare.agents.agent_classes import AgentClasses
+from voltshare.agents.stepping import run_steps
 from voltshare.errors import InputError, raise_faults
 from voltshare.experiments import user_code
 from voltshare.experiments.results.comparison_record import BENCHMARKS
@@ -25,6 +23,9 @@ from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS, s
 from voltshare.experiments.results.summary import SummaryAccumulator, summarise
 from voltshare.experiments.studies.benchmark_runs import benchmark_summary, case_values, check_benchmark
 from voltshare.experiments.studies.time_limits import run_with_time_limit
+from voltshare.pipeline.batch_stepping import collect_records
+from voltshare.pipeline.change_notes import assumptions
+from voltshare.pipeline.stages import CheckSettings, MarketPipeline
 from voltshare.scenarios.config import MAX_RUNS
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.files.input_file import check_count
@@ -66,8 +67,8 @@ class StudyJob:
     Runs are numbered draw by draw, so asking for more draws adds runs and renumbers none.
     """
 
-    def __init__(self, scenario: Scenario, prosumer_class: ProsumerClasses) -> None:
-        self.scenario, self.prosumer_class = scenario, prosumer_class
+    def __init__(self, scenario: Scenario, agents: AgentClasses) -> None:
+        self.scenario, self.agents = scenario, agents
         self.plugins = user_code.registered_plugins()
         sweep, place = scenario.config.sweep, scenario.inputs.scenario_file.locate
         if not sweep and not scenario.draws:
@@ -83,7 +84,6 @@ class StudyJob:
         check_count(place("sweep"), count * len(self.draws), MAX_RUNS, "runs")
         self.cases = scenario.config.cases
         self._scenarios: dict[int, Scenario] = {}
-        self._model: MarketModel | None = None
         self._summary_columns: tuple[str, ...] = SUMMARY_COLUMNS
         # Every case is built now, so that bad input stops the study at once and all files are in memory.
         for index, case in enumerate(self.cases):
@@ -92,7 +92,7 @@ class StudyJob:
                     raise_faults(
                         [f"{place('sweep')}: the cases differ in their draws. Put [monte_carlo] in the scenario."]
                     )
-                check_benchmark(case.get("design"), self._case_scenario(index), prosumer_class is not ProsumerAgent)
+                check_benchmark(case.get("design"), self._case_scenario(index))
             except InputError as error:
                 raise InputError(f"In the sweep's case {case}:\n{error}") from None
             if self._case_scenario(index).grid.network.circuit:
@@ -112,7 +112,7 @@ class StudyJob:
         gains = [name for name in GAIN_COLUMNS if "ns" in designs and (has_benchmark or name != "share_of_gain")]
         # New columns go last, so that those of earlier releases keep their positions.
         names = ["run", "draw", *sweep, *self._summary_columns, "timings.clear_s", "case", "notes"]
-        return list(dict.fromkeys([*names, *LEDGER_METRICS, *gains]))
+        return list(dict.fromkeys([*names, *LEDGER_METRICS, *gains, *["inputs_set"] * bool(self.agents.custom)]))
 
     def _case_scenario(self, index: int) -> Scenario:
         if index not in self._scenarios:
@@ -153,23 +153,7 @@ class StudyJob:
             except (Exception, SystemExit) as error:  # one run's failure must not stop the study
                 cause = f"your code called sys.exit({error.code!r})" if isinstance(error, SystemExit) else error
                 finished.rows.append(self.failure_row(run, f"{type(error).__name__}: {cause}"))
-                self._model = None  # in Mesa 3.5, a model whose step has raised never steps again
         return finished
-
-    def _simulate(self, scenario: Scenario, uses_runpp: bool) -> list[StepRecord]:
-        """Simulate every step of a scenario, and return the step records.
-
-        Creating and freeing agents takes longer than clearing, so built-in ones are reused. A user's may hold state.
-        """
-        model, community, has_builtin_agents = self._model, scenario.community, self.prosumer_class is ProsumerAgent
-        sizes = (len(community.markets.ids), len(community.prosumers))
-        if model and has_builtin_agents and (len(model.local_markets), len(model.prosumers)) == sizes:
-            model.restart(scenario)
-        else:
-            model = self._model = MarketModel(scenario, prosumer_class=self.prosumer_class)
-        model.upper_market.options = replace(model.upper_market.options, diagnose=False)
-        model.calls_agents, model.runpp_every = not has_builtin_agents, model.runpp_every * uses_runpp
-        return collect_records(0, list(run_steps_until(model, scenario.steps)))
 
     def _summary_row(self, summary: dict[str, Any]) -> dict[str, Any]:
         return {name: summary.get(name) for name in (*self._summary_columns, *LEDGER_METRICS)}
@@ -179,10 +163,11 @@ class StudyJob:
         scenario = self._case_scenario(row["case"])
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
         if row["design"] in BENCHMARKS:
-            summary = benchmark_summary(row["design"], scenario, self.scenario.config.sweep["design"])
-            return FinishedRuns([row | self._summary_row(summary)])
+            summary = benchmark_summary(row["design"], scenario, self.scenario.config.sweep["design"], self.agents)
+            return FinishedRuns([row | self._summary_row(summary) | {"notes": " ".join(summary["notes"]) or None}])
         uses_runpp = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
-        history = self._simulate(scenario, uses_runpp)
+        pipeline = MarketPipeline(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
+        history = collect_records(0, list(run_steps(pipeline, self.agents, range(scenario.steps))))
         steps = step_columns(scenario, history)
         summary = summarise(scenario, steps, SummaryAccumulator.from_records(history))
         details = {name: stack_steps(build, scenario, history) for name, build in DETAIL_TABLES.items()}
@@ -193,10 +178,12 @@ class StudyJob:
         ):
             buses = {name: column[details["buses"]["step"] == step] for name, column in details["buses"].items()}
             if fault := runpp_disagreement(
-                scenario.grid, buses, {name: column[step] for name, column in steps.items()}
+                scenario.grid, buses, {name: column[step] for name, column in steps.items()}, summary
             ):
                 withhold_totals(summary, fault)
-        notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in scenario.assumptions)
+        study_wide = assumptions(scenario, summary["inputs_set"])
+        notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in study_wide)
+        row |= {"inputs_set": " ".join(summary["inputs_set"])} if summary["inputs_set"] else {}
         row |= self._summary_row(summary) | {"timings.clear_s": summary["timings"]["clear_s"], "notes": notes}
         finished = FinishedRuns([row])
         for name, columns in details.items():

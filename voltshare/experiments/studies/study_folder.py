@@ -144,8 +144,9 @@ def open_study_folder(folder: Path, job: StudyJob) -> Iterator[StudyFolder]:
 
     It raises InputError if the folder is in use, holds other files, or holds a study with other inputs or code.
     """
-    inputs = scenario_fingerprint(job.scenario) | {"prosumer_class": class_name(job.prosumer_class)}
-    code_digests = source_digests(job.scenario, job.prosumer_class)
+    classes = {"prosumer_class": job.agents.prosumer_class} | job.agents.custom
+    inputs = scenario_fingerprint(job.scenario) | {name: class_name(name, choice) for name, choice in classes.items()}
+    code_digests = source_digests(job.scenario, job.agents)
     with catch_write_errors(folder):
         _check_same_study(folder, inputs, code_digests)
         folder.mkdir(parents=True, exist_ok=True)

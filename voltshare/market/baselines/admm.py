@@ -5,7 +5,7 @@ the nearest point of its own curve, which it never reveals. The curves are not c
 """
 
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -36,13 +36,9 @@ class AdmmMessage:
     kind: Literal["open", "propose", "allocate"]
     values: Array
 
-    def for_market(self, market: int) -> "AdmmMessage":
-        """Return the part of the message that is addressed to one market."""
-        return AdmmMessage(self.kind, self.values[:, market : market + 1])
-
 
 class LocalSubproblems:
-    """The L-ESMs' subproblems in ADMM, for one market or many at once."""
+    """The L-ESMs' subproblems in ADMM."""
 
     def __init__(self, curves: BestResponseCurves, elasticity: Array, band: PriceRange, cost_weight: float) -> None:
         # An unbounded price band is clipped far beyond anything that a proposal asks for.
@@ -75,12 +71,12 @@ class LocalSubproblems:
         return np.array([*self.curves.evaluate(price)[:2], price])
 
 
-def coordinate(
-    feeder: Feeder, markets: Markets, connections: Connections, options: Options
-) -> Generator[AdmmMessage, Array, Clearing]:
-    """Run the U-ESM's side of ADMM as a generator: yield each message, receive the answers, and return the clearing."""
+def _coordinate(
+    feeder: Feeder, markets: Markets, connections: Connections, options: Options, ask: Callable[[AdmmMessage], Array]
+) -> Clearing:
+    """Run the U-ESM's side of ADMM. It sees no curve, only the answers that `ask` returns for its messages."""
     deadline, count = time.monotonic() + (options.time_limit_s or np.inf), len(markets)
-    lowest, highest, local = (yield AdmmMessage("open", np.zeros((0, count)))).reshape(3, 2, count)
+    lowest, highest, local = ask(AdmmMessage("open", np.zeros((0, count)))).reshape(3, 2, count)
     max_kw = np.maximum(np.abs(lowest[1]), np.abs(highest[1]))
     grid, unit = MarketGrid(feeder, markets, connections, max_kw), max_kw.mean() or 1.0
     loss_weight, cost_weight = options.objective_weights(markets)
@@ -112,7 +108,7 @@ def coordinate(
             ending = "stopped when the U-ESM's solver failed"
             break
         upper, previous = solution.values.reshape(2, count) * unit, local
-        local = (yield AdmmMessage("propose", np.vstack([upper + multiplier / penalty, penalty])))[:2]
+        local = ask(AdmmMessage("propose", np.vstack([upper + multiplier / penalty, penalty])))[:2]
         exchanges += 1
         multiplier = multiplier + penalty * (upper - local)
         primal = float(np.linalg.norm(upper - local) / (unit * np.sqrt(count)))
@@ -122,8 +118,8 @@ def coordinate(
         )
         history.append((primal, dual))
         if primal <= PRIMAL_TOLERANCE and dual <= DUAL_TOLERANCE:
-            shared, injection, price = yield AdmmMessage(
-                "allocate", _spread_imbalance(local[0], lowest[0], highest[0], unit)[None]
+            shared, injection, price = ask(
+                AdmmMessage("allocate", _spread_imbalance(local[0], lowest[0], highest[0], unit)[None])
             )
             exchanges += 1
             if (best := optimise_controls(grid, injection)) and best.flow.is_secure:
@@ -169,27 +165,16 @@ def _statistics(history: list[tuple[float, float]], answers: int) -> dict[str, o
 
 
 def clear_admm(inputs: ClearingInput) -> Clearing:
-    """Clear the market by ADMM without agents: all markets answer at once, on arrays."""
+    """Clear the market by ADMM. All markets answer each message at once, and the clearing has their time in it."""
     markets, options = inputs.markets, inputs.options
-    subproblems = LocalSubproblems(
-        inputs.curves,
-        markets.elasticity,
-        price_band(markets, options.price_margin),
-        options.objective_weights(markets)[1],
-    )
-    return exchange_messages(coordinate(inputs.feeder, markets, inputs.curves.connections, options), subproblems.answer)
+    band, cost_weight = price_band(markets, options.price_margin), options.objective_weights(markets)[1]
+    subproblems, times_s = LocalSubproblems(inputs.curves, markets.elasticity, band, cost_weight), []
 
+    def ask(message: AdmmMessage) -> Array:
+        started = time.perf_counter()
+        answers = subproblems.answer(message)
+        times_s.append(time.perf_counter() - started)
+        return answers
 
-def exchange_messages(
-    coordinator: Generator[AdmmMessage, Array, Clearing], ask: Callable[[AdmmMessage], Array]
-) -> Clearing:
-    """Pass messages between `coordinator` and `ask` to the end. Return the clearing, with the L-ESMs' time in it."""
-    message, local_s = next(coordinator), 0.0
-    try:
-        while True:
-            started = time.perf_counter()
-            answers = ask(message)
-            local_s += time.perf_counter() - started
-            message = coordinator.send(answers)
-    except StopIteration as finished:
-        return replace(finished.value, local_s=local_s)
+    clearing = _coordinate(inputs.feeder, markets, inputs.curves.connections, options, ask)
+    return replace(clearing, local_s=sum(times_s))

@@ -21,6 +21,7 @@ class CurtailablePower:
     solar_kw: Array
     load_kva: Array
     load_kvar: Array  # all its reactive load, shed or not
+    q_kvar: Array  # what its inverter supplies by the prosumer's own choice
     kvar_per_solar_kw: Array
     device_draw_kw: Array
     device_supply_kw: Array
@@ -46,6 +47,7 @@ class CurtailablePower:
             solar_kw=solar + np.maximum(-prosumers.load_kw, 0),
             load_kva=load + 1j * load_kvar * (prosumers.load_kw > 0),
             load_kvar=load_kvar,
+            q_kvar=zeros if prosumers.q_kvar is None else prosumers.q_kvar,
             kvar_per_solar_kw=np.divide(solar_kvar, prosumers.solar_kw, out=zeros.copy(), where=prosumers.solar_kw > 0),
             device_draw_kw=zeros,
             device_supply_kw=zeros,
@@ -63,8 +65,8 @@ class CurtailablePower:
 
     @property
     def net_load_kvar(self) -> Array:
-        """The reactive power that each prosumer draws before any relief, net of what its solar supplies."""
-        return self.load_kvar - self.solar_kva.imag
+        """The reactive power that each prosumer draws before any relief, net of what it supplies."""
+        return self.load_kvar - self.solar_kva.imag - self.q_kvar
 
     def with_running_solar(self, supply: ProsumerSupply, offer_kw: Array) -> "CurtailablePower":
         """Add the solar that offers to turn down, as far as it still runs when the offers are at `offer_kw`."""

@@ -37,6 +37,7 @@ class DeliveredPower:
     prosumer_kva: Array  # by prosumer, with its reactive load
     phase: Array | None
     support_kvar: Array  # by bus
+    q_kvar: Array | None  # by prosumer: the reactive power that it chose to supply, which is in `feeder`
     steps: StepAxis
     initial_voltage: Array | None  # by node, to start the power flow from
 
@@ -68,6 +69,7 @@ class DeliveredPower:
             *relief,
             by_bus,
             *phase_inputs,
+            supply.prosumers.q_kvar,
             curtailable.steps,
             clearing.voltage,
         )
@@ -82,9 +84,9 @@ class DeliveredPower:
 
     @property
     def total_support_kvar(self) -> Array:
-        """The reactive support by bus: the operator's, plus that of inverters which follow a volt-var curve."""
-        inverter_kvar = self.controls.inverter_kvar
-        return self.support_kvar if inverter_kvar is None else self.support_kvar + self.sum_by_bus(inverter_kvar)
+        """The reactive support by bus: the operator's, plus what inverters give under a grid code or by choice."""
+        inverters_kvar = (kvar for kvar in (self.controls.inverter_kvar, self.q_kvar) if kvar is not None)
+        return sum(map(self.sum_by_bus, inverters_kvar), self.support_kvar)
 
     def sum_by_bus(self, by_prosumer: Array) -> Array:
         """Sum values by prosumer into values by bus."""

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array, share_of, sum_by
-from voltshare.market.designs.trading import TradingScheme
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium, PriceResponse
 from voltshare.market.local.prosumer_supply import ProsumerSupply, Ramps
 from voltshare.market.options import Options
+from voltshare.market.trading import TradingScheme
 
 _BISECTION_STEPS, _PRICE_TOLERANCE = 48, 1e-12
 _FROM_SALES, _ON_RAMPS, _FROM_PURCHASES = _KINDS = range(3)
@@ -65,6 +65,8 @@ class DoubleAuction(TradingScheme):
     """Trading by a uniform-price double auction in each community."""
 
     uses_sharing_scope = schedules_jointly = True
+    can_batch = False
+    used_keys = ("sharing.scope",)
 
     def equilibrium_at(self, response: PriceResponse, sharing_price: Array | None, options: Options) -> Equilibrium:
         """Clear the auction in each community, and return the dispatch at its price. `sharing_price` is not used."""
@@ -115,7 +117,10 @@ def _ration_after_relief(supply: ProsumerSupply, community: Array, price: Array,
     given_kw = np.where(price >= supply.sell_price, np.maximum(metered.injection_kw, 0), 0)
     max_price = supply.buy_price if supply.fee is None else supply.buy_price - supply.fee
     taken_kw = np.where(price <= max_price + _PRICE_TOLERANCE, np.maximum(-metered.injection_kw, 0), 0)
+    return metered.with_sharing(matched_kw(given_kw, taken_kw, community), price)
+
+
+def matched_kw(given_kw: Array, taken_kw: Array, community: Array) -> Array:
+    """Return each prosumer's shared power, with the long side of each community cut in proportion."""
     given, taken = (sum_by(community, kw, community.max() + 1) for kw in (given_kw, taken_kw))
-    return metered.with_sharing(
-        given_kw * share_of(taken, given)[community] - taken_kw * share_of(given, taken)[community], price
-    )
+    return given_kw * share_of(taken, given)[community] - taken_kw * share_of(given, taken)[community]

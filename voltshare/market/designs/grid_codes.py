@@ -5,6 +5,7 @@ Each is a fixed rule at every meter. All other controls stay at their default se
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from voltshare.grid.powerflow.backward_forward_sweep import OVERLOAD_WEIGHT
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.congestion.delivered_power import DeliveredPower
+from voltshare.market.designs.design import Design
 from voltshare.market.local.equilibrium import Equilibrium, PriceResponse
+from voltshare.market.methods import ClearingMethod
+from voltshare.market.operator_problem import OperatorProblem
 from voltshare.market.options import Options
 
 _BISECTION_STEPS, _SCAN_POINTS = 24, 17
@@ -80,19 +84,50 @@ class UncontrolledInjections:
         return DeliveredPower.from_equilibrium(self.feeder, clearing, self._equilibrium)
 
 
-class GridCode(ABC):
-    """The base class of rules that act at each meter in place of the operator's optimised controls."""
+class GridCode(Design, ABC):
+    """The base class of designs in which a rule at each meter replaces the operator's optimised controls."""
 
-    needs_solar_size = True  # whether it needs to know each prosumer's installed solar
-    config_keys: tuple[str, ...] = ()  # the keys of [grid_code] that it uses
+    enforces_voltage_limits = optimises_controls = False
+    needs_solar_size = True
+    grid_code_keys: tuple[str, ...] = ()  # the keys of [grid_code] that it uses
+
+    @property
+    def used_keys(self) -> set[str]:
+        """The scenario keys that this design uses, of those that only some designs do."""
+        return super().used_keys | {f"grid_code.{key}" for key in self.grid_code_keys}
+
+    def adjust_options(self, options: Options) -> Options:
+        """Return the options with the rule in place of relief. Nobody is paid for what it cuts."""
+        return replace(options, curtailment="least", dimming=True, shedding=False, settle="delivered")
+
+    def can_batch(self, method: ClearingMethod) -> bool:
+        """Return False, as a rule takes one step at a time."""
+        return False
+
+    def clear(self, problem: OperatorProblem) -> Clearing:
+        """Apply the rule to what the prosumers would inject."""
+        return self.apply(UncontrolledInjections(problem.feeder, problem.equilibrium_at(None)), problem.options)
+
+    def clear_in_advance(self, problem: OperatorProblem) -> Clearing:
+        """Apply the rule to what the prosumers are forecast to inject."""
+        forecast = UncontrolledInjections(problem.feeder, problem.equilibrium_at(None))
+        return self.apply_to_forecast(forecast, problem.options)
+
+    def respond(
+        self, clearing: Clearing, feeder: Feeder, actual: PriceResponse, options: Options
+    ) -> tuple[Clearing, Equilibrium]:
+        """Apply the rule again, to the actual injections."""
+        equilibrium = self.trading.actual_equilibrium(actual, clearing, options)
+        applied = self.apply_to_actual(UncontrolledInjections(feeder, equilibrium), clearing, options)
+        return replace(clearing, status=applied.status, controls=applied.controls, notes=applied.notes), equilibrium
+
+    def step_metrics(self, clearing: Clearing) -> dict[str, Any]:
+        """Return the step's export limit, which only an operating envelope sets."""
+        return {"export_limit_kw": clearing.export_limit_kw}
 
     @abstractmethod
     def apply(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
         """Apply the rule to the injections, and return the clearing."""
-
-    def max_reactive_share(self, options: Options) -> float:
-        """Return the largest reactive power that the rule can ask for, as a share of the installed solar."""
-        return 0.0
 
     def apply_to_forecast(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
         """Apply the rule to forecast injections, before the actual values are known."""
@@ -106,7 +141,7 @@ class GridCode(ABC):
 class ExportLimit(GridCode):
     """A static export limit: no meter exports more than a share of its installed solar."""
 
-    config_keys = ("export_share",)
+    grid_code_keys = ("export_share",)
 
     def apply(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
         """Limit each meter's export to `export_share` times its installed solar."""
@@ -120,7 +155,7 @@ class Envelope(GridCode):
     high that exports undo the help that they can give against it.
     """
 
-    needs_solar_size = False
+    enforces_voltage_limits, needs_solar_size = True, False
 
     def apply(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
         """Find the largest secure export limit by bisection, and apply it."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.grid.phase_connections import PHASES, connected_phases
+from voltshare.grid.phase_connections import mean_over_phases, phase_mask
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.designs.grid_codes import GridCode, UncontrolledInjections
 from voltshare.market.options import CurvePoints, Options
@@ -62,7 +62,7 @@ def _droop_curves(options: Options) -> tuple[DroopCurve, DroopCurve]:
 class InverterCurves(GridCode):
     """The grid code in which every solar inverter follows a volt-var and a volt-watt curve."""
 
-    config_keys = ("preset", "volt_var", "volt_watt")
+    grid_code_keys = ("preset", "volt_var", "volt_watt")
 
     def max_reactive_share(self, options: Options) -> float:
         """Return the largest absolute share on the volt-var curve."""
@@ -88,8 +88,7 @@ class _Inverters:
         self._uncontrolled, bus, phase = uncontrolled, uncontrolled.curtailable.bus, uncontrolled.prosumers.phase
         self._volt_var, self._volt_watt = _droop_curves(options)
         self._bus_v = 1000 * uncontrolled.feeder.network.base_kv[bus] / 3**0.5
-        wirings = [""] * len(bus) if phase is None or uncontrolled.feeder.network.circuit is None else phase
-        self._is_on_phase = np.array([[name in connected_phases(wiring) for name in PHASES] for wiring in wirings])
+        self._is_on_phase = phase_mask(phase if uncontrolled.feeder.network.circuit else None, len(bus))
 
     def clearing_at(self, v_pu: Array) -> Clearing:
         """Return the clearing in which each inverter follows its curves at this voltage."""
@@ -107,5 +106,4 @@ class _Inverters:
         flow, bus = self._uncontrolled.delivery(clearing).actual_flow(), self._uncontrolled.curtailable.bus
         if flow is None:
             return np.full(len(bus), 1.2)
-        by_phase = flow.v_pu.reshape(len(flow.v_pu), -1)[bus]
-        return np.nanmean(np.where(self._is_on_phase, by_phase, np.nan), axis=1)
+        return mean_over_phases(flow.v_pu.reshape(len(flow.v_pu), -1)[bus], self._is_on_phase)

@@ -26,9 +26,9 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
-from voltshare.market.designs.trading import TradingScheme
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium, PriceResponse
 from voltshare.market.options import Options
+from voltshare.market.trading import TradingScheme
 
 _BALANCE_TOLERANCE = 1e-7  # relative to the group's total power, or to its value
 
@@ -119,6 +119,8 @@ class SharingRule(TradingScheme):
     """Trading by a built-in or registered sharing rule, whose result is validated on every call."""
 
     uses_sharing_scope = True
+    can_batch = False
+    used_keys = ("sharing.scope",)
 
     def __init__(
         self, rule: Rule, name: str = "", needs_positive_sell_price: bool = False, settles_over_period: bool = False
@@ -132,38 +134,48 @@ class SharingRule(TradingScheme):
         return Equilibrium.from_dispatch(response, apply_rule(response.dispatch_without_sharing()), apply_rule)
 
     def _apply_rule(self, response: PriceResponse, community: Array, metered: Dispatch) -> Dispatch:
-        supply, order = response.supply, np.argsort(community, kind="stable")
-        injection_kw, sell_price, (shared_kw, price) = (
-            metered.injection_kw,
-            supply.sell_price,
-            np.zeros((2, len(community))),
-        )
-        for members in np.split(order, np.flatnonzero(np.diff(community[order])) + 1):
+        supply, injection_kw, sell_price = response.supply, metered.injection_kw, response.supply.sell_price
+        shared_kw, price = np.zeros((2, len(community)))
+        for members in members_by_community(community):
             group = SharingGroup(injection_kw[members], supply.buy_price[members], sell_price[members])
             group = group if supply.fee is None else group.with_fee(supply.fee[members])
-            shared_kw[members], price[members] = self._validate(self.rule(group), group.surplus_kw)
+            shared_kw[members], price[members] = validate_trades(
+                self._name, self.rule(group), (group.surplus_kw, group.surplus_kw), self.balances_payments
+            )
         return metered.with_sharing(shared_kw, price)
 
-    def _validate(self, result: Any, surplus_kw: Array) -> tuple[Array, Array]:
-        try:
-            shared_kw, price = (np.broadcast_to(np.asarray(part, float), len(surplus_kw)) for part in result)
-        except (TypeError, ValueError):
-            shared_kw = price = np.array(np.nan)
-        if fault := _find_fault(shared_kw, price, surplus_kw):
-            raise InputError(f"Design {self._name!r} is invalid: {fault}")
-        return shared_kw, price
+
+def members_by_community(community: Array) -> list[Array]:
+    """Return the positions of each community's members, given each prosumer's community."""
+    order = np.argsort(community, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(community[order])) + 1)
 
 
-def _find_fault(shared_kw: Array, price: Array, surplus_kw: Array) -> str:
+def validate_trades(
+    design: str, result: Any, surplus_range_kw: tuple[Array, Array], must_balance_payments: bool
+) -> tuple[Array, Array]:
+    """Return the shared power and the price that a design has set, by member. Raise an `InputError` if invalid.
+
+    `surplus_range_kw` has the least and the most surplus that each member can have.
+    """
+    low_kw, high_kw = np.minimum(surplus_range_kw[0], 0), np.maximum(surplus_range_kw[1], 0)
+    try:
+        shared_kw, price = (np.broadcast_to(np.asarray(part, float), len(low_kw)) for part in result)
+    except (TypeError, ValueError):
+        shared_kw = price = np.array(np.nan)
+    if fault := _find_fault(shared_kw, price, low_kw, high_kw, must_balance_payments):
+        raise InputError(f"Design {design!r} is invalid: {fault}")
+    return shared_kw, price
+
+
+def _find_fault(shared_kw: Array, price: Array, low_kw: Array, high_kw: Array, must_balance_payments: bool) -> str:
     if not np.isfinite([shared_kw, price]).all():
-        return f"its rule must return shared_kw and a price, each as one finite number or {len(surplus_kw)} of them."
-    tolerance_kw = _BALANCE_TOLERANCE * np.abs(surplus_kw).sum() + 1e-12
+        return f"its rule must return shared_kw and a price, each as one finite number or {len(low_kw)} of them."
+    tolerance_kw = _BALANCE_TOLERANCE * (high_kw - low_kw).sum() + 1e-12
     if abs(imbalance_kw := shared_kw.sum()) > tolerance_kw:
         return f"the power that members sell and buy differs by {imbalance_kw:.6g} kW. Make shared_kw sum to 0."
-    if abs(net_payment := price @ shared_kw) > tolerance_kw * np.abs(price).max():
+    if must_balance_payments and abs(net_payment := price @ shared_kw) > tolerance_kw * np.abs(price).max():
         return f"sellers get {net_payment:.6g} an hour more than buyers pay. Make price times shared_kw sum to 0."
-    if (
-        excess_kw := np.abs(shared_kw - np.clip(shared_kw, *np.sort([0 * surplus_kw, surplus_kw], axis=0))).max()
-    ) > tolerance_kw:
+    if (excess_kw := np.abs(shared_kw - np.clip(shared_kw, low_kw, high_kw)).max()) > tolerance_kw:
         return f"a member shares {excess_kw:.6g} kW beyond its own surplus or deficit. Keep shared_kw within those."
     return ""

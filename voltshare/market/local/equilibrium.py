@@ -9,6 +9,7 @@ A prosumer for which both terms are 0 does what it would do with no sharing.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from voltshare.market.participants import Markets, Prosumers
 
 _MAX_ROUNDS = 200
 _TOLERANCE_KW = 1e-12
+_MODE_TOLERANCE_KW = 1e-8  # so that rounding error does not decide the mode of a prosumer at a breakpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,11 @@ class PriceResponse:
         self.markets, self.prosumers, self.supply = markets, prosumers, ProsumerSupply(markets, prosumers)
         self.connections = self.supply.connections
         self._ramp_height_kw = self.supply.ramps.last_kw - self.supply.ramps.first_kw
+
+    @cached_property
+    def with_idle_devices(self) -> "PriceResponse":
+        """The response of the same prosumers when every device is fixed at zero power."""
+        return PriceResponse(self.markets, self.prosumers.with_idle_devices())
 
     def sum_by_market(self, values: Array) -> Array:
         """Sum the prosumers' values over each market."""
@@ -112,8 +119,9 @@ class PriceResponse:
     def _make_dispatch(self, ramp_kw: Array, surplus: Array, shared: Array) -> Dispatch:
         supply, count, power = self.supply, len(shared), self._offer_power(ramp_kw)
         export = surplus - shared
-        at_limit = supply.sum_by_prosumer((power > supply.offers.min_kw) & (power < supply.offers.max_kw)) == 0
-        mode = np.where(export != 0, np.int8(2) + (export > 0), np.int8(1) + np.int8(3) * at_limit)
+        is_inside = np.minimum(power - supply.offers.min_kw, supply.offers.max_kw - power) > _MODE_TOLERANCE_KW
+        at_limit, trades_with_utility = supply.sum_by_prosumer(is_inside) == 0, np.abs(export) > _MODE_TOLERANCE_KW
+        mode = np.where(trades_with_utility, np.int8(2) + (export > 0), np.int8(1) + np.int8(3) * at_limit)
         sold, turned_down = np.maximum(export, 0), sum_by(supply.solar_offer_owners, -power[supply.solar_offers], count)
         return Dispatch(
             power[:count], shared, sold - export, sold, mode, turned_down, power[supply.other_offers], power

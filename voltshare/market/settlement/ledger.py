@@ -44,7 +44,7 @@ PAYMENTS = {
     # The network operator buys the losses, and all energy that flowed otherwise than it was billed.
     "losses": Payment(NETWORK_OPERATOR, RETAILER),
     "undelivered": Payment(NETWORK_OPERATOR, RETAILER),  # trades with the retailer that are billed despite relief
-    "imbalance": Payment(NETWORK_OPERATOR, RETAILER),  # shared energy that a wrong forecast left unmatched
+    "imbalance": Payment(NETWORK_OPERATOR, RETAILER),  # shared energy that wrong bids or forecasts left unmatched
     "cancelled_trades": Payment(NETWORK_OPERATOR, RETAILER),  # shared energy that relief left unmatched
     "balancing_refund": Payment(NETWORK_OPERATOR, RETAILER),  # negative: its own part of the price of those purchases
 }

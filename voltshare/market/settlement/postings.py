@@ -7,7 +7,7 @@ network operator:
 - the difference between a prosumer's delivered and billed trades with the retailer, at that prosumer's tariffs;
 - shared energy that has lost its partner, at the buy price if it is missing and at the sell price if it is left over.
 
-`agents/bookkeeping.py` adds the items that depend on the scenario or on earlier steps.
+`pipeline/bookkeeping.py` adds the items that depend on the scenario or on earlier steps.
 """
 
 import numpy as np
@@ -65,30 +65,30 @@ def post_undelivered(ledger: Ledger, equilibrium: Equilibrium, trades: Trades) -
 
 
 def post_unmatched(
-    ledger: Ledger, equilibrium: Equilibrium, trades: Trades, community_of_market: Array, on_forecast: bool
+    ledger: Ledger, equilibrium: Equilibrium, trades: Trades, community_of_market: Array, differs_from_bids: bool
 ) -> Ledger:
-    """Post the shared energy that a wrong forecast or relief has left without a partner.
+    """Post the shared energy that a wrong forecast, an untruthful bid or relief has left without a partner.
 
     `community_of_market` has the same number for markets that share with each other. Each community is balanced by
     itself, so a shortage in one is not offset by a surplus in another.
     """
-    if trades.delivered is equilibrium.dispatch and not on_forecast:
+    if trades.delivered is equilibrium.dispatch and not differs_from_bids:
         return ledger
     markets = equilibrium.response.markets
     imbalance, unmatched = (
         Entry(float(short_kw.sum()), float(short_kw @ np.where(short_kw > 0, markets.buy_price, markets.sell_price)))
-        for short_kw in _shortages_kw(equilibrium, trades, community_of_market, on_forecast)
+        for short_kw in _shortages_kw(equilibrium, trades, community_of_market, differs_from_bids)
     )
     cancelled = Entry(unmatched.kw - imbalance.kw, unmatched.amount - imbalance.amount)
     return ledger.with_entries(imbalance=imbalance, cancelled_trades=cancelled)
 
 
-def _shortages_kw(equilibrium: Equilibrium, trades: Trades, community: Array, on_forecast: bool) -> list[Array]:
-    """Return the shared power that is missing because of the forecast, and then in all, by market.
+def _shortages_kw(equilibrium: Equilibrium, trades: Trades, community: Array, differs_from_bids: bool) -> list[Array]:
+    """Return the shared power that is missing because the bids were wrong, and then in all, by market.
 
     A community's shortage is spread evenly over its markets, so that it is bought at their mean tariff.
     """
-    imbalance_kw = equilibrium.shared_kw * on_forecast
+    imbalance_kw = equilibrium.shared_kw * differs_from_bids
     cancelled_kw = equilibrium.response.sum_by_market(trades.delivered.shared_kw - equilibrium.dispatch.shared_kw)
     shortages_kw = []
     for excess_kw in (imbalance_kw, imbalance_kw + cancelled_kw):
@@ -99,12 +99,12 @@ def _shortages_kw(equilibrium: Equilibrium, trades: Trades, community: Array, on
 
 
 def balancing_purchases_kw(
-    equilibrium: Equilibrium, trades: Trades, community_of_market: Array, on_forecast: bool
+    equilibrium: Equilibrium, trades: Trades, community_of_market: Array, differs_from_bids: bool
 ) -> Array | float:
     """Return by how much the purchases from the retailer exceed those that are billed to prosumers, by market."""
-    if trades.delivered is equilibrium.dispatch and not on_forecast:
+    if trades.delivered is equilibrium.dispatch and not differs_from_bids:
         return 0.0
-    short_kw = _shortages_kw(equilibrium, trades, community_of_market, on_forecast)[1]
+    short_kw = _shortages_kw(equilibrium, trades, community_of_market, differs_from_bids)[1]
     undelivered_kw = equilibrium.response.sum_by_market(trades.delivered.bought_kw - trades.billed.bought_kw)
     return undelivered_kw + np.maximum(short_kw, 0)
 

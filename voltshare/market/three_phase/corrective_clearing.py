@@ -7,7 +7,6 @@ hold for the three-phase objective, so none is given. A gap is reported only if 
 the gap of the balanced search.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,14 +16,13 @@ from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.validation.violations import describe_violations, list_phase_violations
 from voltshare.market.clearing_result import Clearing
-from voltshare.market.designs.catalogue import LS, Design
 from voltshare.market.local.curve_building import build_curves
-from voltshare.market.local.equilibrium import Equilibrium
-from voltshare.market.methods import BUILT_IN_METHODS, find_method
+from voltshare.market.methods import BEST_RESPONSE
 from voltshare.market.operator_problem import OperatorProblem
 from voltshare.market.three_phase.corrective_controls import DispatchedClearing, with_secure_controls
 from voltshare.market.three_phase.limit_adjustment import Candidate, search_adjusted_limits, without_limits
 from voltshare.market.three_phase.redispatch_search import RedispatchVariables, search_redispatch
+from voltshare.market.trading import LocalSharing, TradingScheme
 from voltshare.market.upper.problem import UpperProblem
 
 _CORRECTED_NOTE = "The balanced clearing was corrected on three phases. The result's optimality gap is not known."
@@ -35,10 +33,9 @@ _INFEASIBLE_NOTE = (
 
 @dataclass(frozen=True, eq=False)
 class CorrectiveClearing:
-    """The operator's problem on three phases. `equilibrium_at` gives the bidders' response to a clearing's prices."""
+    """The operator's problem on three phases."""
 
     operator_problem: OperatorProblem
-    equilibrium_at: Callable[[Clearing], Equilibrium]
 
     def solve(self) -> Clearing:
         """Return the corrected clearing. It is `infeasible` if security is promised and no secure one is found."""
@@ -58,8 +55,12 @@ class CorrectiveClearing:
         return self._corrected_clearing(best, balanced)
 
     @property
+    def _sets_prices(self) -> bool:
+        return self.operator_problem.trading.is_priced_by_operator
+
+    @property
     def _promises_security(self) -> bool:
-        return self.operator_problem.design.sets_prices and find_method(self.operator_problem.method).promises_security
+        return self._sets_prices and self.operator_problem.method.promises_security
 
     @property
     def _needs_balanced_limits(self) -> bool:
@@ -70,19 +71,17 @@ class CorrectiveClearing:
         problem, phase = self.operator_problem, self.operator_problem.response.prosumers.phase
         if phase is None or set(phase) <= {"", "abc"}:
             return True
-        return problem.design.sets_prices and (self._prices_move_power or problem.method != "best-response")
+        return self._sets_prices and (self._prices_move_power or problem.method is not BEST_RESPONSE)
 
     @property
     def _prices_move_power(self) -> bool:
         supply = self.operator_problem.response.supply
         return bool((supply.min_offer_kw < supply.max_offer_kw).any())
 
-    def _clear_balanced(self, limits: Feeder, design: Design | None = None) -> Clearing:
+    def _clear_balanced(self, limits: Feeder, trading: TradingScheme | None = None) -> Clearing:
         """Clear on the balanced model, without a diagnosis, whose causes and fixes would not hold on three phases."""
-        problem = self.operator_problem
-        return replace(
-            problem, feeder=limits, options=replace(problem.options, diagnose=False), design=design or problem.design
-        ).solve()
+        problem = self.operator_problem.without_diagnosis()
+        return replace(problem, feeder=limits, trading=trading or problem.trading).solve()
 
     def _try_limits(self, limits: Feeder) -> Candidate[Clearing] | None:
         clearing = self._clear_balanced(limits)
@@ -90,7 +89,7 @@ class CorrectiveClearing:
 
     def evaluate(self, clearing: Clearing) -> Candidate[Clearing]:
         """Set the controls for a clearing on three phases, and return it as a candidate with its cost."""
-        equilibrium, options = self.equilibrium_at(clearing), self.operator_problem.options
+        equilibrium, options = self.operator_problem.equilibrium_of(clearing), self.operator_problem.options
         response, dispatch = equilibrium.response, equilibrium.dispatch
         dispatched = DispatchedClearing(clearing, response.supply, dispatch.supplied_kw, dispatch.injection_kw)
         clearing, delivered = with_secure_controls(self.operator_problem.feeder, dispatched, options)
@@ -108,9 +107,9 @@ class CorrectiveClearing:
         """
         feeder = self.operator_problem.feeder
         best = search_adjusted_limits(feeder, first, self._try_limits)
-        if self.operator_problem.method not in BUILT_IN_METHODS:
+        if not self.operator_problem.method.is_built_in:
             return best
-        local = self.evaluate(self._clear_balanced(without_limits(feeder), design=LS))
+        local = self.evaluate(self._clear_balanced(without_limits(feeder), LocalSharing()))
         best = min(best, local, key=lambda candidate: candidate.rank)
         return (
             best
@@ -121,7 +120,7 @@ class CorrectiveClearing:
     def _corrected_clearing(self, best: Candidate[Clearing], balanced: Clearing) -> Clearing:
         is_same, clearing = best.solution is balanced, best.solution
         notes = list(clearing.notes) if is_same or clearing.devices_idle else []
-        if self.operator_problem.design.sets_prices and not is_same:
+        if self._sets_prices and not is_same:
             notes.append(_CORRECTED_NOTE)
         unproved = replace(clearing, bound=None, gap=None, limit_multipliers=None, cone_gap=None)
         return replace(unproved, is_secure=best.is_secure, is_phase_corrected=not is_same, notes=tuple(notes))

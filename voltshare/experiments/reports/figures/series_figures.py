@@ -101,7 +101,9 @@ def power(axes: Any, result: RunRecord, step: int | None = None) -> None:
 def prices(axes: Any, result: RunRecord, step: int | None = None) -> None:
     """Plot the range of the markets' sharing prices over time, with the buy and sell prices."""
     scenario, band = result.scenario, _price_range(result)
-    for tariff, label in ((scenario.profiles.buy_price, "Tariffs"), (scenario.profiles.sell_price, None)):
+    for name, label in (("buy_price", "Tariffs"), ("sell_price", None)):
+        # The steps have the markets' mean, with any tariff that was set. Those of the first release have none.
+        tariff = result.steps.get(name, getattr(scenario.profiles, name))
         draw_stairs(axes, scenario, np.resize(tariff, len(band)), color="0.3", linestyle="--", label=label)
     if band["max"].notna().any():
         draw_stairs(axes, scenario, band["max"], band["min"], color=_colour(result), alpha=0.7, label="Sharing prices")

@@ -20,7 +20,7 @@ from voltshare.experiments.results.comparison_record import (
     relative_tolerance,
 )
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
-from voltshare.market.designs.grid_codes import GridCode
+from voltshare.market.designs.design import Design
 from voltshare.scenarios.scenario import Scenario
 
 _LOW_GAIN_SHARE = 0.5  # GS gets a note if it reaches less than this share of the benchmark's gain
@@ -61,6 +61,8 @@ def _unshared_kwh(comparison: ComparisonRecord, label: str) -> float:
 
 def _explain_low_gain(comparison: ComparisonRecord) -> str:
     cost, scenario = comparison.table.total_cost, comparison.scenario
+    if comparison.has_custom_agents:
+        return "Your own agents may be the cause. A comparison without them would tell."
     if scenario.fee_crosses_tariffs:
         return "The network's part of the buy price may be the cause; see the note on it."
     if comparison.table.network_fees["gs"] or comparison.results["gs"].scenario.shared_fee:
@@ -83,8 +85,7 @@ def _explain_planner_gap(scenario: Scenario) -> str:
         and config.battery.policy != "bid",
         'loads do not wait, where waiting_loads.policy could be "bid"': config.waiting_loads
         and config.waiting_loads.policy != "bid",
-        "devices are scheduled on an [outlook] with errors": scenario.uses_outlook
-        and config.outlook_method != "perfect",
+        "devices are scheduled on an [outlook] with errors": scenario.has_outlook_errors,
         "the network's part of the buy price counts as a cost": scenario.fees and scenario.fees.utility.is_charged,
         "solar is curtailed pro rata, and not where that helps most": scenario.options.curtailment == "pro-rata",
     }
@@ -102,6 +103,8 @@ def _explain_excess_cost(comparison: ComparisonRecord, label: str) -> str:
     excess = gs.drop(["design", "method", "status"]) - alternative.drop(["design", "method", "status"])
     if alternative.voltage_violations or alternative.overloads:
         return "which breaks limits that GS pays to keep"
+    if comparison.has_custom_agents:
+        return "perhaps because of your own agents; a comparison without them would tell"
     if cause := _cause_in_ledger(excess, has_relief=bool(gs.dimmed_kwh + gs.curtailed_kwh + gs.shed_kwh)):
         return cause
     if comparison.results["gs"].scenario.shared_fee:
@@ -151,7 +154,9 @@ def _cause_in_settings(scenario: Scenario, gap: float) -> str:
         )
     if scenario.clears_on_forecast:
         return "because it fixes its prices on a forecast, and the actual values differ"
-    if scenario.uses_outlook and scenario.config.outlook_method != "perfect":
+    if scenario.has_outlook_errors and scenario.is_drawn:
+        return "perhaps because its devices do not know the draw in advance; a run without one would tell"
+    if scenario.has_outlook_errors:
         return 'perhaps because its devices are scheduled on a wrong forecast; outlook.method = "perfect" would tell'
     if scenario.grid.network.circuit:
         return "most likely because its prices are set on the balanced model, which ignores the individual phases"
@@ -163,6 +168,17 @@ def _cause_in_settings(scenario: Scenario, gap: float) -> str:
         f"because its search stopped at a gap of {format_number(gap, '.1e')}, "
         "or because its objective overprices relief"
     )
+
+
+def notes_on_agents(comparison: ComparisonRecord) -> Iterator[str]:
+    """Yield a note if a user's agents gave the designs different inputs."""
+    if comparison.inputs_differ:
+        names = sorted({name for result in comparison.results.values() for name in result.summary["inputs_set"]})
+        yield (
+            f"The designs did not get the same inputs, as your agents set {' or '.join(names)} differently under them. "
+            "The differences in cost include that, and put no value on load that agents gave up. The planner gets the "
+            "values that they set under NS."
+        )
 
 
 def notes_on_compared_steps(comparison: ComparisonRecord) -> Iterator[str]:
@@ -193,10 +209,10 @@ def notes_on_unequal_terms(rows: pd.DataFrame, scenario: Scenario) -> Iterator[s
         yield "The total cost puts no value on energy that your own devices have stored, or still need, at the end."
 
 
-def _grid_codes(rows: pd.DataFrame) -> dict[str, GridCode]:
+def _grid_codes(rows: pd.DataFrame) -> dict[str, Design]:
     """Return the grid codes among the rows' designs, by their short names."""
     designs = (design for design in BUILT_IN_DESIGNS.values() if design.name in set(rows.design))
-    return {design.short_title: design.grid_code for design in designs if design.grid_code}
+    return {design.short_title: design for design in designs if not design.optimises_controls}
 
 
 def _notes_on_payment_for_relief(rows: pd.DataFrame) -> Iterator[str]:
@@ -279,5 +295,5 @@ def _notes_on_hindsight(comparison: ComparisonRecord) -> Iterator[str]:
             "This grid is so large that hindsight is solved in short subproblems. The bound is valid but loose, so the "
             "shares of its gain are understated."
         )
-    if any(result.scenario.design.grid_code for result in comparison.results.values()):
+    if not all(result.scenario.design.optimises_controls for result in comparison.results.values()):
         yield "Hindsight may also curtail and use reactive power as the grid codes do, so that it bounds them too."

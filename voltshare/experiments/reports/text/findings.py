@@ -15,6 +15,7 @@ from voltshare.experiments.reports.labels import (
     short_name,
 )
 from voltshare.experiments.reports.text.comparison_notes import (
+    notes_on_agents,
     notes_on_benchmark,
     notes_on_compared_steps,
     notes_on_gs_cost,
@@ -29,6 +30,7 @@ from voltshare.experiments.studies.benchmark_runs import case_values
 from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
 from voltshare.market.designs.catalogue import PAPER_DESIGNS
+from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
 
@@ -146,7 +148,10 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
     """Return a comparison's notes, then those of its runs. A note that only some designs have names those designs."""
     if comparison.saved_notes is not None:
         return list(comparison.saved_notes)
-    table, notes = comparison.table, [*notes_on_gs_cost(comparison), *notes_on_compared_steps(comparison)]
+    table, notes = (
+        comparison.table,
+        [*notes_on_agents(comparison), *notes_on_gs_cost(comparison), *notes_on_compared_steps(comparison)],
+    )
     if len(uncompared := table.index[table.steps_compared == 0].drop(HINDSIGHT, errors="ignore")):
         notes.append(
             f"There are no results for {join_with_and(map(short_name, uncompared))}, because a clearing is missing in "
@@ -235,8 +240,10 @@ def _case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
     """
     cases, by_kind = scenario.config.cases, dict[str, list[str]]()
     cases = [cases[index] for index in np.unique(np.linspace(0, len(cases) - 1, _MAX_CASES).round().astype(int))]
+    inputs_set = sorted({name for names in runs.get("inputs_set", pd.Series()).dropna() for name in names.split()})
     for case in map(scenario.with_values, map(case_values, cases)):
-        for note in (*notes_on_unequal_terms(runs, case), *case.notes, *case.assumptions):
+        drawn = case.for_draw(case.draws[0]) if case.draws else case
+        for note in (*notes_on_unequal_terms(runs, case), *case.notes, *assumptions(drawn, inputs_set)):
             by_kind.setdefault(re.sub(r"[\d.,]+", "", note), []).append(note)
     notes = []
     for similar in by_kind.values():

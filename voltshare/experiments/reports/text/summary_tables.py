@@ -126,7 +126,7 @@ def run_summary_table(result: RunRecord) -> pd.DataFrame:
             rows[label] = template.format(**fields, money=money_unit(scenario, summary["steps_cleared"]))
     if "max_unbalance_percent" in summary:
         rows = {_THREE_PHASE_LABELS.get(label, label): cell for label, cell in rows.items()}
-    if scenario.clears_on_forecast and summary["imbalance_kw"] is not None:
+    if summary["imbalance_kw"] or (scenario.clears_on_forecast and summary["imbalance_kw"] is not None):
         rows["Sharing imbalance"] = f"{format_number(summary['imbalance_kw'])} kW"
     if "rounds" in solver:
         rows["Exchange"] = f"{solver['rounds']:,} rounds, {solver['messages']:,} messages"

@@ -7,33 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.agents.bookkeeping import Bookkeeper, UnbilledEnergy
-from voltshare.agents.energy_tracing import EnergyTracer
-from voltshare.agents.forecasting.price_forecast import local_price_forecast
-from voltshare.agents.rolling_horizon import RollingHorizon
 from voltshare.arrays import Array, sum_by
+from voltshare.batches import ONE_STEP, StepAxis
 from voltshare.devices.battery_policies import BatteryFleet
-from voltshare.devices.device import USER_DEVICES, Device, DeviceContext, SetpointOverride, is_built_in_column
+from voltshare.devices.device import USER_DEVICES, Device, DeviceContext, is_built_in_column
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.errors import InputError
-from voltshare.market.participants import Markets, Offers, Prosumers
+from voltshare.market.participants import Offers
 from voltshare.market.settlement.ledger import BILL_ITEMS
-from voltshare.scenarios.scenario import Scenario
+from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.pipeline.energy_tracing import EnergyTracer
+from voltshare.pipeline.forecasting.price_forecast import local_price_forecast
+from voltshare.pipeline.rolling_horizon import RollingHorizon
+from voltshare.pipeline.step_inputs import StepInputs
+from voltshare.pipeline.world import World
 
 
 class DeviceFleet:
     """The batteries, waiting loads and user devices of a run. `in_market` is False for the planner's devices."""
 
-    def __init__(self, scenario: Scenario, in_market: bool = True) -> None:
-        self.scenario = scenario
+    def __init__(self, world: World, in_market: bool = True) -> None:
+        self._world, self.scenario = world, (scenario := world.scenario)
         self._battery = battery = BatteryFleet(scenario) if scenario.community.batteries else None
         self._waiting = waiting = WaitingLoads(scenario) if scenario.charging_windows else None
         built_in = {name: device for name, device in (("battery", battery), ("waiting", waiting)) if device}
         self.devices: dict[str, Device] = {**built_in}
         self.devices |= {name: USER_DEVICES[name](scenario) for name in scenario.config.devices}
         needs_schedule = any(device.is_scheduled for device in built_in.values())
-        self._scheduler = RollingHorizon(scenario, battery, waiting, in_market) if needs_schedule else None
-        self.energy_tracer = EnergyTracer(scenario)
+        self._scheduler = RollingHorizon(world, battery, waiting, in_market) if needs_schedule else None
+        self._energy_tracer = EnergyTracer(scenario)
         self.bookkeeper = Bookkeeper(scenario)
         self.unbilled = UnbilledEnergy()  # of the latest step
         self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's offers, and their rows among all offers
@@ -49,13 +51,15 @@ class DeviceFleet:
         idle = {"battery"} if self.scenario.config.battery.policy == "idle" else set()
         return bool(self.devices.keys() - idle) or self.bookkeeper.couples_steps
 
-    def offers(
-        self, step: int, markets: Markets, expected: Prosumers, overrides: Mapping[str, SetpointOverride] | None = None
-    ) -> list[Offers]:
+    def tracer(self, steps: StepAxis) -> EnergyTracer:
+        """Return the run's energy tracer, or for a batch, whose devices are idle, a new one in the batch's layout."""
+        return EnergyTracer(self.scenario, steps) if steps.is_batch else self._energy_tracer
+
+    def offers(self, inputs: StepInputs) -> list[Offers]:
         """Return each kind of device's offers for this step. They must be appended after the prosumers' own offers."""
-        scenario, market = self.scenario, expected.market
         if not self.devices:
             return []
+        scenario, step, markets, expected = self.scenario, inputs.step, inputs.markets, inputs.expected
         if self._waiting:
             self._waiting.begin_step(step)
         peak_tracker = self.bookkeeper.peak_tracker
@@ -65,11 +69,11 @@ class DeviceFleet:
             hours=scenario.hours,
             hour=scenario.hour_at(step),
             net_load_kw=expected.net_load_kw,
-            buy_price=markets.buy_price[market],
-            sell_price=markets.sell_price[market],
+            buy_price=markets.buy_price[expected.market],
+            sell_price=markets.sell_price[expected.market],
             schedule=self._scheduler.scheduled_step(step, expected.net_load_kw, peak_kw) if self._scheduler else None,
-            local_prices=partial(local_price_forecast, scenario, step),
-            overrides=overrides or {},
+            local_prices=partial(local_price_forecast, self._world, step),
+            overrides=inputs.overrides,
         )
         row = 0 if expected.offers is None else len(expected.offers)
         for name, device in self.devices.items():
@@ -93,19 +97,18 @@ class DeviceFleet:
             "waiting_rated_kw": waiting.get("rated_kw", zeros),
         }
 
-    def idle_columns(self) -> dict[str, Array]:
-        """Return the columns that `advance` gives in every step when all devices are idle."""
-        battery = self._battery
-        return {"battery_kw": np.zeros(len(battery.stored_kwh)), **battery.report()} if battery else {}
-
     @property
     def user_device_offers(self) -> list[Offers]:
         """This step's offers of the user's registered devices."""
         return [self._offered[name][0] for name in self.scenario.config.devices]
 
-    def advance(self, offer_kw: Array | None) -> dict[str, Array]:
+    def advance(self, offer_kw: Array | None, steps: StepAxis = ONE_STEP) -> dict[str, Array]:
         """Update the devices with each offer's delivered power, or 0 if None. Return result columns by prosumer."""
         columns, count = {}, len(self.scenario.community.prosumers)
+        if steps.is_batch:  # it has no devices but idle batteries
+            self.unbilled = UnbilledEnergy()
+            idle = {"battery_kw": np.zeros(count), **self._battery.report()} if self._battery else {}
+            return {name: steps.tile(column) for name, column in idle.items()}
         due_before_kwh = self._waiting.due_from_earlier_steps_kwh(self._context) if self._waiting else 0.0
         deliverable_before_kwh = self._deliverable_kwh
         for name, (offers, rows) in self._offered.items():
@@ -146,7 +149,7 @@ class DeviceFleet:
         }
         return {
             "devices": devices,
-            "origins": self.energy_tracer.state(),
+            "origins": self._energy_tracer.state(),
             "plan": self._scheduler.state() if self._scheduler else None,
             "books": self.bookkeeper.state(),
         }
@@ -156,7 +159,7 @@ class DeviceFleet:
         for name, fields in state["devices"].items():
             for field, values in fields.items():
                 setattr(self.devices[name], field, np.array(values))
-        self.energy_tracer.restore(state["origins"])
+        self._energy_tracer.restore(state["origins"])
         self.bookkeeper.restore(state["books"])
         if self._scheduler and state["plan"]:
             self._scheduler.restore(state["plan"])

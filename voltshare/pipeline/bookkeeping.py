@@ -57,7 +57,9 @@ class Bookkeeper:
         ledger = self.post(outcome.ledger, step, dispatch.bought_kw, dispatch.injection_kw, unbilled)
         if scenario.fees and outcome.equilibrium and outcome.trades:
             communities = scenario.design.trading.communities(np.arange(len(scenario.market_ids)), scenario.options)
-            bought_kw = balancing_purchases_kw(outcome.equilibrium, outcome.trades, communities, outcome.on_forecast)
+            bought_kw = balancing_purchases_kw(
+                outcome.equilibrium, outcome.trades, communities, outcome.differs_from_bids
+            )
             ledger = self.post_balancing_refund(ledger, step, bought_kw)
         outcome.bills = Bills(ledger)
 

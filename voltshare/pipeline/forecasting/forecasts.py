@@ -1,4 +1,4 @@
-"""Forecast load and solar over the coming steps, by `outlook.method`. Tariffs and charging windows are known."""
+"""Forecast load and solar over the coming steps, by `outlook.method`. The scenario's tariffs and windows are known."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +10,9 @@ from voltshare.arrays import Array
 from voltshare.batches import StepNumbers
 from voltshare.devices.forecast_registry import NOISY, YESTERDAY, ForecastHistory, call_user_forecaster
 from voltshare.grid.feeder import Feeder
-from voltshare.market.participants import Prosumers
+from voltshare.market.participants import Markets, Prosumers
+from voltshare.pipeline.step_inputs import with_changed_tariffs
+from voltshare.pipeline.world import World
 from voltshare.scenarios.config import OutlookConfig
 from voltshare.scenarios.scenario import Scenario
 from voltshare.scenarios.seeds import RandomStream, stream_seed
@@ -20,33 +22,41 @@ _KNOT_SPACING_H = 6.0  # forecast errors are drawn independently at this spacing
 
 
 class StepForecast(NamedTuple):
-    """The forecast of one step: the prosumers, and the feeder with its forecast background."""
+    """The forecast of one step: the prosumers, the feeder with its background, and the markets with their tariffs."""
 
     prosumers: Prosumers
     feeder: Feeder
+    markets: Markets
 
 
 def perfect_forecast(scenario: Scenario, step: StepNumbers) -> StepForecast:
     """Return the scenario's own values, before any Monte Carlo draw. This is the `perfect` outlook."""
-    return StepForecast(scenario.forecast_at(step), scenario.feeder_at(step))
+    return StepForecast(scenario.forecast_at(step), scenario.feeder_at(step), scenario.markets_at(step))
 
 
-def forecast_steps(scenario: Scenario, steps: range) -> list[StepForecast]:
+def present_values(world: World, now: int) -> StepForecast:
+    """Return what is known of the present step: its actual values, unless the market clears on a forecast."""
+    inputs = world.actual(now)
+    return StepForecast(inputs.expected, inputs.feeder, inputs.markets)
+
+
+def forecast_steps(world: World, steps: range) -> list[StepForecast]:
     """Return a forecast of each step, made at the first, under any outlook but `perfect`."""
-    assert scenario.config.outlook
-    method = _BUILT_IN.get(scenario.config.outlook.method, _user_forecast)
-    return [_known_values(scenario, steps.start, steps.start), *(method(scenario, steps) if len(steps) > 1 else ())]
+    method = _BUILT_IN.get(world.scenario.config.outlook_method, _user_forecast)
+    return [present_values(world, steps.start), *(method(world, steps) if len(steps) > 1 else ())]
 
 
-def _known_values(scenario: Scenario, step: int, now: int) -> StepForecast:
-    """Return a step's actual values, except for the present step of a market that clears on a forecast."""
-    if step == now and scenario.clears_on_forecast:
-        return perfect_forecast(scenario, step)
-    return StepForecast(scenario.prosumers_at(step), scenario.feeder_at(step))
-
-
-def _from_yesterday(scenario: Scenario, steps: range) -> list[StepForecast]:
-    return [_known_values(scenario, step, steps.start) for step in previous_day_steps(scenario, steps).tolist()]
+def _from_yesterday(world: World, steps: range) -> list[StepForecast]:
+    """Repeat the latest known day. The scenario's tariffs are known, but one that was set is repeated too."""
+    forecasts, sources = [], previous_day_steps(world.scenario, steps).tolist()
+    known = {source: world.actual(source) for source in set(sources)}
+    for step, source in zip(steps[1:], sources, strict=True):
+        inputs = known[source]
+        markets = with_changed_tariffs(world.scenario.markets_at(step), inputs.actual, inputs.changes)
+        forecasts.append(
+            StepForecast(inputs.expected if source == steps.start else inputs.actual, inputs.feeder, markets)
+        )
+    return forecasts
 
 
 def previous_day_steps(scenario: Scenario, steps: range) -> Array:
@@ -61,19 +71,19 @@ def previous_day_steps(scenario: Scenario, steps: range) -> Array:
     return np.where(exists, np.minimum(source, steps.start), steps.start)
 
 
-def _with_noise(scenario: Scenario, steps: range) -> list[StepForecast]:
+def _with_noise(world: World, steps: range) -> list[StepForecast]:
     """Add errors that shrink as a step comes near. The seed fixes them, so all designs meet the same ones."""
-    config, forecasts = scenario.config.outlook, []
+    scenario, config, forecasts = world.scenario, world.scenario.config.outlook, []
     assert config
     errors = _ForecastErrors(scenario, config)
     for step in steps[1:]:
-        actual, feeder = _known_values(scenario, step, steps.start)
+        inputs = world.actual(step)
+        actual = inputs.actual
         at_h = (scenario.profiles.timeline.step_offset + step) * scenario.hours
         solar, load, by_prosumer = errors.factors(at_h, (step - steps.start) * scenario.hours)
         solar_kw = np.minimum(actual.solar_kw * solar, np.maximum(scenario.max_solar_kw, actual.solar_kw))
-        forecasts.append(
-            StepForecast(actual.with_powers(actual.load_kw * by_prosumer, solar_kw), _scale_feeder(feeder, load, solar))
-        )
+        prosumers = actual.with_powers(actual.load_kw * by_prosumer, solar_kw)
+        forecasts.append(StepForecast(prosumers, _scale_feeder(inputs.feeder, load, solar), inputs.markets))
     return forecasts
 
 
@@ -114,31 +124,19 @@ def _scale_feeder(feeder: Feeder, load: float, solar: float) -> Feeder:
     return feeder.in_interval(unit_change_kva=factor * (base_kva + feeder.unit_change_kva) - base_kva)
 
 
-def _user_forecast(scenario: Scenario, steps: range) -> list[StepForecast]:
+def _user_forecast(world: World, steps: range) -> list[StepForecast]:
     """Forecast load and solar by the user's function. Reactive load and the background are yesterday's."""
-    assert scenario.config.outlook
-    now = steps.start
-    load_kw, solar_kw = _history(scenario, now)
+    scenario, now = world.scenario, steps.start
+    present = present_values(world, now).prosumers
+    # This is a copy, which the user's function may change.
+    load_kw, solar_kw = np.concatenate([world.history_kw(now), [[present.load_kw], [present.solar_kw]]], axis=1)
     history = ForecastHistory(load_kw, solar_kw, len(steps) - 1, scenario.hours, scenario.hour_at(now))
     forecast = zip(
-        _from_yesterday(scenario, steps), *call_user_forecaster(scenario.config.outlook.method, history), strict=True
+        _from_yesterday(world, steps), *call_user_forecaster(scenario.config.outlook_method, history), strict=True
     )
     return [
-        StepForecast(replace(base, load_kw=load, solar_kw=solar), feeder) for (base, feeder), load, solar in forecast
+        base._replace(prosumers=replace(base.prosumers, load_kw=load, solar_kw=solar)) for base, load, solar in forecast
     ]
 
 
-def _history(scenario: Scenario, now: int) -> Array:
-    """Return load and solar up to the present step, as a copy that the user's function may change."""
-    draw, filled_steps, kw = scenario.shared_cache.get("history", (None, 0, None))
-    if kw is None or draw != scenario.config.draw:
-        filled_steps, kw = 0, np.zeros((2, scenario.steps, len(scenario.community.prosumers)))
-    for step in range(filled_steps, now):
-        actual = scenario.prosumers_at(step)
-        kw[:, step] = actual.load_kw, actual.solar_kw
-    scenario.shared_cache["history"] = scenario.config.draw, max(filled_steps, now), kw
-    present = _known_values(scenario, now, now).prosumers
-    return np.concatenate([kw[:, :now], [[present.load_kw], [present.solar_kw]]], axis=1)
-
-
-_BUILT_IN: dict[str, Callable[[Scenario, range], list[StepForecast]]] = {YESTERDAY: _from_yesterday, NOISY: _with_noise}
+_BUILT_IN: dict[str, Callable[[World, range], list[StepForecast]]] = {YESTERDAY: _from_yesterday, NOISY: _with_noise}

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltshare.agents.forecasting.forecasts import StepForecast
-from voltshare.agents.forecasting.price_forecast import map_over_forecast
 from voltshare.arrays import Array, sum_by
 from voltshare.batches import StepNumbers
 from voltshare.devices.scheduling.horizon_data import FlexibleOffers, HorizonData, NetworkHorizon, PeakTariffHorizon
 from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.local.prosumer_supply import ProsumerSupply
-from voltshare.scenarios.scenario import Scenario
+from voltshare.pipeline.forecasting.forecasts import StepForecast
+from voltshare.pipeline.forecasting.price_forecast import map_over_forecast
+from voltshare.pipeline.step_inputs import with_changed_slack
+from voltshare.pipeline.world import World
 
 
 class _StepData(NamedTuple):
@@ -22,14 +23,18 @@ class _StepData(NamedTuple):
     surplus_kw: Array  # by prosumer, with offers at their minimum
     curtailable_kw: Array
     fixed_kva: Array  # by node
+    tariffs: Array  # the sell price, capped at the buy price, and the buy price, each by market
     offers: FlexibleOffers
 
 
 class ScheduleInputs:
-    """The source of `HorizonData` for the scheduled devices of `owners`. Fees apply only if they are `in_market`."""
+    """The source of `HorizonData` for the devices of `owners` over some steps. Fees apply only `in_market`."""
 
-    def __init__(self, scenario: Scenario, owners: Array, in_market: bool) -> None:
-        self.scenario, design = scenario, scenario.design
+    def __init__(self, world: World, steps: range, owners: Array, in_market: bool) -> None:
+        scenario, design = world.scenario, world.scenario.design
+        self._world, self.scenario, self._steps = world, scenario, steps
+        self._step_data = map_over_forecast(world, steps, "outlook", self._compute_step_data)
+        self._tariffs = np.stack([data.tariffs for data in self._step_data], axis=-1)
         market, markets = scenario.community.prosumers.market, scenario.community.markets
         is_joint = design.trading.schedules_jointly and not (in_market and scenario.fee_forbids_sharing)
         self._fee = scenario.shared_fee if is_joint and in_market else None
@@ -37,9 +42,7 @@ class ScheduleInputs:
         group = design.trading.communities(market, scenario.options) if is_joint else np.arange(len(market))
         self._is_one_community = is_joint and not group.any()
         if self._is_one_community:
-            rates = [*scenario.tariffs, self._fee] if self._fee else scenario.tariffs
-            tariffs = np.nan_to_num([rate.by_market for rate in rates], nan=np.inf)  # inf marks a rate from the profile
-            group = np.unique(tariffs, axis=1, return_inverse=True)[1].ravel()[market]
+            group = self._tariff_groups()[market]
         is_scheduled = np.full(len(market), True) if self._is_one_community else np.isin(group, group[owners])
         _, first_member, group_number = np.unique(group[is_scheduled], return_index=True, return_inverse=True)
         self.group = np.full(len(market), -1)
@@ -47,26 +50,35 @@ class ScheduleInputs:
         takes_price = is_joint and not design.trading.bids_curves
         self._elasticity = None if takes_price else markets.elasticity[market]
         self._market = market[is_scheduled][first_member]  # one market of each group
-        self._cached: tuple[range, list[_StepData]] = range(0), []
+
+    def _tariff_groups(self) -> Array:
+        """Return a number for each market, which is the same for those that have the same tariffs and fee."""
+        rates = [*self.scenario.tariffs, self._fee] if self._fee else self.scenario.tariffs
+        rows = np.nan_to_num([rate.by_market for rate in rates], nan=np.inf)  # inf marks a rate from the profile
+        if self._world.has_changed_tariffs:
+            rows = np.vstack([rows, *self._tariffs.swapaxes(1, 2)])
+        return np.unique(rows, axis=1, return_inverse=True)[1].ravel()
 
     def by_group(self, by_prosumer: Array) -> Array:
         """Sum values by prosumer into the groups that share a price. Prosumers in no group are left out."""
         return sum_by(self.group + 1, by_prosumer, len(self._market) + 1)[1:]
 
-    def net_load_kw(self, steps: range) -> Array:
-        """Return the forecast net load, as prosumers by steps."""
-        return np.column_stack([data.net_load_kw for data in self._step_data(steps)])
+    @property
+    def net_load_kw(self) -> Array:
+        """The forecast net load, as prosumers by steps."""
+        return np.column_stack([data.net_load_kw for data in self._step_data])
 
-    def horizon_data(self, steps: range, extra_kw: Array, peak_kw: Array) -> HorizonData:
-        """Return the scheduling problem's data for these steps.
+    def horizon_data(self, extra_kw: Array, peak_kw: Array) -> HorizonData:
+        """Return the scheduling problem's data.
 
         `extra_kw` is injected on top of the forecast, by prosumer and step. `peak_kw` is this month's peak so far.
         """
-        scenario, step_data = self.scenario, self._step_data(steps)
-        band = self._tariffs(steps)
+        scenario, steps, step_data = self.scenario, self._steps, self._step_data
+        band = self._tariffs[:, self._market]
         sell, buy = band
         whole_day = range(max(min(steps.start, steps.stop - round(24 / scenario.hours)), 0), steps.stop)
-        lowest_buy_price = self._tariffs(whole_day)[1].min(axis=1)
+        day_prices = buy if self._world.has_changed_tariffs else scenario.tariffs[0].over_steps(whole_day, self._market)
+        lowest_buy_price = day_prices.min(axis=1)
         if (stated_price := scenario.profiles.forecast_price) is not None:
             sell = buy = np.broadcast_to(stated_price[steps], buy.shape)
             lowest_buy_price = np.full(len(buy), stated_price[whole_day].min())
@@ -106,13 +118,10 @@ class ScheduleInputs:
         price_per_kw = np.column_stack([tariff.price_per_kw(number) for number in months]) * covered / remaining
         return PeakTariffHorizon(month, price_per_kw, peak_kw[:, None] * (months == months[0]))
 
-    def _tariffs(self, steps: range) -> Array:
-        """Return the sell price, capped at the buy price, and the buy price, each by group and step."""
-        buy, sell = (tariff.over_steps(steps, self._market) for tariff in self.scenario.tariffs)
-        return np.array([np.minimum(sell, buy), buy])
-
     def _network_horizon(self, step_data: list[_StepData]) -> NetworkHorizon:
-        scenario, feeder = self.scenario, self.scenario.feeder
+        scenario = self.scenario
+        # A slack voltage that was set is expected to stay as it is.
+        feeder = with_changed_slack(scenario.feeder, self._world.changes_in(self._steps.start))
         curtailable_kw = np.column_stack([data.curtailable_kw for data in step_data])
         return NetworkHorizon(
             feeder if scenario.design.enforces_voltage_limits else feeder.without_voltage_limits(),
@@ -121,16 +130,11 @@ class ScheduleInputs:
             curtailable_kw * (scenario.options.curtailment != "none"),
         )
 
-    def _step_data(self, steps: range) -> list[_StepData]:
-        if self._cached[0] != steps:
-            self._cached = steps, map_over_forecast(self.scenario, steps, "outlook", self._compute_step_data)
-        return self._cached[1]
-
     def _compute_step_data(self, step: StepNumbers, forecast: StepForecast) -> list[_StepData]:
-        prosumers, feeder = forecast
+        prosumers, feeder, markets = forecast
         supply, count, steps = (
-            ProsumerSupply(self.scenario.markets_at(step), prosumers),
-            len(self.group),
+            ProsumerSupply(markets, prosumers),
+            len(self.scenario.community.prosumers),
             np.atleast_1d(step),
         )
         curtailable, offers = CurtailablePower.from_supply(feeder, supply), supply.offers
@@ -150,4 +154,5 @@ class ScheduleInputs:
             kw.reshape(len(steps), -1) for kw in (prosumers.net_load_kw, supply.min_surplus_kw, curtailable.solar_kw)
         )
         fixed_kva = np.broadcast_to(curtailable.feeder_with_kvar(feeder).background_kva, (len(steps), feeder.tree.size))
-        return list(map(_StepData, *powers_kw, fixed_kva, by_step))
+        tariffs = np.reshape([markets.capped_sell_price, markets.buy_price], (2, len(steps), -1)).swapaxes(0, 1)
+        return list(map(_StepData, *powers_kw, fixed_kva, tariffs, by_step))

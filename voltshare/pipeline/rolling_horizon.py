@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltshare.agents.forecasting.price_forecast import horizon_steps
-from voltshare.agents.forecasting.schedule_inputs import ScheduleInputs
 from voltshare.arrays import Array, share_of, sum_by
 from voltshare.devices.batteries import Batteries
 from voltshare.devices.battery_policies import BatteryFleet
@@ -22,7 +20,9 @@ from voltshare.devices.device import ScheduledStep
 from voltshare.devices.scheduling.bids import DeviceSchedule
 from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule, ScheduledDevices, optimise_schedule
 from voltshare.devices.waiting_loads import WaitingLoads
-from voltshare.scenarios.scenario import Scenario
+from voltshare.pipeline.forecasting.price_forecast import horizon_steps
+from voltshare.pipeline.forecasting.schedule_inputs import ScheduleInputs
+from voltshare.pipeline.world import World
 
 _SCHEDULES_PER_HORIZON = 4
 # The planner sees one step, and would give up cheap night energy to save a little loss. So its devices bid steeply.
@@ -51,18 +51,19 @@ class _ActiveSchedule:
     schedule: OptimalSchedule | None  # None if there is nothing to schedule
     valid_steps: int
     net_load_kw: Array  # as forecast, by prosumer and period
+    inputs: ScheduleInputs | None = None
 
 
 class RollingHorizon:
     """The scheduler of the built-in batteries and waiting loads, which keeps their current schedule."""
 
     def __init__(
-        self, scenario: Scenario, battery: BatteryFleet | None, waiting: WaitingLoads | None, in_market: bool
+        self, world: World, battery: BatteryFleet | None, waiting: WaitingLoads | None, in_market: bool
     ) -> None:
-        self.scenario, self.battery, self.waiting = scenario, battery, waiting
+        self._world, self.scenario, self.battery, self.waiting = world, world.scenario, battery, waiting
         self._battery_owner = battery.owners if battery and battery.is_scheduled else np.zeros(0, int)
         self._windows = waiting.windows if waiting and waiting.is_scheduled else ChargingWindows.empty()
-        self._inputs = ScheduleInputs(scenario, np.append(self._battery_owner, self._windows.prosumer), in_market)
+        self._owners, self._in_market = np.append(self._battery_owner, self._windows.prosumer), in_market
         self._firmness = 1.0 if in_market else _PLANNER_FIRMNESS
         self._active: _ActiveSchedule | None = None
 
@@ -127,7 +128,7 @@ class RollingHorizon:
 
     def _deviates_from_schedule(self, active: _ActiveSchedule, now: InitialConditions, period: int) -> bool:
         """Return whether the energy is too far off schedule. A net load error counts as if it lasted an hour."""
-        if active.schedule is None:
+        if active.schedule is None or active.inputs is None:
             return False
         batteries, windows, hours = active.fleet.batteries, active.fleet.windows, self.scenario.hours
         stored_kwh = batteries.stored_kwh + hours * batteries.storage_rate_kw(
@@ -135,7 +136,7 @@ class RollingHorizon:
         ).sum(0)
         due_kwh = windows.energy_kwh + hours * active.schedule.waiting_loads.power_kw[:, :period].sum(axis=1)
         is_open = windows.last_h > now.step % self.scenario.steps * hours
-        forecast_error_kw = self._inputs.by_group(now.net_load_kw - active.net_load_kw[:, period])
+        forecast_error_kw = active.inputs.by_group(now.net_load_kw - active.net_load_kw[:, period])
         deviation_kwh = (
             np.abs(now.stored_kwh[self._battery_owner] - stored_kwh).sum()
             + np.abs(now.due_kwh[active.windows] - due_kwh)[is_open].sum()
@@ -159,11 +160,12 @@ class RollingHorizon:
         fleet = ScheduledDevices(self._battery_owner, batteries, windows)
         if not len(self._battery_owner) and not len(positions):
             return _ActiveSchedule(initial, fleet, positions, None, valid_steps, np.zeros(0))
-        forecast_kw = self._inputs.net_load_kw(steps)
+        inputs = ScheduleInputs(self._world, steps, self._owners, self._in_market)
+        forecast_kw = inputs.net_load_kw
         net_load_kw = np.column_stack([initial.net_load_kw, forecast_kw[:, 1:]])
         extra_kw = forecast_kw - net_load_kw + self._unscheduled_kw(initial, net_load_kw)
-        schedule = optimise_schedule(self._inputs.horizon_data(steps, extra_kw, initial.peak_kw), fleet, valid_steps)
-        return _ActiveSchedule(initial, fleet, positions, schedule, valid_steps, net_load_kw)
+        schedule = optimise_schedule(inputs.horizon_data(extra_kw, initial.peak_kw), fleet, valid_steps)
+        return _ActiveSchedule(initial, fleet, positions, schedule, valid_steps, net_load_kw, inputs)
 
     def _unscheduled_kw(self, initial: InitialConditions, net_load_kw: Array) -> Array:
         """Forecast the injection of built-in devices with a fixed rule. A user's policy or device counts as idle."""

@@ -1,7 +1,6 @@
 """Give an interval the voltage margins that meet `forecast.risk`, and cache them across Monte Carlo draws."""
 
 import hashlib
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 
 from voltshare.grid.feeder import Feeder
 from voltshare.market.chance_constraints import feeder_with_margins
-from voltshare.market.participants import Prosumers
+from voltshare.market.methods import ClearingMethod
 from voltshare.market.protocol import Interval
 from voltshare.scenarios.scenario import Scenario
 
@@ -27,12 +26,12 @@ def with_voltage_margins(scenario: Scenario, step: int, interval: Interval) -> I
         or not interval.design.enforces_voltage_limits
     ):
         return interval
-    cache, digest = scenario.shared_cache.setdefault("margins", {}), _digest(interval.bidders)
+    cache, digest = scenario.shared_cache.setdefault("margins", {}), _digest(interval)
     margins = cache.get(step)
-    if margins is None or margins.bidders_digest != digest:
+    if margins is None or margins.digest != digest or margins.method is not interval.method:
         undiagnosed = replace(interval, options=replace(interval.options, diagnose=False))
-        samples = partial(_sampled_bidders, scenario, step, interval.bidders)
-        margins = _Margins(digest, feeder_with_margins(undiagnosed, forecast.risk, samples))
+        samples = partial(scenario.margin_samples, step, interval.bidders)
+        margins = _Margins(digest, interval.method, feeder_with_margins(undiagnosed, forecast.risk, samples))
         # Each draw goes through the steps in order, so dropping the oldest would leave none for the next draw.
         if step in cache or len(cache) < _MAX_CACHED_STEPS:
             cache[step] = margins
@@ -40,16 +39,14 @@ def with_voltage_margins(scenario: Scenario, step: int, interval: Interval) -> I
 
 
 class _Margins(NamedTuple):
-    bidders_digest: bytes
+    digest: bytes
+    method: ClearingMethod
     feeder: Feeder | None  # None where no margins meet the risk
 
 
-def _digest(bidders: Prosumers) -> bytes:
-    values = [value for part in (bidders, bidders.offers) if part is not None for value in vars(part).values()]
+def _digest(interval: Interval) -> bytes:
+    """Return a digest of all that can differ between two draws' forecasts of one step."""
+    parts = interval.bidders, interval.bidders.offers, interval.markets
+    values = [value for part in parts if part is not None for value in vars(part).values()]
     numbers = [value for value in values if isinstance(value, np.ndarray) and value.dtype.kind != "O"]
-    return hashlib.sha256(b"".join(array.tobytes() for array in numbers)).digest()
-
-
-def _sampled_bidders(scenario: Scenario, step: int, bidders: Prosumers) -> Iterator[Prosumers]:
-    for sample in scenario.margin_samples(step):
-        yield bidders.with_powers_of(sample)
+    return hashlib.sha256(b"".join(array.tobytes() for array in (*numbers, interval.feeder.node_slack_limits))).digest()

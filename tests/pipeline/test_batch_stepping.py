@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TABLES, street
+from helpers import TABLES, case, street
 
 import voltshare as vs
-from voltshare.agents import batch_stepping
 from voltshare.grid.validation import ac_check
 from voltshare.market import outcome
 from voltshare.market.local.equilibrium import PriceResponse
+from voltshare.pipeline import batch_stepping
+from voltshare.pipeline.stages import MarketPipeline
 
 STEPS = 16
 
@@ -54,13 +55,13 @@ def varied_street(seed):
 
 @pytest.fixture
 def taken_alone(monkeypatch):
-    steps, true = [], vs.MarketModel.step
+    steps, true = [], MarketPipeline.run
 
-    def step(model):
-        steps.append(model.interval)
-        true(model)
+    def run(pipeline, inputs):
+        steps.extend([] if inputs.steps.is_batch else [inputs.step])
+        return true(pipeline, inputs)
 
-    monkeypatch.setattr(vs.MarketModel, "step", step)
+    monkeypatch.setattr(MarketPipeline, "run", run)
     return steps
 
 
@@ -81,6 +82,21 @@ def test_batches_give_what_single_steps_do(street_seed, taken_alone, monkeypatch
         assert result.summary["notes"] == single.results[design].summary["notes"]
     assert_alike(batched.table, single.table)
     assert batched.notes == single.notes
+
+
+@pytest.mark.parametrize(
+    ("name", "design"), [("offers-b", "ns"), ("offers-b", "ls"), ("fee-a", "ls"), ("spread-a", "ns")]
+)
+def test_a_batch_equals_the_models_own_steps_in_every_column(name, design, taken_alone):
+    """On `offers-b` several offers of one prosumer end at one price, where rounding could decide its mode."""
+    rng = np.random.default_rng(0)
+    profiles = pd.DataFrame({"load": rng.uniform(0, 1.5, 60), "solar": rng.uniform(-0.5, 1.2, 60).clip(0)})
+    scenario = case(name, {"time.profiles": profiles, "design": design, "grid.q_support_kvar": 0})
+    batched, model = vs.run(scenario), vs.MarketModel(scenario)
+    assert len(taken_alone) < 30
+    model.run_model()
+    for table in TABLES:
+        assert_alike(batched.table(table), vs.Result.of(model).table(table))
 
 
 def quiet_street():
@@ -138,3 +154,11 @@ def test_a_step_that_is_no_equilibrium_is_withheld_from_its_batch(monkeypatch):
         lambda self, dispatch: true(self, dispatch) + 0.01 * (self.prosumers.load_kw == 1),
     )
     assert list(vs.run(quiet_street()).steps.status) == ["not_converged"] + 7 * ["solved"]
+
+
+def test_a_batch_that_follows_a_single_step_carries_nothing_over_from_it(monkeypatch):
+    homes = {"prosumer": ["flat"], "load_kw": 1.0, "battery_kwh": 5.0, "battery_kw": 1.0}
+    profiles = pd.DataFrame({"load": [1, 1, 1, 20, 1, 1, 1, 1]})
+    monkeypatch.setattr("voltshare.scenarios.scenario._BATCH_STEPS", 4)
+    table = vs.compare(street(homes, time={"profiles": profiles}, battery={"policy": "idle"}, relief={})).table
+    assert (set(table.status), set(table.carried_cost)) == ({"solved"}, {0})

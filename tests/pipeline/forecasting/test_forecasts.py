@@ -6,7 +6,9 @@ import pytest
 from helpers import CASES, case, refusal, street
 
 import voltshare as vs
-from voltshare.agents.forecasting.forecasts import forecast_steps
+from voltshare.pipeline.forecasting.forecasts import forecast_steps
+from voltshare.pipeline.stages import MarketPipeline
+from voltshare.pipeline.world import World
 
 
 def home(load, minutes=360, **sections):
@@ -16,7 +18,7 @@ def home(load, minutes=360, **sections):
 
 
 def seen_load(scenario, steps):
-    return [float(view.prosumers.load_kw[0]) for view in forecast_steps(scenario, steps)]
+    return [float(view.prosumers.load_kw[0]) for view in forecast_steps(World(scenario), steps)]
 
 
 def test_yesterday_is_the_latest_known_step_at_that_time_of_day():
@@ -84,7 +86,7 @@ def test_a_stopped_run_resumes_on_the_same_outlook(tmp_path):
     for _ in range(9):
         model.step()
     again = vs.MarketModel(scenario)
-    again.restart(scenario, 9, model.device_fleet.state())
+    again.restart(MarketPipeline(scenario, state=model.pipeline.device_fleet.state()), 9)
     for one in (model, again):
         one.run_model()
     assert list(model.outcome.bills.cost) == list(again.outcome.bills.cost)

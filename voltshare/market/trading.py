@@ -1,5 +1,7 @@
 """Trading schemes: their base class, and the paper's no sharing (NS), local sharing (LS) and global sharing (GS)."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from voltshare.arrays import Array
@@ -8,6 +10,9 @@ from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.equilibrium import Equilibrium, PriceResponse
 from voltshare.market.options import Options
 from voltshare.market.upper.primal_recovery import local_sharing_prices
+
+if TYPE_CHECKING:
+    from voltshare.market.operator_problem import OperatorProblem
 
 
 class TradingScheme:
@@ -20,6 +25,9 @@ class TradingScheme:
     uses_sharing_scope = False  # whether `sharing_scope` says who trades with whom
     needs_positive_sell_price = False
     settles_over_period = False  # whether the bills are adjusted to one import and one export price for the whole run
+    balances_payments = True  # whether sellers get just what buyers pay, where each prosumer has a price of its own
+    can_batch = True
+    used_keys: tuple[str, ...] = ()  # the scenario keys that it uses, of those that only some designs do
 
     def shares_across_markets(self, options: Options) -> bool:
         """Return whether prosumers of different local markets can trade with each other."""
@@ -28,6 +36,10 @@ class TradingScheme:
     def communities(self, market: Array, options: Options) -> Array:
         """Return each prosumer's group number, given its market. Those in one group may trade with each other."""
         return np.zeros_like(market) if self.shares_across_markets(options) else market
+
+    def clear(self, problem: "OperatorProblem") -> Clearing:
+        """Return the trades, with the operator's controls for them. By default the operator has no say in trades."""
+        return problem.clear_fixed_trades()
 
     def equilibrium_at(self, response: PriceResponse, sharing_price: Array | None, options: Options) -> Equilibrium:
         """Return the prosumers' equilibrium at the sharing prices that the operator has announced, if any."""
@@ -48,6 +60,11 @@ class LocalSharing(TradingScheme):
     """Local sharing (LS): prosumers trade within their local market, whose shared energy sums to zero."""
 
     bids_curves = schedules_jointly = True
+    used_keys: tuple[str, ...] = ("market.rebate",)
+
+    def clear(self, problem: "OperatorProblem") -> Clearing:
+        """Return the clearing at the prices that balance each local market."""
+        return problem.clear_on_curves(problem.at_local_prices)
 
     def shares_across_markets(self, options: Options) -> bool:
         """Return False, as each local market balances by itself."""
@@ -64,6 +81,15 @@ class GlobalSharing(LocalSharing):
     """Global sharing (GS): the U-ESM sets the base prices, and shared energy sums to zero over all local markets."""
 
     is_priced_by_operator = True
+    used_keys = (
+        "method",
+        *(f"market.{key}" for key in ("objective", "price_margin", "price_ties", "rebate")),
+        *(f"solver.{key}" for key in ("gap", "node_limit", "time_limit_s", "max_rounds", "pyomo_solver", "polish")),
+    )
+
+    def clear(self, problem: "OperatorProblem") -> Clearing:
+        """Return the clearing at the prices that the U-ESM's method sets."""
+        return problem.clear_on_curves(problem.at_optimal_prices)
 
     def shares_across_markets(self, options: Options) -> bool:
         """Return True, as the local markets trade with each other through the U-ESM."""

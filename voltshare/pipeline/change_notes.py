@@ -1,0 +1,84 @@
+"""Notes on what agents or the caller have changed, and on what the run could not know or do as a result."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from voltshare.devices.forecast_registry import NOISY, PERFECT
+from voltshare.market.outcome import Outcome
+from voltshare.pipeline.step_inputs import FORECAST_INPUTS, POWER_INPUTS, SLACK_INPUT, TARIFF_INPUTS, StepInputs
+from voltshare.scenarios.scenario import Scenario
+
+_UNKNOWN_IN_ADVANCE = "Devices learn each value that was set only in its own step."
+_TOLERANCE_KW = 1e-6
+
+
+def notes_on_step(scenario: Scenario, inputs: StepInputs, outcome: Outcome, is_truthful: bool) -> Iterator[str]:
+    """Yield notes on a step past the scenario's end, on untruthful bids, and on implausible solar power."""
+    if (
+        not inputs.steps.is_batch
+        and inputs.step == scenario.steps
+        and (scenario.has_scheduled_devices or scenario.charging_windows)
+    ):
+        yield (
+            "The scenario begins again here. Its devices were scheduled as if the run ended with the step before. Set "
+            "time.steps to the length of the whole run."
+        )
+    if not is_truthful:
+        yield f"Some bids were not truthful.{_imbalance_text(outcome)}"
+    if (solar_kw := inputs.changes.get("solar_kw")) is None:
+        return
+    if (solar_kw < -_TOLERANCE_KW).any():
+        yield f"Solar was set below 0, to {np.nanmin(solar_kw):,.4g} kW, which is a load. Generation is positive."
+    uses_size = outcome.design.needs_solar_size or (inputs.forecast and not outcome.design.optimises_controls)
+    if uses_size and (solar_kw > np.add(inputs.actual.solar_peak_kw, _TOLERANCE_KW)).any():  # type: ignore[arg-type]
+        yield (
+            "Solar was set above its installed power, which this grid code refers to. State that power as "
+            "solar_peak_kw in the prosumers' table."
+        )
+
+
+def _imbalance_text(outcome: Outcome) -> str:
+    if outcome.equilibrium is None:
+        return ""
+    imbalance_kw = float(outcome.equilibrium.shared_kw.sum())
+    if abs(imbalance_kw) < _TOLERANCE_KW:
+        return " Shared energy still balanced."
+    return (
+        f" At the announced prices, prosumers offered {abs(imbalance_kw):,.4g} kW "
+        f"{'more' if imbalance_kw > 0 else 'less'} shared power than they took. The network operator trades that "
+        "imbalance with the retailer, as part of balancing_cost."
+    )
+
+
+def assumptions(scenario: Scenario, changed: Sequence[str]) -> list[str]:
+    """Return the notes on the assumptions of a run in which the inputs of these names were changed."""
+    if not changed:
+        return list(scenario.assumptions)
+    outlook = _outlook_note(scenario, {*changed} - {SLACK_INPUT})
+    kept = [outlook if note == scenario.outlook_note else note for note in scenario.assumptions]
+    return [*_notes_on_changes(scenario, {*changed}), *kept]
+
+
+def _notes_on_changes(scenario: Scenario, names: set[str]) -> Iterator[str]:
+    yield f"Agents or the caller set {', '.join(sorted(names))}. The scenario's files do not hold those values."
+    if scenario.clears_on_forecast and names & {*POWER_INPUTS} and not names & {*FORECAST_INPUTS}:
+        yield (
+            "The forecasts in the bids moved in proportion to the load and solar that were set. To choose them "
+            f"yourself, set {' and '.join(FORECAST_INPUTS)}."
+        )
+    if names & {*TARIFF_INPUTS} and scenario.device_kinds:
+        yield "Stored, due and missed energy is valued at the scenario's tariffs, not at those that were set."
+
+
+def _outlook_note(scenario: Scenario, names: set[str]) -> str:
+    """Return the note on what devices know. The scenario's own says more than they can know of changed values."""
+    method = scenario.config.outlook_method
+    if names and method in (PERFECT, NOISY):
+        return (
+            f"{_UNKNOWN_IN_ADVANCE} For later steps they are scheduled on the scenario's values"
+            f'{", with noise" * (method == NOISY)}. With outlook.method = "yesterday" they would expect what was set.'
+        )
+    if names & {*TARIFF_INPUTS}:
+        return f"{_UNKNOWN_IN_ADVANCE} They expect yesterday's tariffs, and load and solar by the outlook {method!r}."
+    return scenario.outlook_note

@@ -1,0 +1,122 @@
+"""The stages of a step. Runs, comparisons, studies, the planner, the Mesa model and the environments all take these.
+
+    inputs  = the world's true values, with what agents or the caller have set
+    offers  = what the devices commit to, from their schedule on the world's forecast
+    outcome = the design clears the bids, prosumers respond to its prices, and the power flow is checked
+    record  = the devices advance, and the ledger is completed
+
+A batch of independent steps takes the same stages at once.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltshare.batches import StepNumbers
+from voltshare.market.methods import ClearingMethod
+from voltshare.market.outcome import Outcome
+from voltshare.market.participants import Offers, Prosumers
+from voltshare.market.protocol import Interval
+from voltshare.pipeline.change_notes import notes_on_step
+from voltshare.pipeline.device_fleet import DeviceFleet
+from voltshare.pipeline.forecasting.voltage_margins import with_voltage_margins
+from voltshare.pipeline.step_inputs import StepInputs
+from voltshare.pipeline.step_records import SettledSteps, StepRecord
+from voltshare.pipeline.world import World
+from voltshare.scenarios.scenario import Scenario
+
+# Takes the prosumers' true data, and returns those that the L-ESMs declare: the same object if all are truthful.
+Declare = Callable[[Prosumers], Prosumers]
+
+
+class CheckSettings(NamedTuple):
+    """How much a run does beyond the checks that every step gets. Studies and environments save time on both."""
+
+    diagnose: bool = True  # whether to look for the causes of an insecure step
+    uses_runpp: bool = True  # whether a full `runpp` checks every `solver.runpp_every`-th step
+    earlier_steps: int = 0  # of earlier episodes, which count towards that
+
+
+ALL_CHECKS = CheckSettings()
+
+
+class StepPipeline(ABC):
+    """The stages that the market designs and the planner share. `state` resumes an interrupted run."""
+
+    is_market = True  # whether prosumers pay the fees, and so schedule their devices with those in mind
+
+    def __init__(
+        self, scenario: Scenario, checks: CheckSettings = ALL_CHECKS, state: Mapping[str, Any] | None = None
+    ) -> None:
+        self.scenario, self.world, self._checks = scenario, World(scenario), checks
+        self.options = replace(scenario.options, diagnose=checks.diagnose)
+        self.device_fleet = DeviceFleet(self.world, self.is_market)
+        if state:
+            self.device_fleet.restore(state)
+
+    @property
+    def can_batch(self) -> bool:
+        """Whether the steps are independent, and may clear with the operator's controls at their default settings."""
+        scenario = self.scenario
+        has_choices = scenario.feeder.without_voltage_limits().has_free_controls  # GS-NVC may use the slack's range
+        is_special = has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast
+        return not (is_special or self.device_fleet.couples_steps)
+
+    def commit(self, inputs: StepInputs) -> list[Offers]:
+        """Make the inputs the world's present, and return the devices' offers. In a batch all devices are idle."""
+        if inputs.steps.is_batch:
+            return []
+        self.world.record(inputs.step, inputs.changes)
+        return self.device_fleet.offers(inputs)
+
+    def needs_runpp(self, step: StepNumbers) -> Any:
+        """Return whether a full `runpp` is to check a step, or each step of a batch."""
+        is_due = (self._checks.earlier_steps + step) % self.scenario.config.solver.runpp_every == 0
+        return is_due & self._checks.uses_runpp
+
+    @abstractmethod
+    def run(self, inputs: StepInputs) -> SettledSteps | None:
+        """Take a step through all the stages, and return its record. A batch that settles no step returns None."""
+
+
+class MarketPipeline(StepPipeline):
+    """The stages of a step under a market design."""
+
+    @property
+    def can_batch(self) -> bool:
+        """Whether the steps are independent, and the design can clear many at once."""
+        return self.scenario.design.can_batch(self.scenario.method) and super().can_batch
+
+    def run(self, inputs: StepInputs) -> StepRecord | None:
+        """Clear and settle a step with truthful bids. A batch that settles no step returns None."""
+        outcome = self.clear(inputs)
+        return None if inputs.steps.is_batch and np.all(outcome.needs_rerun) else self.settle(inputs, outcome)
+
+    def clear(
+        self, inputs: StepInputs, declare: Declare | None = None, method: ClearingMethod | None = None
+    ) -> Outcome:
+        """Collect the bids, clear them and check the result. Nothing advances, so a step that fails can be repeated.
+
+        L-ESM agents take part by `declare`, and a U-ESM agent by `method`. Both apply only where there is a U-ESM.
+        """
+        scenario, design, offers = self.scenario, self.scenario.design, self.commit(inputs)
+        truthful = inputs.expected.with_offers(offers)
+        bidders = declare(truthful) if declare and design.sets_prices else truthful
+        is_as_bid = inputs.forecast is None and bidders is truthful
+        actual = None if is_as_bid else inputs.actual.with_offers(offers)
+        interval = Interval(
+            inputs.feeder, inputs.markets, bidders, self.options, design, method or scenario.method, actual
+        )
+        outcome = with_voltage_margins(scenario, inputs.step, interval).run(self.needs_runpp(inputs.step))
+        outcome.notes += [*self.device_fleet.notes, *notes_on_step(scenario, inputs, outcome, bidders is truthful)]
+        return outcome
+
+    def settle(self, inputs: StepInputs, outcome: Outcome) -> StepRecord:
+        """Advance the devices by what they delivered, complete the ledger, and return the step's record."""
+        fleet = self.device_fleet
+        device_columns = fleet.advance(outcome.dispatch.offer_kw if outcome.dispatch else None, inputs.steps)
+        fleet.bookkeeper.complete(outcome, inputs.step, fleet.unbilled)
+        return StepRecord.from_outcome(inputs, self.scenario.hours, outcome, device_columns, fleet.tracer(inputs.steps))
