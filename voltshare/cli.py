@@ -8,7 +8,7 @@ import sys
 import threading
 import tomllib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -240,7 +240,8 @@ def hosting_capacity(
     from voltshare.experiments.results import result_folders
 
     result_folders.check_target(out, overwrite)
-    loaded, options = _load(scenario, settings, plugins), {"designs": designs} if designs else {}
+    loaded = _load(scenario, settings, plugins)
+    options: dict[str, Any] = {"designs": designs} if designs else {}
     with _handle_stop(lambda: "Nothing was kept."):
         hosting = voltshare.hosting_capacity(
             loaded, curtailed_share=curtailed_share, draws=draws, workers=workers, progress=True, **options
@@ -250,6 +251,21 @@ def hosting_capacity(
     terminal.print_table(hosting_report.capacity_table(hosting))
     terminal.print_notes(hosting.notes)
     _finish(out, not hosting.trials.holds.any())
+
+
+@app.command()
+def explore(
+    scenario: ScenarioName,
+    port: Annotated[int, Option(help="The port on this machine's loopback address; 0 takes any free one.")] = 8765,
+    browser: Annotated[bool, Option(help="Open the page in your browser.")] = True,
+    settings: Settings = None,
+    plugins: Plugins = None,
+) -> None:
+    """Step through a scenario on a page in your browser. It needs the extra `explore`."""
+    from voltshare.explorer.server import serve
+
+    with suppress(KeyboardInterrupt):
+        serve(_load(scenario, settings, plugins), port, browser)
 
 
 @app.command()
