@@ -26,6 +26,8 @@ _MISSPELLING_CUTOFF = 0.85  # the similarity to an input's name from which a nam
 class Reading:
     """A descriptor for something that an agent can read, which `read` returns. It is also a decorator."""
 
+    may_be_missing = False  # whether some scenarios lack it
+
     def __init__(self, read: Callable[[Any], Any] | None = None) -> None:
         if read:
             self.read, self.__doc__ = read, read.__doc__  # type: ignore[assignment]
@@ -36,7 +38,7 @@ class Reading:
     def __get__(self, agent: Any, owner: type | None = None) -> Any:
         if agent is None:
             return self
-        if reason := self.why_missing(agent):
+        if self.may_be_missing and (reason := self.why_missing(agent)):
             raise AttributeError(f"An agent has no {self.name}, as {reason}.")
         return self.read(agent)
 
@@ -56,6 +58,8 @@ class Reading:
 class Input(Reading):
     """A descriptor for an input of the step, which can be set in `observe`."""
 
+    may_be_missing = True
+
     def read(self, agent: Any) -> float:
         """Return the value in the latest step that has begun."""
         return agent.model.open_step.read(self.name, agent.index)
@@ -74,7 +78,8 @@ class ReservedInput(Input):
     """A descriptor for an input whose name no agent can take for an attribute of its own."""
 
     def __get__(self, agent: Any, owner: type | None = None) -> Any:
-        return self if agent is None else agent.model.open_step.read(self.name, agent.index)
+        # Most agents read these in every step, so they take the shortest way.
+        return self if agent is None else agent.model.open_step.array(self.name).item(agent.index)
 
     def __set__(self, agent: Any, value: Any) -> None:
         if not self.assign(agent, value):
@@ -106,6 +111,8 @@ class DeviceInput(Input):
 
 class DeviceState(Reading):
     """A descriptor for a state of the agent's devices of one kind."""
+
+    may_be_missing = True
 
     def __init__(self, kind: str) -> None:
         self._kind = kind
@@ -160,7 +167,7 @@ class ObservingAgent(mesa.Agent):
     def __setattr__(self, name: str, value: Any) -> None:
         attributes = vars(self)
         is_new = name not in attributes and "model" in attributes and attributes["model"].has_made_agents
-        if not (is_new and self._assign_new(name, value)):
+        if not (is_new and name not in RESERVED_INPUTS and self._assign_new(name, value)):
             super().__setattr__(name, value)
 
     def _assign_new(self, name: str, value: Any) -> bool:

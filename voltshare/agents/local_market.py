@@ -93,8 +93,8 @@ class LocalMarketAgent(ObservingAgent):
         return self._latest("shared_kw", is_actual=True)
 
     def _latest(self, name: str, is_actual: bool) -> float:
-        outcome = self.model.outcome
-        if outcome is None or outcome.equilibrium is None:
+        latest = self.model.latest
+        if latest is None or latest.outcome.equilibrium is None:
             return np.nan
-        source: Any = outcome.equilibrium if is_actual else outcome.clearing
-        return float(getattr(source, name)[self.index])
+        source: Any = latest.outcome.equilibrium if is_actual else latest.outcome.clearing
+        return getattr(source, name).item(self.index)

@@ -53,7 +53,7 @@ class OpenStep:
 
     def read(self, name: str, index: int) -> float:
         """Return an input as it now stands. A device's setpoint is NaN unless it has been set."""
-        value, inputs = float(self.array(name)[index]), self.scenario_inputs
+        value, inputs = self.array(name).item(index), self.scenario_inputs
         if value == value or name in SETPOINT_INPUTS:  # this is the quickest test for NaN
             return value
         if name == SLACK_INPUT:

@@ -20,9 +20,11 @@ class World:
     def __init__(self, scenario: Scenario, remembers_whole_run: bool = False) -> None:
         self.scenario = scenario
         keeps_all = remembers_whole_run or scenario.config.outlook_method not in BUILT_IN_OUTLOOKS
-        self._remembered_steps = scenario.steps if keeps_all else int(24 / scenario.hours) + 2
+        self._day_steps = int(24 / scenario.hours) + 2
+        self._remembered_steps = scenario.steps if keeps_all else self._day_steps
         self._changes: dict[int, Changes] = {}
-        self._history_steps = 0
+        self._last_day: dict[int, StepInputs] = {}  # a cache, as each schedule of the devices reads that day again
+        self._now = self._history_steps = 0
 
     def scenario_inputs(self, step: StepNumbers) -> StepInputs:
         """Return the inputs that the scenario and its draw give for a step, or for a batch of steps."""
@@ -34,11 +36,12 @@ class World:
 
     def record(self, step: int, changes: Changes) -> None:
         """Remember the changes in the present step."""
-        step %= self.scenario.steps
-        if step == 0:  # past its last step, a model begins the scenario again
-            self._changes.clear()
-        self._changes.pop(step - self._remembered_steps, None)
-        self._changes.pop(step, None)  # a step that failed is run again
+        self._now = step = step % self.scenario.steps
+        for by_step, length in ((self._changes, self._remembered_steps), (self._last_day, self._day_steps)):
+            if step == 0:  # past its last step, a model begins the scenario again
+                by_step.clear()
+            by_step.pop(step - length, None)
+            by_step.pop(step, None)  # a step that failed is run again
         self._history_steps = min(self._history_steps, step)
         if changes:
             self._changes[step] = changes
@@ -59,7 +62,10 @@ class World:
 
     def actual(self, step: int) -> StepInputs:
         """Return what was true in a step, or for a later step what the scenario and its draw hold."""
-        return self.scenario_inputs(step).with_changes(self.changes_in(step))
+        inputs = self._last_day.get(step) or self.scenario_inputs(step).with_changes(self.changes_in(step))
+        if self._now - self._day_steps < step <= self._now:
+            self._last_day[step] = inputs
+        return inputs
 
     def history_kw(self, now: int) -> Array:
         """Return the actual load and solar of all steps before `now`, each as steps by prosumers."""

@@ -49,9 +49,8 @@ def forecast_steps(world: World, steps: range) -> list[StepForecast]:
 def _from_yesterday(world: World, steps: range) -> list[StepForecast]:
     """Repeat the latest known day. The scenario's tariffs are known, but one that was set is repeated too."""
     forecasts, sources = [], previous_day_steps(world.scenario, steps).tolist()
-    known = {source: world.actual(source) for source in set(sources)}
     for step, source in zip(steps[1:], sources, strict=True):
-        inputs = known[source]
+        inputs = world.actual(source)
         markets = with_changed_tariffs(world.scenario.markets_at(step), inputs.actual, inputs.changes)
         forecasts.append(
             StepForecast(inputs.expected if source == steps.start else inputs.actual, inputs.feeder, markets)
