@@ -19,7 +19,8 @@ def test_the_built_in_collector_has_what_mesas_own_would_ask_each_agent():
     table = ours.datacollector.get_agent_vars_dataframe()
     theirs.datacollector = mesa.DataCollector(agenttype_reporters={vs.ProsumerAgent: {name: name for name in table}})
     theirs.run_model()
-    pd.testing.assert_frame_equal(table, theirs.datacollector.get_agenttype_vars_dataframe(vs.ProsumerAgent))
+    asked = theirs.datacollector.get_agenttype_vars_dataframe(vs.ProsumerAgent)
+    pd.testing.assert_frame_equal(table, asked, check_index_type=False)  # Mesa 3.5 counts steps in floats
     steps, buses = vs.Result.of(ours).steps, vs.Result.of(ours).at_step("buses", 1).set_index("bus")
     assert table.loc[2].v_pu.tolist() == buses.v_pu[table.loc[2].bus].tolist()
     names = ["status", "v_min_pu", "v_max_pu", "loss_kw", "imbalance_kw"]

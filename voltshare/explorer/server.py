@@ -2,6 +2,7 @@
 
 import os
 import socket
+import warnings
 import webbrowser
 from importlib import import_module
 from importlib.util import find_spec
@@ -28,6 +29,7 @@ def serve(scenario: Scenario, port: int, opens_browser: bool) -> None:
     except (OSError, OverflowError) as error:
         raise InputError(f"--port {port} cannot be used: {error}. Choose another, or 0 for any free one.") from None
     os.environ.update(_SOLARA_SETTINGS)  # Solara reads its settings when it is imported
+    warnings.filterwarnings("ignore", module="solara.validate_hooks")  # Solara's remarks on Mesa 3.3's own code
     import_module("voltshare.explorer.page").ExploredModel.base_scenario = scenario
     uvicorn = import_module("uvicorn")
     server = uvicorn.Server(uvicorn.Config(import_module("solara.server.starlette").app, log_level="warning"))
