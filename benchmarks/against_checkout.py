@@ -41,7 +41,7 @@ def scaled(make, factor):
 
 def large_day():
     """The four designs and the planner, which every release has."""
-    comparison.needs_hindsight = lambda scenario: False  # leaves hindsight out
+    comparison.needs_hindsight = lambda *_: False  # leaves hindsight out
     scenario = vs.load_scenario(LARGE_DAY)
     return lambda: seconds(lambda: vs.compare(scenario))
 

@@ -22,6 +22,7 @@ _INPUTS = {
     "Market": TARIFF_INPUTS,
     "Prosumer": (*PROSUMER_INPUTS, "bid_markup", *SETPOINT_INPUTS),
 }
+_MARKET_PRICES = ("base_price", "sharing_price")  # which a prosumer gives too
 _NOT_NUMBERS_OR_TEXT = ("cell", "curve", "prosumers")
 
 
@@ -64,7 +65,7 @@ class Simulator(mosaik_api_v3.Simulator):
         self.meta["models"] = {
             "Feeder": {"public": True, "params": [], "attrs": [*_INPUTS["Feeder"], *MODEL_VALUES]},
             "Market": {"public": True, "params": ["name"], "attrs": _readable(market)},
-            "Prosumer": {"public": False, "params": [], "attrs": [*_readable(prosumer), "base_price", "sharing_price"]},
+            "Prosumer": {"public": False, "params": [], "attrs": [*_readable(prosumer), *_MARKET_PRICES]},
         }
         return self.meta
 
@@ -119,7 +120,8 @@ class Simulator(mosaik_api_v3.Simulator):
             return float(getattr(self.model.latest.markets, name).mean()) if self.model.latest else None
         if kind == "Feeder" and name in MODEL_VALUES:
             return model_value(name, self.model)
-        return getattr(agent.market if kind == "Prosumer" and name in ("base_price", "sharing_price") else agent, name)
+        value = getattr(agent.market if kind == "Prosumer" and name in _MARKET_PRICES else agent, name)
+        return None if value != value else value  # mosaik sends JSON, which has no NaN
 
     def finalize(self) -> None:
         """Save the run's results, if the simulator was started with `out`."""

@@ -30,6 +30,7 @@ def test_the_bid_sets_the_prices_and_the_truth_the_response(method):
     np.testing.assert_allclose(model.local_markets.get("base_price"), as_bid.base_price)
     np.testing.assert_allclose(model.local_markets.get("cleared_kw"), as_bid.shared_kw)
     np.testing.assert_allclose(result.markets.shared_kw, response_kw, atol=1e-8)
+    np.testing.assert_allclose(model.local_markets.get("response_kw"), response_kw, atol=1e-8)
     for market in model.local_markets:
         assert market.curve.shared_kw(market.base_price) == pytest.approx(market.cleared_kw, abs=1e-5)
     assert result.summary["imbalance_kw"] == pytest.approx(sum(response_kw))
@@ -97,7 +98,7 @@ def test_after_shedding_a_market_has_the_curve_that_was_cleared():
     (model := vs.MarketModel(street(homes, relief={}))).step()
     (market,) = model.local_markets
     assert model.outcome.shed_kw.sum() > 1
-    assert market.curve.injection_kw(market.shared_kw) == pytest.approx(-12)
+    assert market.curve.injection_kw(market.cleared_kw) == pytest.approx(-12)
 
 
 class OnePrice(vs.UpperMarketAgent):
@@ -146,7 +147,7 @@ def test_a_prosumer_reads_its_bus_and_the_voltage_of_its_own_phase():
     model.step()
     buses = vs.Result.of(model).buses.set_index("bus")
     for agent in model.prosumers:
-        own_pu = [buses.loc[agent.bus, f"v_{phase}_pu"] for phase in agent.phase or "abc"]
+        own_pu = [buses.loc[agent.bus, f"v_{phase}_pu"] for phase in agent.connected_phases or "abc"]
         assert agent.v_pu == pytest.approx(np.mean(own_pu))
 
 
@@ -195,3 +196,17 @@ def test_an_assignment_that_changes_nothing_is_warned_of(hook, owner, name):
     own = type("Own", (vs.ProsumerAgent,), {hook: lambda self: setattr(self.market if owner else self, name, 1.0)})
     with pytest.warns(UserWarning, match=f"{name} is now an attribute of your own"):
         assert vs.run(case("plain"), prosumer_class=own).summary["inputs_set"] == []
+
+
+def test_after_a_step_the_slack_reads_as_the_operator_held_it():
+    (model := vs.MarketModel(case("plain", {"grid.slack_range_pu": [0.95, 1.03]}))).step()
+    assert model.upper_market.slack_pu == pytest.approx(vs.Result.of(model).buses.v_pu[0])
+    assert model.upper_market.slack_pu != pytest.approx(1)
+
+
+def test_a_study_or_a_search_with_no_upper_market_says_that_it_takes_no_bids(tmp_path):
+    scenario = street({"prosumer": ["farm"], "solar_kw": 5.0}, sweep={"design": ["ns", "ls"]})
+    vs.sweep(scenario, tmp_path, local_market_class=Withholding)
+    hosting = vs.hosting_capacity(scenario, designs=["ns"], draws=1, local_market_class=Withholding)
+    assert "as it has no U-ESM" in (tmp_path / "report.html").read_text()
+    assert "as it has no U-ESM" in " ".join(hosting.notes)

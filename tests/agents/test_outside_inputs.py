@@ -220,8 +220,11 @@ def test_values_go_by_id_and_those_left_out_stay():
     ],
 )
 def test_bad_values_are_refused_and_leave_nothing_behind(values, words):
-    model = vs.MarketModel(reactive_street())
+    observed = []
+    watcher = type("Watcher", (vs.UpperMarketAgent,), {"observe": lambda self: observed.append(1)})
+    model = vs.MarketModel(reactive_street(), upper_market_class=watcher)
     assert words in refusal(model.step, q_kvar=1, **values)
+    assert observed == []
     model.step()
     assert (model.interval, vs.Result.of(model).summary["inputs_set"]) == (1, [])
 
@@ -239,6 +242,12 @@ def test_a_slack_voltage_beyond_the_limits_is_a_violation_that_pandapower_confir
         ({}, {"buy_price": 0.4}, "They expect yesterday's tariffs"),
         ({}, {"sell_price": 0.1}, "valued at the scenario's tariffs"),
         ({}, {"solar_kw": -2}, "Generation is positive"),
+        ({}, {"load_kw": -2}, "Set it as solar_kw instead"),
+        ({"market": {"load_scale": 0}}, {"load_kw": 2}, "Set load_kvar too"),
+        ({}, {"sell_price": 0.3}, "set above the buy price"),
+        ({}, {"buy_price": 40}, "Is it per MWh"),
+        ({"fees": {"shared_per_kwh": 0.2}}, {"buy_price": 0.5}, "refers to the scenario's"),
+        ({}, {"bid_markup": 0.01, "battery_kw": 1}, "set battery_kw, bid_markup."),
         ({"design": "export-limit"}, {"solar_kw": 2}, "above its installed power"),
         ({"forecast": {}, "monte_carlo": {}}, {"load_kw": 2}, "moved in proportion"),
     ],
@@ -284,6 +293,7 @@ def test_the_benchmarks_get_what_agents_set(tmp_path):
     ours, theirs = vs.compare(scenario, prosumer_class=Tripling, out=tmp_path / "compare"), vs.compare(scaled)
     pd.testing.assert_frame_equal(ours.table, theirs.table, rtol=1e-5, atol=1e-5)
     runs = vs.sweep(scenario, tmp_path / "study", prosumer_class=Tripling).runs.set_index("design")
+    assert "did not get the same inputs" not in (tmp_path / "study" / "report.html").read_text()
     assert runs.total_cost.tolist() == pytest.approx(theirs.table.total_cost[runs.index].tolist(), rel=1e-5)
 
 
@@ -311,6 +321,7 @@ def test_agents_that_react_to_the_design_have_no_bound_and_get_a_note(tmp_path):
     hindsight = vs.sweep(scenario, tmp_path, prosumer_class=Reacting).runs.iloc[-1]
     assert np.isnan(hindsight.total_cost)
     assert "no bound from hindsight" in hindsight.notes
+    assert "did not get the same inputs" in (tmp_path / "report.html").read_text()
 
 
 def test_hosting_capacity_takes_agents():
@@ -335,3 +346,57 @@ def test_a_learner_observes_what_agents_set(outlook):
             (seen, reward, *_), (expected, expected_reward, *_) = ours.step(action), theirs.step(action)
             np.testing.assert_allclose([*seen, reward], [*expected, expected_reward], atol=1e-5)
     assert isinstance(next(iter(ours.model.prosumers)), Tripling)
+
+
+def with_tariffs(buy_price, sell_price):
+    def observe(self):
+        self.buy_price, self.sell_price = buy_price, sell_price
+
+    return {"local_market_class": type("Retail", (vs.LocalMarketAgent,), {"observe": observe})}
+
+
+def test_a_tariff_counts_as_set_even_where_it_equals_the_scenarios():
+    flat = reactive_street(design="ns", battery={"policy": "bid", "stored_per_kwh": 0.05})
+    profiles = pd.DataFrame({"load": [0.5, 0.7, 1.0, 1.5] * 2, "solar": 0.0})
+    time_of_use = flat.with_values({"time.profiles": profiles.assign(buy_price=[0.2, 0.3, 0.5, 0.2] * 2)})
+    assert_same_tables(
+        vs.run(time_of_use, **with_tariffs(0.2, 0.05)), vs.run(flat.with_values({"time.profiles": profiles}))
+    )
+
+
+@pytest.mark.parametrize(
+    ("sections", "tariffs"),
+    [
+        ({"fees": {"shared_per_kwh": 0.16}, "battery": {"policy": "bid", "stored_per_kwh": 0.02}}, (0.5, 0.02)),
+        ({"fees": {"shared_per_kwh": 0.1}, "battery": {"policy": "bid", "stored_per_kwh": 0.02}}, (0.2, 0.15)),
+        ({"fees": {"utility_per_kwh": 0.1}, "battery": {"policy": "idle", "stored_per_kwh": 0.1}}, (0.2, 0.18)),
+    ],
+    ids=["sharing begins to pay", "sharing stops paying", "hindsight is needed"],
+)
+def test_fees_are_weighed_against_the_tariffs_that_were_set(sections, tariffs):
+    scenario = reactive_street(**sections)
+    from_files = vs.compare(
+        scenario.with_values(dict(zip(("market.buy_price", "market.sell_price"), tariffs, strict=True)))
+    )
+    costs = vs.compare(scenario, **with_tariffs(*tariffs)).table.total_cost
+    pd.testing.assert_series_equal(costs, from_files.table.total_cost, rtol=1e-5)
+
+
+def test_a_buy_price_at_which_missing_a_deadline_pays_is_refused():
+    cars = reactive_street(waiting_loads={"car_share": 1.0})
+    assert "Raise waiting_loads.missed_per_kwh" in refusal(vs.run, cars, **with_tariffs(2.5, 0.8))
+    assert vs.run(cars.with_values({"waiting_loads.missed_per_kwh": 25}), **with_tariffs(2.5, 0.8)).status == "solved"
+
+
+def test_a_learner_expects_the_tariffs_that_were_set():
+    env = vs.gym_env(reactive_street(), learners=["a"], **with_tariffs(0.6, 0.05))
+    observation = dict(zip(env.observation_names, env.reset(seed=1)[0], strict=True))
+    assert [observation[name] for name in ("buy_price", "buy_price+1")] == pytest.approx([0.6, 0.6])
+
+
+def test_a_search_for_the_hosting_capacity_warns_of_agents_that_set_solar():
+    fixed = type("Fixed", (vs.ProsumerAgent,), {"observe": lambda self: setattr(self, "solar_kw", 1.0)})
+    hosting = vs.hosting_capacity(
+        reactive_street(battery={"policy": "idle"}), designs=["ns"], draws=1, prosumer_class=fixed
+    )
+    assert "the capacities are wrong unless" in " ".join(hosting.notes)

@@ -187,7 +187,7 @@ def test_bad_input_is_refused_and_changes_nothing():
     assert "'h1' is NaN in its battery" in refusal(env.step, {"h0": [1, 1, 1], "h1": [0, np.nan, 0]})
     assert "3 numbers" in refusal(env.step, {"h0": [0, 0], "h1": [0, 0, 0]})
     assert "'h1'" in refusal(env.step, {"h0": [0, 0, 0]})
-    assert (env.model.interval, env.model.open_step.values) == (0, {})
+    assert (env.model.interval, env.model.step_in_progress.values) == (0, {})
     assert "no prosumer 'h99'" in refusal(vs.gym_env, scenario, learners=["h99"])
     assert "from 1 to 72" in refusal(vs.gym_env, scenario, episode_steps=73)
     assert "draw" in refusal(env.reset, options={"draw": 1})

@@ -92,7 +92,7 @@ def test_a_plan_under_a_peak_tariff_resumes_with_the_same_numbers():
     whole, resumed = vs.MarketModel(scenario), vs.MarketModel(scenario)
     for _ in range(21):
         whole.step()
-    resumed.restart(MarketPipeline(scenario, state=whole.pipeline.device_fleet.state()), 21)
+    resumed.restart(MarketPipeline(scenario, state=whole.step_pipeline.device_fleet.state()), 21)
     whole.run_model()
     resumed.run_model()
     assert [one.outcome.bills.cost.tolist() for one in whole.history[21:]] == [

@@ -62,11 +62,11 @@ class Input(Reading):
 
     def read(self, agent: Any) -> float:
         """Return the value in the latest step that has begun."""
-        return agent.model.open_step.read(self.name, agent.index)
+        return agent.model.step_in_progress.read(self.name, agent.index)
 
     def assign(self, agent: Any, value: Any) -> bool:
         """Set the input, if the agents are observing."""
-        step = agent.model.open_step
+        step = agent.model.step_in_progress
         if step.is_observing:
             if value is None or value != value:
                 raise InputError(f"{self.name} of {agent.name!r} is {value}. It must be a finite number.")
@@ -79,7 +79,7 @@ class ReservedInput(Input):
 
     def __get__(self, agent: Any, owner: type | None = None) -> Any:
         # Most agents read these in every step, so they take the shortest way.
-        return self if agent is None else agent.model.open_step.array(self.name).item(agent.index)
+        return self if agent is None else agent.model.step_in_progress.array(self.name).item(agent.index)
 
     def __set__(self, agent: Any, value: Any) -> None:
         if not self.assign(agent, value):
@@ -91,7 +91,7 @@ class DeviceInput(Input):
 
     def read(self, agent: Any) -> float:
         """Return the value set in this step's `observe`, or else the power that the devices last delivered, or 0."""
-        model, step = agent.model, agent.model.open_step
+        model, step = agent.model, agent.model.step_in_progress
         if step.is_observing and self.name in step.values and not math.isnan(value := super().read(agent)):
             return value
         delivered_kw = model.latest.devices.get(self.name) if model.latest else None
@@ -99,13 +99,13 @@ class DeviceInput(Input):
 
     def assign(self, agent: Any, value: Any) -> bool:
         """Validate and store the agent's override for this step. None leaves the devices to their policy."""
-        if not agent.model.open_step.is_observing:
+        if not agent.model.step_in_progress.is_observing:
             raise _outside_observe(self.name)
         if value is not None and not math.isfinite(value):
             raise ValueError(f"{self.name} is {value}. Set a finite number, or None to leave it to the policy.")
         if self.name == "waiting_kw" and (value or 0) > 0:
             raise ValueError(f"waiting_kw is {value}, but a load only draws. Set a negative power.")
-        agent.model.open_step.array(self.name)[agent.index] = math.nan if value is None else value
+        agent.model.step_in_progress.array(self.name)[agent.index] = math.nan if value is None else value
         return True
 
 
@@ -178,7 +178,7 @@ class ObservingAgent(mesa.Agent):
         exists = descriptor is not None and not descriptor.why_missing(self)
         if exists and descriptor.assign(self, value):  # type: ignore[union-attr]
             return True
-        if exists or (self.model.open_step.is_observing and self._looks_like_input(name)):
+        if exists or (self.model.step_in_progress.is_observing and self._looks_like_input(name)):
             advice = " To set the input, do so in observe() alone." * (exists and isinstance(descriptor, Input))
             message = f"{name} is now an attribute of your own, and changes nothing in the market.{advice}"
             warnings.warn(message, stacklevel=3)

@@ -19,7 +19,7 @@ class LocalMarketAgent(ObservingAgent):
 
     In `observe` it may set this step's `buy_price` and `sell_price`, per kWh. It can read its `name`, `bus`,
     `elasticity`, `shared_fee` and `prosumers`. From the latest clearing it has the `curve` that it bid, its
-    `base_price` and `sharing_price`, the `cleared_kw` that the U-ESM expected, and the `shared_kw` that resulted.
+    `base_price` and `sharing_price`, the `cleared_kw` that the U-ESM expected, and its members' `response_kw`.
 
     Example:
         >>> from dataclasses import replace
@@ -57,7 +57,7 @@ class LocalMarketAgent(ObservingAgent):
     @Reading
     def shared_fee(self) -> float:
         """What a buyer pays the network for each shared kWh in this step."""
-        fee = self.model.open_step.scenario_inputs.markets.shared_fee
+        fee = self.model.step_in_progress.scenario_inputs.markets.shared_fee
         return 0.0 if fee is None else float(fee[self.index])
 
     @Reading
@@ -88,7 +88,7 @@ class LocalMarketAgent(ObservingAgent):
         return self._latest("shared_kw", is_actual=False)
 
     @Reading
-    def shared_kw(self) -> float:
+    def response_kw(self) -> float:
         """The shared power X with which the members responded in the latest step, before any relief."""
         return self._latest("shared_kw", is_actual=True)
 

@@ -75,7 +75,7 @@ class MarketModel(mesa.Model):
         super().__init__(
             rng=np.random.default_rng(next(value for value in (rng, seed, default_seed) if value is not None))
         )
-        self.agent_classes = AgentClasses(prosumer_class, local_market_class, upper_market_class)
+        self.chosen_agent_classes = AgentClasses(prosumer_class, local_market_class, upper_market_class)
         self.learnt, self._keeps_history = {} if learnt is None else learnt, keep_history
         self._agent_numbers, self.has_made_agents = itertools.count(1), False
         self.restart(MarketPipeline(loaded))
@@ -98,15 +98,15 @@ class MarketModel(mesa.Model):
         ):
             for agent in {(type(agent), *vars(agent)): agent for agent in agents}.values():
                 warn_of_hidden_inputs(agent, base)
-        self._method = clearing_method(self.upper_market, self.case.method)
+        self._clearing_method = clearing_method(self.upper_market, self.case.method)
 
     def _classes(self, keyword: str, ids: Sequence[str]) -> list[Any]:
         population = self.case.config.population
-        return self.agent_classes.assign(keyword, ids, population.seed if population else 0)
+        return self.chosen_agent_classes.assign(keyword, ids, population.seed if population else 0)
 
     def restart(self, pipeline: MarketPipeline, step: int = 0) -> None:
         """Go on from a step of another pipeline with the same markets and prosumers. The agents stay as they are."""
-        self.pipeline, self.case = pipeline, pipeline.scenario  # Mesa 3.5 reserves the name `scenario`
+        self.step_pipeline, self.case = pipeline, pipeline.scenario  # Mesa 3.5 reserves the name `scenario`
         self.interval = step  # the number of the step under way, or of the next one
         self._reset_inputs()
         self.history: list[StepRecord] = []
@@ -116,7 +116,7 @@ class MarketModel(mesa.Model):
         self._device_states: dict[str, Array] | None = None
 
     def _reset_inputs(self) -> None:
-        self.open_step = OpenStep(self.case, self.pipeline.world.scenario_inputs(self.interval))
+        self.step_in_progress = OpenStep(self.case, self.step_pipeline.world.scenario_inputs(self.interval))
 
     def register_agent(self, agent: mesa.Agent) -> None:
         """Add an agent to the model, and give it an id that is unique within the model."""
@@ -144,7 +144,7 @@ class MarketModel(mesa.Model):
     def device_states(self) -> dict[str, Array]:
         """The built-in devices' ratings and states by prosumer, at the start of the next step to be cleared."""
         if self._device_states is None:
-            self._device_states = self.pipeline.device_fleet.observable_states(self.interval + self._is_settling)
+            self._device_states = self.step_pipeline.device_fleet.observable_states(self.interval + self._is_settling)
         return self._device_states
 
     @cached_property
@@ -160,7 +160,7 @@ class MarketModel(mesa.Model):
     def kept_history(self) -> list[StepRecord]:
         """Return the records of all steps so far. Raise an `InputError` if there are none, or they were not kept."""
         if not self._keeps_history:
-            raise InputError("The model has keep_history=False, so it has only its latest outcome. Leave that out.")
+            raise InputError("This model keeps only its latest outcome. Make a MarketModel without keep_history=False.")
         if not self.history:
             raise InputError("The model has taken no step yet. Call its step() or run_model() first.")
         return self.history
@@ -182,13 +182,15 @@ class MarketModel(mesa.Model):
                 "Make a new model. Result.of(model) still gives the earlier steps."
             )
         try:
-            inputs = self.begin_step(**values).close()
-            outcome = self.pipeline.clear(inputs, partial(declared_prosumers, self.markets_in_order), self._method)
+            inputs = self.observe_next_step(**values).close()
+            outcome = self.step_pipeline.clear(
+                inputs, partial(declared_prosumers, self.markets_in_order), self._clearing_method
+            )
         except BaseException:
             self._reset_inputs()  # otherwise changes made in `observe` would apply twice
             raise
         self._is_settling = True
-        self.latest, self._device_states = self.pipeline.settle(inputs, outcome), None
+        self.latest, self._device_states = self.step_pipeline.settle(inputs, outcome), None
         self.history += [self.latest] * self._keeps_history
         try:
             self.prosumers.do("step")
@@ -199,14 +201,16 @@ class MarketModel(mesa.Model):
             self.interval += 1
             self.running, self._is_settling = self.interval < self.case.steps, False
 
-    def begin_step(self, **values: Any) -> OpenStep:
+    def observe_next_step(self, **values: Any) -> OpenStep:
         """Return the next step's inputs, with these values from outside. The agents observe them, once in each step."""
-        if self.open_step.scenario_inputs.step != self.interval:
+        if self.step_in_progress.scenario_inputs.step != self.interval:
             self._reset_inputs()
-        step = self.open_step
+        step = self.step_in_progress
         for name, given in values.items():
             if given is not None:
                 step.set_from_outside(name, given)
+        if values:
+            step.close()  # this refuses invalid values before any agent has acted on them
         if not step.is_observed:
             step.is_observing = True
             self.upper_market.observe()

@@ -10,6 +10,7 @@ import pandas as pd
 from voltshare.arrays import Array
 from voltshare.devices.device import SetpointOverride
 from voltshare.errors import InputError, suggest
+from voltshare.market.participants import Markets
 from voltshare.pipeline.step_inputs import (
     FORECAST_INPUTS,
     INDEPENDENT_INPUTS,
@@ -29,7 +30,11 @@ INPUTS = (*PROSUMER_INPUTS, "bid_markup", *SETPOINT_INPUTS, *TARIFF_INPUTS, SLAC
 
 
 class OpenStep:
-    """The writable inputs of one step. They start as the scenario's, or as NaN if they follow something else."""
+    """The writable inputs of one step.
+
+    Most start as the scenario's values. The others start as NaN, because it matters whether they were set at all: they
+    follow another input, or forecasts repeat them.
+    """
 
     def __init__(self, scenario: Scenario, scenario_inputs: StepInputs) -> None:
         self._scenario, self.scenario_inputs = scenario, scenario_inputs
@@ -44,28 +49,26 @@ class OpenStep:
 
     def _initial(self, name: str) -> Array:
         inputs = self.scenario_inputs
-        if name in TARIFF_INPUTS:
-            return getattr(inputs.markets, name)
         if name in (*POWER_INPUTS, *INDEPENDENT_INPUTS, "bid_markup"):
             values = getattr(inputs.actual, name)
             return np.zeros(len(inputs.actual)) if values is None else values
-        return np.full(1 if name == SLACK_INPUT else len(inputs.actual), np.nan)
+        return np.full(len(self._owners(name)[1]), np.nan)
 
     def read(self, name: str, index: int) -> float:
         """Return an input as it now stands. A device's setpoint is NaN unless it has been set."""
         value, inputs = self.array(name).item(index), self.scenario_inputs
         if value == value or name in SETPOINT_INPUTS:  # this is the quickest test for NaN
             return value
+        if name in TARIFF_INPUTS:
+            return getattr(inputs.markets, name).item(index)
         if name == SLACK_INPUT:
             return float(inputs.feeder.default_controls.slack_pu[0])
         if name == "load_kvar":
             kvar, load_kw = inputs.actual.load_kvar, inputs.actual.load_kw[index]
             return 0.0 if kvar is None else float(in_proportion(kvar[index], load_kw, self.array("load_kw")[index]))
-        if name in FORECAST_INPUTS:
-            power = name.removeprefix("forecast_")
-            drawn = (getattr(prosumers, power)[index] for prosumers in (inputs.expected, inputs.actual))
-            return float(moved_forecast_kw(*drawn, self.array(power)[index]))  # type: ignore[call-arg]
-        return value
+        power = name.removeprefix("forecast_")
+        forecast_kw, drawn_kw = (getattr(prosumers, power)[index] for prosumers in (inputs.expected, inputs.actual))
+        return float(moved_forecast_kw(forecast_kw, drawn_kw, self.array(power)[index]))
 
     def set_from_outside(self, name: str, given: Any) -> None:
         """Check and set the values that the caller of `MarketModel.step` gives for one input."""
@@ -95,9 +98,8 @@ class OpenStep:
         inputs = self.scenario_inputs.with_changes(
             {name: new for name, new in changes.items() if not np.isnan(new).all()}
         )
-        design = self._scenario.design
-        if design.trading.needs_positive_sell_price and (inputs.markets.sell_price <= 0).any():
-            raise InputError(f"design: {design.name!r} needs every sell_price to be above 0. Choose another design.")
+        if inputs.changes.keys() & TARIFF_INPUTS:
+            self._check_tariffs(inputs.markets)
         if "bid_markup" in self.values and self.values["bid_markup"].any():
             inputs = inputs.with_bid_markup(self.values["bid_markup"])
         overrides = {
@@ -105,6 +107,17 @@ class OpenStep:
             for kind in {kind for name, kind in SETPOINT_INPUTS.items() if name in self.values}
         }
         return replace(inputs, overrides=overrides) if overrides else inputs
+
+    def _check_tariffs(self, markets: Markets) -> None:
+        """Refuse the tariffs that a scenario's files could not have either."""
+        scenario, highest_price = self._scenario, markets.buy_price.max()
+        if scenario.design.trading.needs_positive_sell_price and (markets.sell_price <= 0).any():
+            raise InputError(f"design: {scenario.design.name!r} needs every sell_price to be above 0. Choose another.")
+        if scenario.charging_windows and highest_price >= (missed_price := scenario.unbilled_prices.missed):
+            raise InputError(
+                f"buy_price is {highest_price:g}, but a kWh that is missed at a deadline counts as only "
+                f"{missed_price:g}, so a design would gain by missing deadlines. Raise waiting_loads.missed_per_kwh."
+            )
 
     def _change(self, name: str) -> Array:
         """Return an input's values where they were changed, and NaN elsewhere."""

@@ -24,9 +24,9 @@ class ProsumerAgent(ObservingAgent):
 
     In `observe` it may set `load_kw`, `solar_kw` and `capacity_kw` in kW, `load_kvar` and its inverter's `q_kvar`, the
     true costs `cost_linear` and `cost_quadratic`, and `bid_markup`, which is added to its offers' prices per kWh in the
-    bid but not in its bill. It can read its `bus`, `phase`, `solar_peak_kw`, `buy_price` and `sell_price`. From the
-    latest clearing it has `generation_kw`, `shared_kw`, `bought_kw`, `sold_kw`, `curtailed_kw`, `dimmed_kw`, `shed_kw`,
-    `mode`, `v_pu` and the step's `cost`, each None without one.
+    bid but not in its bill. It can read its `bus`, `connected_phases`, `solar_peak_kw`, `buy_price` and `sell_price`.
+    From the latest clearing it has `generation_kw`, `shared_kw`, `bought_kw`, `sold_kw`, `curtailed_kw`, `dimmed_kw`,
+    `shed_kw`, `mode`, `v_pu` and the step's `cost`, each None without one.
 
     It sees its devices' `battery_kwh`, `stored_kwh`, `due_kwh` and `due_in_h`. In `observe` it may set their power as
     `battery_kw` and `waiting_kw`, positive when supplied, or shift what they would do by `battery_shift_kw` and
@@ -72,7 +72,7 @@ class ProsumerAgent(ObservingAgent):
         return self.model.grid[int(self.model.prosumer_buses[self.index])]
 
     @Reading
-    def phase(self) -> str:
+    def connected_phases(self) -> str:
         """The phases that the prosumer is connected to. It is empty for all the phases of its bus."""
         phases = self.model.case.community.prosumers.phase
         return "" if phases is None else phases[self.index]
@@ -85,12 +85,12 @@ class ProsumerAgent(ObservingAgent):
     @Reading
     def buy_price(self) -> float:
         """What the utility charges per kWh in this step. It is set on the prosumer's `market`."""
-        return self.model.open_step.read("buy_price", self.market.index)
+        return self.model.step_in_progress.read("buy_price", self.market.index)
 
     @Reading
     def sell_price(self) -> float:
         """What the utility pays per kWh in this step. It is set on the prosumer's `market`."""
-        return self.model.open_step.read("sell_price", self.market.index)
+        return self.model.step_in_progress.read("sell_price", self.market.index)
 
     @Reading
     def v_pu(self) -> float | None:

@@ -1,11 +1,22 @@
 """The Mesa agent of the upper energy-sharing market (U-ESM)."""
 
 from dataclasses import replace
+from typing import Any
 
 from voltshare.agents.attributes import Input, ObservingAgent, Reading
 from voltshare.market.clearing_input import ClearingInput
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.methods import ClearingMethod
+
+
+class _SlackVoltage(Input):
+    """A descriptor for the slack's voltage. Once a step is settled, it reads as the voltage that the operator held."""
+
+    def read(self, agent: Any) -> float:
+        model = agent.model
+        if model.outcome and model.outcome.delivery and not model.step_in_progress.is_observing:
+            return float(model.outcome.delivery.controls.slack_pu[0])
+        return super().read(agent)
 
 
 class UpperMarketAgent(ObservingAgent):
@@ -28,7 +39,7 @@ class UpperMarketAgent(ObservingAgent):
 
     name = "upper market"
     promises_security = True
-    slack_pu = Input()
+    slack_pu = _SlackVoltage()
 
     def clear(self, auction: ClearingInput) -> Clearing:
         """Clear the bids by the scenario's method. Override this to return `auction.announce(base_price)` instead.
@@ -48,4 +59,5 @@ def clearing_method(agent: UpperMarketAgent, method: ClearingMethod) -> Clearing
     """Return the scenario's method, or the agent's own `clear` in its place."""
     if getattr(agent.clear, "__func__", None) is UpperMarketAgent.clear:
         return method
-    return replace(method, clear=agent.clear, promises_security=method.promises_security and agent.promises_security)
+    promises_security = method.promises_security and agent.promises_security
+    return replace(method, name=f"{type(agent).__name__}.clear", clear=agent.clear, promises_security=promises_security)

@@ -26,6 +26,7 @@ from voltshare.experiments.runs import Result
 from voltshare.experiments.user_code import custom_agent_notes
 from voltshare.market.designs.catalogue import ALL_DESIGNS, PAPER_DESIGNS, find_design, known_designs
 from voltshare.market.methods import USER_METHODS
+from voltshare.pipeline.step_inputs import TARIFF_INPUTS
 from voltshare.scenarios.design_compatibility import find_incompatibility
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.resolved_scenario import write_resolved
@@ -148,9 +149,14 @@ def compare(
     variants = _variants(loaded, _chosen_designs(loaded, designs, left_out), methods)
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
     obstacle = obstacle_to_hindsight(loaded)
-    benchmarks = [PLANNER, HINDSIGHT] if needs_hindsight(loaded) and not obstacle else [PLANNER]
+    # With the network's part of the buy price, the need for hindsight also depends on what agents will set.
+    may_need_hindsight = needs_hindsight(loaded, (*TARIFF_INPUTS, "capacity_kw") if agents.custom else ())
+    benchmarks = [PLANNER, HINDSIGHT] if may_need_hindsight and not obstacle else [PLANNER]
     simulations = Simulations(dict.fromkeys(benchmarks, replace(variants["gs"], shared_cache={})) | variants, agents)
-    counter, notes = itertools.count(1), {label: custom_agent_notes(agents, variants[label]) for label in variants}
+    counter, notes = (
+        itertools.count(1),
+        {label: custom_agent_notes(agents, [variants[label].design]) for label in variants},
+    )
 
     def report_finished(label: str) -> None:
         if callable(progress) and label in variants:
@@ -161,7 +167,9 @@ def compare(
     ) -> Comparison:
         # The planner's inputs are those of NS by construction, so it has no digest.
         inputs_differ, reason = len({digests[label] for label in digests if label != PLANNER}) > 1, obstacle
-        if HINDSIGHT in steps and inputs_differ:
+        if not needs_hindsight(loaded, results["gs"].summary["inputs_set"]):
+            steps = {PLANNER: steps[PLANNER]}
+        elif HINDSIGHT in steps and inputs_differ:
             steps, reason = {PLANNER: steps[PLANNER]}, "it cannot know how your agents would react to its dispatch"
         elif HINDSIGHT in steps:
             steps = steps | {HINDSIGHT: combine_subproblems(steps[HINDSIGHT])}

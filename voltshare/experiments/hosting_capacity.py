@@ -227,7 +227,7 @@ def hosting_capacity(
     designs = list(dict.fromkeys([designs] if isinstance(designs, str) else designs))
     _check_arguments(curtailed_share, designs, draws)
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
-    notes = user_code.custom_agent_notes(agents)
+    notes = user_code.custom_agent_notes(agents, [find_design(design) for design in designs])
     loaded = _with_adoption_and_relief(load_scenario(scenario), notes.append)
     if _is_the_same_in_every_draw(loaded) and draws > 1:
         notes.append("Every prosumer already has solar, so all draws would be the same. Only one is searched.")
@@ -248,6 +248,11 @@ def hosting_capacity(
             rows += search.trials
             inputs_set |= search.inputs_set
             advance(1)
+    if "solar_kw" in inputs_set:
+        notes.append(
+            "Your agents set solar_kw. The search raises only the scenario's solar, so the capacities are wrong unless "
+            "the agents' values rise in proportion to it."
+        )
     return HostingCapacity.from_trials(loaded, curtailed_share, pd.DataFrame(rows), notes, sorted(inputs_set))
 
 

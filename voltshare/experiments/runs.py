@@ -53,7 +53,7 @@ class Result(RunRecord):
     def of(cls, model: MarketModel) -> "Result":
         """Return the result of the steps that a model has taken so far."""
         chunk = ResultChunk.from_records(model.case, model.kept_history())
-        return cls.from_chunk(model.case, chunk, custom_agent_notes(model.agent_classes, model.case))
+        return cls.from_chunk(model.case, chunk, custom_agent_notes(model.chosen_agent_classes, [model.case.design]))
 
     @classmethod
     def from_chunk(
@@ -150,7 +150,7 @@ def run(
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
     simulations = Simulations({"": load_scenario(scenario, overrides)}, agents, learnt)
     loaded, processes = simulations.variants[""], worker_count(workers)
-    notes = custom_agent_notes(agents, loaded)
+    notes = custom_agent_notes(agents, [loaded.design])
     if scheduler and learnt is not None:
         raise InputError("A cluster does not send back what agents store in learnt. Leave out scheduler or learnt.")
     if (processes > 1 or scheduler) and simulations.couples_steps(""):

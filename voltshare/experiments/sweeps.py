@@ -21,6 +21,7 @@ from voltshare.experiments.studies.study_folder import FLUSH_S, open_study_folde
 from voltshare.experiments.studies.study_record import StudyRecord
 from voltshare.experiments.studies.workers import execute_runs, repeat_every
 from voltshare.experiments.user_code import custom_agent_notes
+from voltshare.scenarios.design_compatibility import designs_in_study
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 
 if TYPE_CHECKING:
@@ -117,5 +118,6 @@ def sweep(
                 if not (table := getattr(study, name)).empty:
                     with atomic_write(folder / f"{name}.csv") as path:
                         write_csv(table, path)
-            write_study_report(study, job.scenario, custom_agent_notes(agents), folder)
+            designs = designs_in_study(job.scenario.design, job.scenario.config)
+            write_study_report(study, job.scenario, custom_agent_notes(agents, designs), folder)
     return study

@@ -6,7 +6,7 @@ A plugin is a method, design, battery policy, device or forecaster that a user h
 import hashlib
 import inspect
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, ModuleType
@@ -17,6 +17,7 @@ from voltshare.devices.battery_policies import USER_POLICIES
 from voltshare.devices.device import USER_DEVICES
 from voltshare.devices.forecast_registry import USER_FORECASTERS
 from voltshare.market.designs.catalogue import USER_DESIGNS
+from voltshare.market.designs.design import Design
 from voltshare.market.methods import USER_METHODS
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
@@ -69,14 +70,14 @@ def class_name(keyword: str, choice: ClassChoice) -> str:
     return getattr(choice, "__qualname__", type(choice).__name__)
 
 
-def custom_agent_notes(agents: AgentClasses, scenario: Scenario | None = None) -> list[str]:
-    """Return notes that name the user's agent classes, and say if the design of `scenario` takes no bids from them."""
+def custom_agent_notes(agents: AgentClasses, designs: Sequence[Design]) -> list[str]:
+    """Return notes that name the user's agent classes, and say if none of the designs takes bids from them."""
     notes = [
         f"{_AGENT_KINDS[keyword]} of class {getattr(choice, '__name__', class_name(keyword, choice))}. To run this "
         f"again, pass it as {keyword}."
         for keyword, choice in agents.custom.items()
     ]
-    if scenario and not scenario.design.sets_prices and agents.custom.keys() - {"prosumer_class"}:
+    if not any(design.sets_prices for design in designs) and agents.custom.keys() - {"prosumer_class"}:
         notes.append(f"{UNUSED_BY_DESIGN} the markets' bid() and clear(), as it has no U-ESM.")
     return notes
 

@@ -50,7 +50,7 @@ def market_curve(market: LocalMarketAgent) -> Figure:
         axes.plot(market.base_price, market.cleared_kw, "o", color=COLOURS[1], label=label)
         if market.model.outcome.differs_from_bids:
             axes.plot(
-                market.base_price, market.shared_kw, "x", color="black", label=f"Actual: {market.shared_kw:,.2f} kW"
+                market.base_price, market.response_kw, "x", color="black", label=f"Actual: {market.response_kw:,.2f} kW"
             )
     axes.set(
         title=f"Market {market.name}",

@@ -6,15 +6,17 @@ import numpy as np
 
 from voltshare.devices.forecast_registry import NOISY, PERFECT
 from voltshare.market.outcome import Outcome
-from voltshare.pipeline.step_inputs import FORECAST_INPUTS, POWER_INPUTS, SLACK_INPUT, TARIFF_INPUTS, StepInputs
+from voltshare.market.participants import Markets
+from voltshare.pipeline.step_inputs import FORECAST_INPUTS, POWER_INPUTS, PROSUMER_INPUTS, TARIFF_INPUTS, StepInputs
 from voltshare.scenarios.scenario import Scenario
 
 _UNKNOWN_IN_ADVANCE = "Devices learn each value that was set only in its own step."
 _TOLERANCE_KW = 1e-6
+_SUSPICIOUS_FACTOR = 10
 
 
 def notes_on_step(scenario: Scenario, inputs: StepInputs, outcome: Outcome, is_truthful: bool) -> Iterator[str]:
-    """Yield notes on a step past the scenario's end, on untruthful bids, and on implausible solar power."""
+    """Yield notes on a step past the scenario's end, on untruthful bids, and on implausible values that were set."""
     if (
         not inputs.steps.is_batch
         and inputs.step == scenario.steps
@@ -26,15 +28,43 @@ def notes_on_step(scenario: Scenario, inputs: StepInputs, outcome: Outcome, is_t
         )
     if not is_truthful:
         yield f"Some bids were not truthful.{_imbalance_text(outcome)}"
-    if (solar_kw := inputs.changes.get("solar_kw")) is None:
-        return
+    if inputs.changes.keys() & POWER_INPUTS:
+        yield from _notes_on_powers(scenario, inputs)
+    if inputs.changes.keys() & TARIFF_INPUTS:
+        yield from _notes_on_tariffs(scenario, inputs.markets)
+
+
+def _notes_on_powers(scenario: Scenario, inputs: StepInputs) -> Iterator[str]:
+    actual, design, not_set = inputs.actual, scenario.design, np.full(len(inputs.actual), np.nan)
+    load_kw, solar_kw, load_kvar = (inputs.changes.get(name, not_set) for name in (*POWER_INPUTS, "load_kvar"))
     if (solar_kw < -_TOLERANCE_KW).any():
         yield f"Solar was set below 0, to {np.nanmin(solar_kw):,.4g} kW, which is a load. Generation is positive."
-    uses_size = outcome.design.needs_solar_size or (inputs.forecast and not outcome.design.optimises_controls)
-    if uses_size and (solar_kw > np.add(inputs.actual.solar_peak_kw, _TOLERANCE_KW)).any():  # type: ignore[arg-type]
+    if (load_kw < -_TOLERANCE_KW).any():
+        yield (
+            f"Load was set below 0, to {np.nanmin(load_kw):,.4g} kW. Relief can curtail that like solar, but the "
+            "totals count it as negative load. Set it as solar_kw instead."
+        )
+    usual_kvar = scenario.community.prosumers.load_kvar
+    if (
+        usual_kvar is not None
+        and ((load_kw > 0) & np.isnan(load_kvar) & (actual.load_kvar == 0) & (usual_kvar != 0)).any()
+    ):
+        yield "Reactive load is 0 where a load was set, as the scenario has none there to scale. Set load_kvar too."
+    uses_size = design.needs_solar_size or (scenario.clears_on_forecast and not design.optimises_controls)
+    if uses_size and (solar_kw > scenario.installed_kw + _TOLERANCE_KW).any():
         yield (
             "Solar was set above its installed power, which this grid code refers to. State that power as "
             "solar_peak_kw in the prosumers' table."
+        )
+
+
+def _notes_on_tariffs(scenario: Scenario, markets: Markets) -> Iterator[str]:
+    if markets.has_sell_above_buy:
+        yield "A sell price was set above the buy price. The utility then pays most for a surplus, so it is not shared."
+    if (highest_price := markets.buy_price.max()) > _SUSPICIOUS_FACTOR * np.abs(scenario.tariff_ranges).max():
+        yield (
+            f"A buy price of {highest_price:,.4g} was set, far above the scenario's. Is it per MWh, or in cents? The "
+            "elasticity, costs and fees are still in the scenario's unit."
         )
 
 
@@ -55,7 +85,7 @@ def assumptions(scenario: Scenario, changed: Sequence[str]) -> list[str]:
     """Return the notes on the assumptions of a run in which the inputs of these names were changed."""
     if not changed:
         return list(scenario.assumptions)
-    outlook = _outlook_note(scenario, {*changed} - {SLACK_INPUT})
+    outlook = _outlook_note(scenario, {*changed} & {*PROSUMER_INPUTS, *TARIFF_INPUTS})
     kept = [outlook if note == scenario.outlook_note else note for note in scenario.assumptions]
     return [*_notes_on_changes(scenario, {*changed}), *kept]
 
@@ -69,6 +99,8 @@ def _notes_on_changes(scenario: Scenario, names: set[str]) -> Iterator[str]:
         )
     if names & {*TARIFF_INPUTS} and scenario.device_kinds:
         yield "Stored, due and missed energy is valued at the scenario's tariffs, not at those that were set."
+    if names & {*TARIFF_INPUTS} and scenario.fees:
+        yield "Any note that compares a fee with the tariffs refers to the scenario's, not to those that were set."
 
 
 def _outlook_note(scenario: Scenario, names: set[str]) -> str:

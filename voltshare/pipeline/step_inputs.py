@@ -52,6 +52,14 @@ class StepInputs:
         """The prosumers as they are known when they bid."""
         return self.actual if self.forecast is None else self.forecast
 
+    @property
+    def names_set(self) -> list[str]:
+        """The names of the inputs that were changed, with any markup or device setpoint that was set."""
+        names = [*self.changes, *["bid_markup"] * (self.actual.bid_markup is not None)]
+        for kind, (power_kw, shift_kw) in self.overrides.items():
+            names += [f"{kind}_kw"] * (not np.isnan(power_kw).all()) + [f"{kind}_shift_kw"] * bool(shift_kw.any())
+        return names
+
     def with_changes(self, changes: Changes) -> "StepInputs":
         """Return the scenario's inputs of one step with these changes."""
         if not changes:

@@ -24,6 +24,7 @@ class World:
         self._remembered_steps = scenario.steps if keeps_all else self._day_steps
         self._changes: dict[int, Changes] = {}
         self._last_day: dict[int, StepInputs] = {}  # a cache, as each schedule of the devices reads that day again
+        self.has_changed_tariffs = False  # in any step so far
         self._now = self._history_steps = 0
 
     def scenario_inputs(self, step: StepNumbers) -> StepInputs:
@@ -45,6 +46,7 @@ class World:
         self._history_steps = min(self._history_steps, step)
         if changes:
             self._changes[step] = changes
+            self.has_changed_tariffs |= bool(changes.keys() & TARIFF_INPUTS)
 
     def changes_in(self, step: int) -> Changes:
         """Return the changes that were made in a step. A later step has none yet."""
@@ -54,11 +56,6 @@ class World:
     def digest(self) -> int:
         """A number that identifies all the changes that are remembered."""
         return sum(changes_digest(step, changes) for step, changes in self._changes.items())
-
-    @property
-    def has_changed_tariffs(self) -> bool:
-        """Whether a tariff was changed in any step that is remembered."""
-        return any(changes.keys() & TARIFF_INPUTS for changes in self._changes.values())
 
     def actual(self, step: int) -> StepInputs:
         """Return what was true in a step, or for a later step what the scenario and its draw hold."""

@@ -70,7 +70,7 @@ class Episodes:
         first, draw = self._choose_episode(rng, dict(options or {}))
         scenario = self._scenario.for_draw(draw)
         episode = scenario if self._steps == scenario.steps else scenario.slice_steps(first, first + self._steps)
-        if custom := self.model.agent_classes.custom:  # a user's agents may have a state, so they are made anew
+        if custom := self.model.chosen_agent_classes.custom:  # a user's agents may have a state, so they are made anew
             self.model = MarketModel(episode, **custom, rng=rng.integers(2**63), learnt=self.model.learnt)
         self.model.restart(MarketPipeline(episode, CheckSettings(diagnose=False, earlier_steps=self._steps_taken)))
         self._observer = Observer(scenario, first, self._learners, self._steps_ahead)
@@ -107,10 +107,11 @@ class Episodes:
 
     def _apply_actions(self, actions: Array, ratings_kw: dict[str, Array]) -> None:
         """Add to the learners' markups and shifts, in units of the tariffs' spread and of the rated power."""
-        step, learners = self.model.begin_step(), self._learners
+        step, learners = self.model.observe_next_step(), self._learners
         markup, *shifts = actions.T
         if markup.any():
-            spread = np.maximum(step.array("buy_price") - step.array("sell_price"), 0)
+            markets = step.close().markets
+            spread = markets.buy_price - markets.capped_sell_price
             step.array("bid_markup")[learners] += markup * spread[step.scenario_inputs.actual.market[learners]]
         for kind, shift in zip(ACTIONS[1:], shifts, strict=True):
             if shift.any():
@@ -122,7 +123,7 @@ class Episodes:
 
         Without it, a learner would be rewarded for emptying its battery or for leaving its car uncharged.
         """
-        fleet, hours = self.model.pipeline.device_fleet, self._scenario.hours
+        fleet, hours = self.model.step_pipeline.device_fleet, self._scenario.hours
         entries = fleet.bookkeeper.value_unbilled(fleet.unbilled)
         self._carried_cost = self._carried_cost + hours * sum(entries[item].amount for item in CARRIED)
         return (hours * entries["missed_energy"].amount + self._carried_cost * self.is_over)[self._learners]
@@ -139,7 +140,7 @@ class Episodes:
 
     def _worst_case_bills(self, record: StepRecord, device_kw: Array) -> Array:
         """Return each prosumer's utility bill for all that it could draw, or could feed in at a price below 0."""
-        prosumers, markets, fleet = record.prosumers, record.markets, self.model.pipeline.device_fleet
+        prosumers, markets, fleet = record.prosumers, record.markets, self.model.step_pipeline.device_fleet
         drawn_kw = np.maximum(prosumers.load_kw, 0) + device_kw
         fed_kw = np.maximum(prosumers.solar_kw, 0) + prosumers.capacity_kw + device_kw
         if (offers := prosumers.with_offers(fleet.user_device_offers).offers) is not None:

@@ -6,9 +6,10 @@ import numpy as np
 
 from voltshare.agents.model import MarketModel
 from voltshare.arrays import Array
-from voltshare.devices.forecast_registry import PERFECT, YESTERDAY
+from voltshare.devices.forecast_registry import NOISY, PERFECT, YESTERDAY
 from voltshare.market.participants import Prosumers
 from voltshare.pipeline.forecasting.forecasts import forecast_steps, previous_day_steps
+from voltshare.pipeline.step_inputs import TARIFF_INPUTS
 from voltshare.pipeline.world import World
 from voltshare.scenarios.scenario import Scenario
 
@@ -45,12 +46,11 @@ class Observer:
         """Return the observations for the model's next step, as learners by `observation_names`."""
         episode, learners = model.case, self._learners
         step = min(model.interval, episode.steps - 1)  # after the last step, its values are kept
-        inputs = model.begin_step().close() if step == model.interval else model.kept_history()[-1].inputs
+        inputs = model.observe_next_step().close() if step == model.interval else model.kept_history()[-1].inputs
         now, actual, known_kw = self._first_step + step, inputs.actual, self._learner_powers_kw(inputs.expected)
         self._world.record(now, inputs.changes)
-        buy, sell = (tariff.over_steps(self._observed_steps(now), self._market).T for tariff in self._scenario.tariffs)
-        buy[0], sell[0] = inputs.markets.buy_price[self._market], inputs.markets.sell_price[self._market]
-        states, peaks = model.device_states, model.pipeline.device_fleet.bookkeeper.peak_tracker
+        buy, sell = self._tariffs(now)
+        states, peaks = model.device_states, model.step_pipeline.device_fleet.bookkeeper.peak_tracker
         if step < model.interval:  # the model would report the start of a repeated run
             states = states | {"due_kwh": 0 * states["due_kwh"], "due_in_h": 0 * states["due_in_h"]}
         present = (
@@ -74,6 +74,19 @@ class Observer:
 
     def _observed_steps(self, now: int) -> range:
         return range(now, min(now + self._steps_ahead + 1, self._scenario.steps))
+
+    def _tariffs(self, now: int) -> list[Array]:
+        """Return the buy and the sell price, each as observed steps by learners, as the devices would expect them."""
+        steps = self._observed_steps(now)
+        tariffs = [tariff.over_steps(steps, self._market).T for tariff in self._scenario.tariffs]
+        if self._world.has_changed_tariffs:
+            later = [] if self._method in (PERFECT, NOISY) else previous_day_steps(self._scenario, steps).tolist()
+            for row, changes in enumerate(map(self._world.changes_in, [now, *later])):
+                for name, prices in zip(TARIFF_INPUTS, tariffs, strict=True):
+                    if name in changes:
+                        changed = changes[name][self._market]
+                        prices[row] = np.where(np.isnan(changed), prices[row], changed)
+        return tariffs
 
     def _learner_powers_kw(self, prosumers: Prosumers) -> Array:
         return np.array([prosumers.load_kw[self._learners], prosumers.solar_kw[self._learners]])

@@ -24,12 +24,15 @@ def find_incompatibility(design: Design, community: Community, profiles: Profile
     return ""
 
 
+def designs_in_study(design: Design, config: ScenarioConfig) -> list[Design]:
+    """Return the designs that `[sweep]` names, or else the scenario's own. A benchmark has the settings of GS."""
+    swept = config.sweep.get("design")
+    return [known_designs().get(str(name), GS) for name in swept] if isinstance(swept, list) else [design]
+
+
 def notes_on_design(design: Design, config: ScenarioConfig, community: Community, profiles: Profiles) -> Iterator[str]:
     """Yield notes on the keys that the design does not use, and on what a grid code has to assume."""
-    swept = config.sweep.get("design")
-    # A name that is no design is a benchmark, which has the settings of GS, or else is refused by the sweep.
-    designs = [known_designs().get(str(name), GS) for name in swept] if isinstance(swept, list) else [design]
-    used_keys = {key for each in designs for key in each.used_keys}
+    used_keys = {key for each in designs_in_study(design, config) for key in each.used_keys}
     yield from (f"{UNUSED_BY_DESIGN} {name}{_EXCEPTIONS.get(name, '')}." for name in _unused_keys(config, used_keys))
     if not design.optimises_controls:
         yield from _notes_on_grid_code(design.needs_solar_size, config, community, profiles)

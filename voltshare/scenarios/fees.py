@@ -117,31 +117,28 @@ def _billing_months(timeline: Timeline) -> tuple[Array, Array]:
     return month, steps * hours / (wall_clock_h - skipped_h)
 
 
-def forbids_sharing(
-    fee: EnergyRate, tariffs: tuple[EnergyRate, EnergyRate], trading: TradingScheme, options: Options
-) -> bool:
-    """Return whether the fee leaves no gain from any trade in any step. `tariffs` are the buy and the sell price."""
+def forbids_sharing(fee: Array, buy: Array, sell: Array, trading: TradingScheme, options: Options) -> bool:
+    """Return whether the fee leaves no gain from any trade. The fee and the tariffs are each markets by steps."""
     if trading.is_priced_by_operator and options.price_margin > 0:
         return False
-    fee_by_market, buy, sell = _by_distinct_market(fee, *tariffs)
     # In the paper's markets, each price is within that market's own tariffs.
     is_one_price = trading.shares_across_markets(options) and not trading.bids_curves
-    return bool((buy - fee_by_market <= (sell.min(axis=0) if is_one_price else sell) + _PRICE_TOLERANCE).all())
+    return bool((buy - fee <= (sell.min(axis=0) if is_one_price else sell) + _PRICE_TOLERANCE).all())
 
 
 def crosses_tariffs(utility_fee: EnergyRate, tariffs: tuple[EnergyRate, EnergyRate], markets: Array) -> bool:
     """Return whether a buy price less the network's part is ever below a sell price, in the markets of this mask."""
-    fee, buy, sell = _by_distinct_market(*(rate.in_markets(markets) for rate in (utility_fee, *tariffs)))
+    fee, buy, sell = by_distinct_market(*(rate.in_markets(markets) for rate in (utility_fee, *tariffs)))
     return bool(((fee > 0) & (buy - fee < sell.max(axis=0) - _PRICE_TOLERANCE)).any())
 
 
 def differ_by_market(rates: list[EnergyRate], markets: Array) -> bool:
     """Return whether any of the rates ever differs between the markets of this mask."""
-    by_rate = _by_distinct_market(*(rate.in_markets(markets) for rate in rates))
+    by_rate = by_distinct_market(*(rate.in_markets(markets) for rate in rates))
     return any((np.ptp(values, axis=0) > _PRICE_TOLERANCE).any() for values in by_rate)
 
 
-def _by_distinct_market(*rates: EnergyRate) -> list[Array]:
+def by_distinct_market(*rates: EnergyRate) -> list[Array]:
     """Return each rate as markets by steps, with a single row for all markets that have the same values."""
     market_values = np.nan_to_num([rate.by_market for rate in rates], nan=np.inf)
     distinct = np.unique(market_values, axis=1, return_index=True)[1]
@@ -160,7 +157,7 @@ def notes_on_fees(scenario: "Scenario", fees: FeeSchedule) -> Iterator[str]:
             "The fee on shared energy is never below the buy price minus the sell price, so sharing cannot pay. Is "
             "the fee in cents?"
         )
-    if fees.utility.is_charged and np.greater_equal(*_by_distinct_market(fees.utility, scenario.tariffs[0])).all():
+    if fees.utility.is_charged and np.greater_equal(*by_distinct_market(fees.utility, scenario.tariffs[0])).all():
         yield "The network's part of the buy price is never below that price. Is fees.utility_per_kwh in cents?"
     if fees.peak:
         yield from _notes_on_peak_tariff(fees.peak, scenario.profiles.timeline)

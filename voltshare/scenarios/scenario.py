@@ -27,6 +27,7 @@ from voltshare.scenarios.feeder_setup import load_feeder, with_inverters
 from voltshare.scenarios.fees import (
     EnergyRate,
     FeeSchedule,
+    by_distinct_market,
     crosses_tariffs,
     differ_by_market,
     forbids_sharing,
@@ -312,7 +313,10 @@ class Scenario:
     def fee_forbids_sharing(self) -> bool:
         """Whether the fee on shared energy leaves no gain from any trade in any step."""
         fee = self.shared_fee
-        return fee is not None and forbids_sharing(fee, self.tariffs, self.design.trading, self.options)
+        if fee is None:
+            return False
+        fees, buy, sell = by_distinct_market(fee, *self.tariffs)
+        return forbids_sharing(fees, buy, sell, self.design.trading, self.options)
 
     @cached_property
     def fee_crosses_tariffs(self) -> bool:

@@ -66,3 +66,10 @@ def test_trades_that_cannot_be_delivered_are_refused(answer, words):
 
 def test_a_design_is_a_rule_or_a_clearing_but_not_both():
     assert "just those two" in refusal(vs.register_design, "own", uniform_price, clear=uniform_price)
+
+
+def test_a_markets_sharing_price_is_that_of_its_members_who_trade():
+    vs.register_design("own", clear=lambda book: ([2, -2, 0], [0.12, 0.15, 0.12]))
+    homes = {"prosumer": [*"abc"], "market": ["near", "far", "far"], "solar_kw": [3, 0, 0], "load_kw": [0, 2, 0]}
+    scenario = street(homes, [("station", "near", 0.1, 40.0), ("near", "far", 0.1, 40.0)], design="own")
+    assert vs.run(scenario).markets.sharing_price.tolist() == [0.12, 0.15]

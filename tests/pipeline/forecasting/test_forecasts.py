@@ -86,7 +86,7 @@ def test_a_stopped_run_resumes_on_the_same_outlook(tmp_path):
     for _ in range(9):
         model.step()
     again = vs.MarketModel(scenario)
-    again.restart(MarketPipeline(scenario, state=model.pipeline.device_fleet.state()), 9)
+    again.restart(MarketPipeline(scenario, state=model.step_pipeline.device_fleet.state()), 9)
     for one in (model, again):
         one.run_model()
     assert list(model.outcome.bills.cost) == list(again.outcome.bills.cost)

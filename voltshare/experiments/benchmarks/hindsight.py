@@ -35,23 +35,25 @@ from voltshare.market.local.prosumer_supply import ProsumerSupply
 from voltshare.market.settlement.ledger import Entry
 from voltshare.market.settlement.postings import post_losses_and_shedding
 from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
-from voltshare.pipeline.step_inputs import StepInputs
+from voltshare.pipeline.step_inputs import TARIFF_INPUTS, StepInputs
 from voltshare.pipeline.world import World
 from voltshare.scenarios.scenario import Scenario
 
 
-def needs_hindsight(scenario: Scenario) -> bool:
+def needs_hindsight(scenario: Scenario, inputs_set: Sequence[str] = ()) -> bool:
     """Return whether the planner, which minimises each step's social cost, may miss the least total cost.
 
     That is so where built-in devices move energy between steps. It is also so where the network keeps a part of the
     buy price, and that part decides whether an offer or a shared kWh is worth its cost to the feeder as a whole.
+    Agents may bring that about, by the `inputs_set`.
     """
     prosumers, windows = scenario.community.prosumers, scenario.charging_windows
     has_active_batteries = scenario.community.batteries is not None and scenario.config.battery.policy != "idle"
     has_waiting_loads = windows is not None and len(windows.prosumer) > 0
     has_offers = bool(prosumers.capacity_kw.any()) or prosumers.offers is not None
     has_utility_fee = scenario.fees is not None and scenario.fees.utility.is_charged
-    return has_active_batteries or has_waiting_loads or (has_offers and has_utility_fee) or scenario.fee_crosses_tariffs
+    fee_may_matter = has_utility_fee and (has_offers or bool({*inputs_set} & {*TARIFF_INPUTS, "capacity_kw"}))
+    return has_active_batteries or has_waiting_loads or fee_may_matter or scenario.fee_crosses_tariffs
 
 
 def obstacle_to_hindsight(scenario: Scenario) -> str:

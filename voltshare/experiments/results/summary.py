@@ -53,7 +53,9 @@ class SummaryAccumulator:
                 record.inputs.changes,
             )
             digest = changes_digest(record.step, changes)
-            accumulator.add(cls(first, diagnosis, local_s, kinds, list(changes), digest, outcome.promises_security))
+            accumulator.add(
+                cls(first, diagnosis, local_s, kinds, record.inputs.names_set, digest, outcome.promises_security)
+            )
         return accumulator
 
     def add(self, later: "SummaryAccumulator") -> None:

@@ -112,7 +112,11 @@ class StudyJob:
         gains = [name for name in GAIN_COLUMNS if "ns" in designs and (has_benchmark or name != "share_of_gain")]
         # New columns go last, so that those of earlier releases keep their positions.
         names = ["run", "draw", *sweep, *self._summary_columns, "timings.clear_s", "case", "notes"]
-        return list(dict.fromkeys([*names, *LEDGER_METRICS, *gains, *["inputs_set"] * bool(self.agents.custom)]))
+        return list(
+            dict.fromkeys(
+                [*names, *LEDGER_METRICS, *gains, *["inputs_set", "inputs_digest"] * bool(self.agents.custom)]
+            )
+        )
 
     def _case_scenario(self, index: int) -> Scenario:
         if index not in self._scenarios:
@@ -169,7 +173,8 @@ class StudyJob:
         pipeline = MarketPipeline(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
         history = collect_records(0, list(run_steps(pipeline, self.agents, range(scenario.steps))))
         steps = step_columns(scenario, history)
-        summary = summarise(scenario, steps, SummaryAccumulator.from_records(history))
+        accumulator = SummaryAccumulator.from_records(history)
+        summary = summarise(scenario, steps, accumulator)
         details = {name: stack_steps(build, scenario, history) for name, build in DETAIL_TABLES.items()}
         if (
             uses_runpp
@@ -183,7 +188,8 @@ class StudyJob:
                 withhold_totals(summary, fault)
         study_wide = assumptions(scenario, summary["inputs_set"])
         notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in study_wide)
-        row |= {"inputs_set": " ".join(summary["inputs_set"])} if summary["inputs_set"] else {}
+        if self.agents.custom:
+            row |= {"inputs_set": " ".join(summary["inputs_set"]), "inputs_digest": f"{accumulator.changes_digest:#x}"}
         row |= self._summary_row(summary) | {"timings.clear_s": summary["timings"]["clear_s"], "notes": notes}
         finished = FinishedRuns([row])
         for name, columns in details.items():

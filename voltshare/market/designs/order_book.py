@@ -82,10 +82,18 @@ class OrderBookClearing(TradingScheme):
                 (supply.min_surplus_kw[members], supply.max_surplus_kw[members]),
                 self.balances_payments,
             )
+        price = _with_traders_mean(response, shared_kw, price)
         ramps, surplus_kw = supply.ramps, np.clip(shared_kw, supply.min_surplus_kw, supply.max_surplus_kw)
         ramp_kw = np.clip(surplus_kw[ramps.prosumer], ramps.first_kw, ramps.last_kw) - ramps.first_kw
         dispatch = response.dispatch_on_ramps(ramp_kw).with_sharing(shared_kw, price)
         return Equilibrium.from_dispatch(response, dispatch, partial(_ration_after_relief, community, price))
+
+
+def _with_traders_mean(response: PriceResponse, shared_kw: Array, price: Array) -> Array:
+    """Give those who do not trade the mean price of their market's traders, which is then its sharing price."""
+    is_trading, market = shared_kw != 0, response.prosumers.market
+    traders, total = (response.sum_by_market(values)[market] for values in (is_trading, is_trading * price))
+    return np.where(is_trading | (traders == 0), price, total / np.maximum(traders, 1))
 
 
 def _ration_after_relief(community: Array, price: Array, metered: Dispatch) -> Dispatch:

@@ -14,6 +14,7 @@ from voltshare.pipeline.forecasting.forecasts import StepForecast
 from voltshare.pipeline.forecasting.price_forecast import map_over_forecast
 from voltshare.pipeline.step_inputs import with_changed_slack
 from voltshare.pipeline.world import World
+from voltshare.scenarios.fees import forbids_sharing
 
 
 class _StepData(NamedTuple):
@@ -36,7 +37,7 @@ class ScheduleInputs:
         self._step_data = map_over_forecast(world, steps, "outlook", self._compute_step_data)
         self._tariffs = np.stack([data.tariffs for data in self._step_data], axis=-1)
         market, markets = scenario.community.prosumers.market, scenario.community.markets
-        is_joint = design.trading.schedules_jointly and not (in_market and scenario.fee_forbids_sharing)
+        is_joint = design.trading.schedules_jointly and not (in_market and self._fee_forbids_sharing())
         self._fee = scenario.shared_fee if is_joint and in_market else None
         self._peak_tariff = scenario.fees.peak if scenario.fees and in_market else None
         group = design.trading.communities(market, scenario.options) if is_joint else np.arange(len(market))
@@ -50,6 +51,13 @@ class ScheduleInputs:
         takes_price = is_joint and not design.trading.bids_curves
         self._elasticity = None if takes_price else markets.elasticity[market]
         self._market = market[is_scheduled][first_member]  # one market of each group
+
+    def _fee_forbids_sharing(self) -> bool:
+        scenario, (sell, buy) = self.scenario, self._tariffs
+        if scenario.shared_fee is None or not self._world.has_changed_tariffs:
+            return scenario.fee_forbids_sharing
+        fee = scenario.shared_fee.over_steps(self._steps, np.arange(len(buy)))
+        return forbids_sharing(fee, buy, sell, scenario.design.trading, scenario.options)
 
     def _tariff_groups(self) -> Array:
         """Return a number for each market, which is the same for those that have the same tariffs and fee."""

@@ -1,6 +1,6 @@
 """Notes that explain a comparison: why global sharing (GS) costs more than expected, and what is not like for like."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from voltshare.experiments.results.comparison_record import (
 )
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
 from voltshare.market.designs.design import Design
+from voltshare.pipeline.step_inputs import PROSUMER_INPUTS, SLACK_INPUT, TARIFF_INPUTS
 from voltshare.scenarios.scenario import Scenario
 
 _LOW_GAIN_SHARE = 0.5  # GS gets a note if it reaches less than this share of the benchmark's gain
@@ -170,14 +171,20 @@ def _cause_in_settings(scenario: Scenario, gap: float) -> str:
     )
 
 
-def notes_on_agents(comparison: ComparisonRecord) -> Iterator[str]:
-    """Yield a note if a user's agents gave the designs different inputs."""
-    if comparison.inputs_differ:
-        names = sorted({name for result in comparison.results.values() for name in result.summary["inputs_set"]})
+def notes_on_agents(inputs_set: Collection[str], inputs_differ: bool, has_benchmark: bool) -> Iterator[str]:
+    """Yield notes on what it means for a comparison or a study that a user's agents have set these inputs."""
+    if inputs_differ:
+        names = sorted({*inputs_set} & {*PROSUMER_INPUTS, *TARIFF_INPUTS, SLACK_INPUT})
         yield (
             f"The designs did not get the same inputs, as your agents set {' or '.join(names)} differently under them. "
-            "The differences in cost include that, and put no value on load that agents gave up. The planner gets the "
-            "values that they set under NS."
+            "The differences in cost include that, and put no value on load that agents gave up."
+            + " The planner gets the values that they set under NS."
+            * has_benchmark
+        )
+    if has_benchmark and {*inputs_set} & {*TARIFF_INPUTS}:
+        yield (
+            "Your agents set tariffs. If those differ by market, or a buy price less the network's part falls below a "
+            "sell price, a share of the gain may be too low, or above 100%."
         )
 
 

@@ -148,10 +148,9 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
     """Return a comparison's notes, then those of its runs. A note that only some designs have names those designs."""
     if comparison.saved_notes is not None:
         return list(comparison.saved_notes)
-    table, notes = (
-        comparison.table,
-        [*notes_on_agents(comparison), *notes_on_gs_cost(comparison), *notes_on_compared_steps(comparison)],
-    )
+    inputs_set = {name for result in comparison.results.values() for name in result.summary["inputs_set"]}
+    table, notes = comparison.table, list(notes_on_agents(inputs_set, comparison.inputs_differ, has_benchmark=True))
+    notes += [*notes_on_gs_cost(comparison), *notes_on_compared_steps(comparison)]
     if len(uncompared := table.index[table.steps_compared == 0].drop(HINDSIGHT, errors="ignore")):
         notes.append(
             f"There are no results for {join_with_and(map(short_name, uncompared))}, because a clearing is missing in "
@@ -233,6 +232,14 @@ def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
     return [*notes, *scenario.shared_cache[key]]
 
 
+def _inputs_differ(runs: pd.DataFrame, scenario: Scenario) -> bool:
+    """Return whether a user's agents set other values in runs that differ only in their design or method."""
+    if "inputs_digest" not in runs:
+        return False
+    others = [key for key in scenario.config.sweep if key not in ("design", "method")]
+    return bool((runs.groupby(["draw", *others]).inputs_digest.nunique() > 1).any())
+
+
 def _case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
     """Collect the notes on the inputs of a sample of the cases, and on what is not like for like in them.
 
@@ -245,7 +252,7 @@ def _case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
         drawn = case.for_draw(case.draws[0]) if case.draws else case
         for note in (*notes_on_unequal_terms(runs, case), *case.notes, *assumptions(drawn, inputs_set)):
             by_kind.setdefault(re.sub(r"[\d.,]+", "", note), []).append(note)
-    notes = []
+    notes = list(notes_on_agents(inputs_set, _inputs_differ(runs, scenario), bool(runs.design.isin(BENCHMARKS).any())))
     for similar in by_kind.values():
         common = [note for note in dict.fromkeys(similar) if similar.count(note) == len(cases)]
         notes += common + [f"In some cases: {note}" for note in similar if note not in common][:1]
