@@ -19,8 +19,10 @@ from voltshare.experiments.execution.simulation import Simulations
 from voltshare.experiments.reports import html_rendering
 from voltshare.experiments.reports.text import findings, summary_tables
 from voltshare.experiments.reports.text.latex import latex_table
+from voltshare.experiments.results.checkpoint import CheckpointedOutput
 from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER, ComparisonRecord
 from voltshare.experiments.results.result_folders import read_versioned_json, staged_results
+from voltshare.experiments.results.result_tables import ResultChunk
 from voltshare.experiments.results.saved_comparison import folder_names, read_fields, write_tables
 from voltshare.experiments.runs import Result
 from voltshare.experiments.user_code import custom_agent_notes
@@ -104,6 +106,63 @@ def _variants(scenario: Scenario, designs: list[str], methods: Sequence[str]) ->
     return {label: scenario.with_values(values) for label, values in choices.items()}
 
 
+class _ComparisonRows:
+    """The labels that a comparison runs, and how their finished runs become a `Comparison`."""
+
+    def __init__(
+        self, scenario: Scenario, designs: Sequence[str], methods: Sequence[str], agents: AgentClasses
+    ) -> None:
+        self.scenario, self._agents, self._left_out = scenario, agents, list[str]()
+        variants = _variants(scenario, _chosen_designs(scenario, designs, self._left_out), methods)
+        # The need for hindsight also depends on what agents will set, which is known only after their runs.
+        may_need_hindsight = needs_hindsight(scenario, (*TARIFF_INPUTS, "capacity_kw") if agents.custom else ())
+        self.designs = list(variants)
+        self.benchmarks = (
+            [PLANNER, HINDSIGHT] if may_need_hindsight and not obstacle_to_hindsight(scenario) else [PLANNER]
+        )
+        benchmark_variants = dict.fromkeys(self.benchmarks, replace(variants["gs"], shared_cache={}))
+        self.simulations = Simulations(benchmark_variants | variants, agents)
+
+    def from_chunks(self, chunks: dict[str, ResultChunk]) -> Comparison:
+        """Return the comparison of runs that are held in memory."""
+        variants = self.simulations.variants
+        return self._compare(
+            {label: Result.from_chunk(variants[label], chunks[label], self._notes(label)) for label in self.designs},
+            {label: chunks[label].tables["steps"] for label in self.benchmarks},
+            {label: chunk.accumulator.changes_digest for label, chunk in chunks.items()},
+        )
+
+    def from_output(self, output: CheckpointedOutput) -> Comparison:
+        """Return the comparison of runs that were written to disk."""
+        variants = self.simulations.variants
+        return self._compare(
+            {label: Result.from_output(variants[label], output, label, self._notes(label)) for label in self.designs},
+            {label: output.read_steps(label) for label in self.benchmarks},
+            {label: saved.tally.changes_digest for label, saved in output.progress.items()},
+        )
+
+    def _notes(self, label: str) -> list[str]:
+        return custom_agent_notes(self._agents, [self.simulations.variants[label].design])
+
+    def _compare(
+        self, results: dict[str, Result], steps: dict[str, pd.DataFrame], digests: dict[str, int]
+    ) -> Comparison:
+        # The planner's inputs are those of NS by construction, so it has no digest.
+        inputs_differ = len({digest for label, digest in digests.items() if label != PLANNER}) > 1
+        benchmarks, why_no_hindsight = {PLANNER: steps[PLANNER]}, obstacle_to_hindsight(self.scenario)
+        if HINDSIGHT in steps and needs_hindsight(self.scenario, results["gs"].summary["inputs_set"]):
+            if inputs_differ:
+                why_no_hindsight = "it cannot know how your agents would react to its dispatch"
+            else:
+                benchmarks[HINDSIGHT] = combine_subproblems(steps[HINDSIGHT])
+        return replace(
+            Comparison.from_results(self.scenario, results, benchmarks, why_no_hindsight),
+            left_out=tuple(self._left_out),
+            has_custom_agents=bool(self._agents.custom),
+            inputs_differ=inputs_differ,
+        )
+
+
 def compare(
     scenario: ScenarioLike,
     *,
@@ -145,58 +204,24 @@ def compare(
         >>> list(vs.compare(vs.load_scenario("lv-day", {"time.steps": 1})).table.index)
         ['ns', 'ls', 'gs', 'gs-nvc', 'planner', 'hindsight']
     """
-    loaded, left_out = load_scenario(scenario), list[str]()
-    variants = _variants(loaded, _chosen_designs(loaded, designs, left_out), methods)
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
-    obstacle = obstacle_to_hindsight(loaded)
-    # With the network's part of the buy price, the need for hindsight also depends on what agents will set.
-    may_need_hindsight = needs_hindsight(loaded, (*TARIFF_INPUTS, "capacity_kw") if agents.custom else ())
-    benchmarks = [PLANNER, HINDSIGHT] if may_need_hindsight and not obstacle else [PLANNER]
-    simulations = Simulations(dict.fromkeys(benchmarks, replace(variants["gs"], shared_cache={})) | variants, agents)
-    counter, notes = (
-        itertools.count(1),
-        {label: custom_agent_notes(agents, [variants[label].design]) for label in variants},
-    )
+    rows, counter = _ComparisonRows(load_scenario(scenario), designs, methods, agents), itertools.count(1)
 
     def report_finished(label: str) -> None:
-        if callable(progress) and label in variants:
-            progress(next(counter), len(variants))
-
-    def build_comparison(
-        results: dict[str, Result], steps: dict[str, pd.DataFrame], digests: dict[str, int]
-    ) -> Comparison:
-        # The planner's inputs are those of NS by construction, so it has no digest.
-        inputs_differ, reason = len({digests[label] for label in digests if label != PLANNER}) > 1, obstacle
-        if not needs_hindsight(loaded, results["gs"].summary["inputs_set"]):
-            steps = {PLANNER: steps[PLANNER]}
-        elif HINDSIGHT in steps and inputs_differ:
-            steps, reason = {PLANNER: steps[PLANNER]}, "it cannot know how your agents would react to its dispatch"
-        elif HINDSIGHT in steps:
-            steps = steps | {HINDSIGHT: combine_subproblems(steps[HINDSIGHT])}
-        comparison = Comparison.from_results(loaded, results, steps, reason)
-        return replace(
-            comparison, left_out=tuple(left_out), has_custom_agents=bool(agents.custom), inputs_differ=inputs_differ
-        )
+        if callable(progress) and label in rows.designs:
+            progress(next(counter), len(rows.designs))
 
     has_bar = bool(out) if progress is None else progress is True
-    runner, scenarios = (
-        Runner(loaded, simulations, worker_count(workers), scheduler, has_bar, report_finished),
-        simulations.variants,
-    )
+    runner = Runner(rows.scenario, rows.simulations, worker_count(workers), scheduler, has_bar, report_finished)
     if out is None:
         reject_folder_options(parquet, overwrite)
-        chunks = runner.run_in_memory()
-        results = {label: Result.from_chunk(scenarios[label], chunks[label], notes[label]) for label in variants}
-        digests = {label: chunk.accumulator.changes_digest for label, chunk in chunks.items()}
-        return build_comparison(results, {label: chunks[label].tables["steps"] for label in benchmarks}, digests)
-    folders = folder_names(list(variants))
-    with runner.run_to_disk(Path(out), dict.fromkeys(benchmarks, "") | folders, parquet, overwrite) as output:
-        results = {label: Result.from_output(scenarios[label], output, label, notes[label]) for label in variants}
-        digests = {label: saved.tally.changes_digest for label, saved in output.progress.items()}
-        comparison = build_comparison(results, {label: output.read_steps(label) for label in benchmarks}, digests)
+        return rows.from_chunks(runner.run_in_memory())
+    folders = folder_names(rows.designs)
+    with runner.run_to_disk(Path(out), dict.fromkeys(rows.benchmarks, "") | folders, parquet, overwrite) as output:
+        comparison = rows.from_output(output)
         _write_summary_files(comparison, output.staging)
     for label, name in folders.items():
-        results[label].set_folder(Path(out) / name)
+        comparison.results[label].set_folder(Path(out) / name)
     return comparison
 
 
