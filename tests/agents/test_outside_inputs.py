@@ -239,7 +239,7 @@ def test_a_slack_voltage_beyond_the_limits_is_a_violation_that_pandapower_confir
     ("sections", "values", "words"),
     [
         ({"outlook": {}}, {"load_kw": 2}, "For later steps they are scheduled on the scenario's values"),
-        ({}, {"buy_price": 0.4}, "They expect yesterday's tariffs"),
+        ({}, {"buy_price": 0.4}, "a tariff that was set to be as yesterday"),
         ({}, {"sell_price": 0.1}, "valued at the scenario's tariffs"),
         ({}, {"solar_kw": -2}, "Generation is positive"),
         ({}, {"load_kw": -2}, "Set it as solar_kw instead"),
@@ -400,3 +400,38 @@ def test_a_search_for_the_hosting_capacity_warns_of_agents_that_set_solar():
         reactive_street(battery={"policy": "idle"}), designs=["ns"], draws=1, prosumer_class=fixed
     )
     assert "the capacities are wrong unless" in " ".join(hosting.notes)
+
+
+@pytest.mark.parametrize(("outlook", "horizon_hours"), [("yesterday", 24), ("perfect", 8)])
+def test_setting_one_tariff_as_it_is_leaves_the_cars_schedule_as_it_is(outlook, horizon_hours):
+    values = {"outlook.method": outlook, "battery.horizon_hours": horizon_hours, "time.interval_minutes": 120}
+    night = case("street-night", values | {"time.steps": 16, "design": "ns"})
+    by_step = [{"sell_price": night.markets_at(step).sell_price} for step in range(night.steps)]
+    assert_same_tables(stepped(night, by_step), vs.run(night))
+
+
+def test_tariffs_by_market_give_the_same_run_as_the_markets_table_does():
+    homes = {"prosumer": [*"abcd"], "market": [*2 * ["near"], *2 * ["far"]], "load_kw": [2.0, 1, 3, 1]}
+    homes |= {"solar_kw": [6.0, 0, 0, 5], "battery_kwh": 6.0, "battery_kw": 2.0}
+    like = reactive_street(design="auction", battery={"policy": "bid", "stored_per_kwh": 0.05}).with_values(
+        {
+            "grid.source": pd.DataFrame(
+                {"from_bus": ["station", "near"], "to_bus": MARKETS, "r_ohm": 0.1, "x_ohm": 0.1}
+            ),
+            "market.markets": (markets := pd.DataFrame({"market": MARKETS, "bus": MARKETS, "elasticity": 1e-3})),
+            "market.prosumers": pd.DataFrame(homes),
+        }
+    )
+    tariffs = {"buy_price": [0.25, 0.35], "sell_price": [0.08, 0.04]}
+    assert_same_tables(
+        stepped(like, [tariffs] * 8), vs.run(like.with_values({"market.markets": markets.assign(**tariffs)}))
+    )
+
+
+def test_a_study_says_when_only_its_planner_got_other_inputs(tmp_path):
+    class Reacting(vs.ProsumerAgent):
+        def observe(self):
+            self.load_kw *= 0.5 if self.market.sharing_price > 0 else 1
+
+    vs.sweep(reactive_street(sweep={"design": ["gs", "planner"]}), tmp_path, prosumer_class=Reacting)
+    assert "did not get the same inputs" in (tmp_path / "report.html").read_text()

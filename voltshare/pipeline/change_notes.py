@@ -17,14 +17,12 @@ _SUSPICIOUS_FACTOR = 10
 
 def notes_on_step(scenario: Scenario, inputs: StepInputs, outcome: Outcome, is_truthful: bool) -> Iterator[str]:
     """Yield notes on a step past the scenario's end, on untruthful bids, and on implausible values that were set."""
-    if (
-        not inputs.steps.is_batch
-        and inputs.step == scenario.steps
-        and (scenario.has_scheduled_devices or scenario.charging_windows)
-    ):
+    has_schedules = scenario.has_scheduled_devices or scenario.charging_windows is not None
+    if not inputs.steps.is_batch and inputs.step == scenario.steps and (scenario.steps > 1 or has_schedules):
         yield (
-            "The scenario begins again here. Its devices were scheduled as if the run ended with the step before. Set "
-            "time.steps to the length of the whole run."
+            "The scenario begins again here, with the values and the time of its first step."
+            + " Its devices were scheduled as if the run ended with the step before." * has_schedules
+            + " Set time.steps to the length of the whole run."
         )
     if not is_truthful:
         yield f"Some bids were not truthful.{_imbalance_text(outcome)}"
@@ -112,5 +110,8 @@ def _outlook_note(scenario: Scenario, names: set[str]) -> str:
             f'{", with noise" * (method == NOISY)}. With outlook.method = "yesterday" they would expect what was set.'
         )
     if names & {*TARIFF_INPUTS}:
-        return f"{_UNKNOWN_IN_ADVANCE} They expect yesterday's tariffs, and load and solar by the outlook {method!r}."
+        return (
+            f"{_UNKNOWN_IN_ADVANCE} They expect a tariff that was set to be as yesterday, and load and solar by the "
+            f"outlook {method!r}."
+        )
     return scenario.outlook_note

@@ -203,3 +203,7 @@ def test_a_study_of_an_earlier_release_resumes_unless_its_figures_were_corrected
         assert "earlier release" in refusal(vs.sweep, longer, out)
     else:
         assert len(vs.sweep(longer, out).runs) == 4
+
+
+def test_a_sweep_over_none_is_refused(tmp_path):
+    assert "needs a list" in refusal(lambda: vs.sweep(case("plain", {"sweep.market.loss_price": [None, 1]}), tmp_path))

@@ -1,6 +1,6 @@
 """Run the planner or hindsight as a case of a study, where `sweep.design` names it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import starmap
 from typing import Any
 
@@ -16,7 +16,7 @@ from voltshare.experiments.results.result_folders import FORMAT_VERSION, to_json
 from voltshare.experiments.results.summary import aggregate_metrics, cleared_mask
 from voltshare.market.designs.catalogue import find_design
 from voltshare.pipeline.batch_stepping import collect_records
-from voltshare.pipeline.step_inputs import changes_digest
+from voltshare.pipeline.step_inputs import Changes, changes_digest
 from voltshare.scenarios.scenario import Scenario
 
 
@@ -34,11 +34,20 @@ def check_benchmark(label: Any, scenario: Scenario) -> None:
         )
 
 
+def describe_changes(inputs_set: Iterable[str], digest: int) -> dict[str, str]:
+    """Return the columns of `runs.csv` that say what a user's agents set in a run."""
+    return {"inputs_set": " ".join(sorted(inputs_set)), "inputs_digest": f"{digest:#x}"}
+
+
+def _digest(changes_by_step: Iterable[Changes]) -> int:
+    return sum(starmap(changes_digest, enumerate(changes_by_step)))
+
+
 def _hindsight_steps(scenario: Scenario, designs: list[str], agents: AgentClasses) -> pd.DataFrame | None:
     """Return hindsight's steps, or None if a user's agents set other values under one of the designs than it gets."""
     world = world_in_hindsight(scenario, agents)
     for design in designs if agents.custom else ():
-        if sum(starmap(changes_digest, enumerate(changes_by_agents(scenario, agents, design)))) != world.digest:
+        if _digest(changes_by_agents(scenario, agents, design)) != world.digest:
             return None
     chunks = solve_hindsight(world, [find_design(name) for name in designs])
     return combine_subproblems(pd.DataFrame(row for rows, _ in chunks for row in rows))
@@ -46,10 +55,12 @@ def _hindsight_steps(scenario: Scenario, designs: list[str], agents: AgentClasse
 
 def benchmark_summary(label: str, scenario: Scenario, labels: Sequence[str], agents: AgentClasses) -> dict[str, Any]:
     """Solve a benchmark and return its totals and notes. Hindsight bounds all designs among the study's `labels`."""
-    notes = []
+    notes: list[str] = []
+    changes: list[Changes] = []
     if label == PLANNER:
         progress = Planner(scenario).run_steps(agents, range(scenario.steps))
-        steps = pd.DataFrame(planner_rows(collect_records(0, list(progress))))
+        records = collect_records(0, list(progress))
+        steps, changes = pd.DataFrame(planner_rows(records)), [record.inputs.changes for record in records]
         notes += ["The planner gets the values that your agents set under NS."] * bool(agents.custom)
     elif (steps := _hindsight_steps(scenario, [name for name in labels if name not in BENCHMARKS], agents)) is None:
         steps = pd.DataFrame({"step": range(scenario.steps), "status": "not_converged"})
@@ -64,5 +75,10 @@ def benchmark_summary(label: str, scenario: Scenario, labels: Sequence[str], age
         "steps": len(steps),
         "steps_cleared": int(has_cleared.sum()),
         "notes": notes,
+        **(
+            describe_changes({name for step in changes for name in step}, _digest(changes))
+            if agents.custom and changes
+            else {}
+        ),
     }
     return to_json_value(summary | aggregate_metrics(steps, has_cleared))

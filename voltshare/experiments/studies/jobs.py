@@ -21,7 +21,12 @@ from voltshare.experiments.results.result_tables import Columns, bus_columns, ma
 from voltshare.experiments.results.run_record import find_tightest_step, runpp_disagreement, withhold_totals
 from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS, step_columns
 from voltshare.experiments.results.summary import SummaryAccumulator, summarise
-from voltshare.experiments.studies.benchmark_runs import benchmark_summary, case_values, check_benchmark
+from voltshare.experiments.studies.benchmark_runs import (
+    benchmark_summary,
+    case_values,
+    check_benchmark,
+    describe_changes,
+)
 from voltshare.experiments.studies.time_limits import run_with_time_limit
 from voltshare.pipeline.batch_stepping import collect_records
 from voltshare.pipeline.change_notes import assumptions
@@ -43,6 +48,7 @@ SUMMARY_COLUMNS = (
     "cost_per_kwh",
     "self_sufficiency",
 )
+_CHANGE_COLUMNS = ("inputs_set", "inputs_digest")
 _MAX_CASES = 100_000
 _MAX_CACHED_CASES = 32
 
@@ -74,7 +80,12 @@ class StudyJob:
         if not sweep and not scenario.draws:
             raise InputError(f"{scenario.name} has nothing to sweep. Add a [sweep] or a [monte_carlo] section.")
         for key, values in sweep.items():
-            if not isinstance(values, list) or not values or len(set(map(repr, values))) < len(values):
+            if (
+                not isinstance(values, list)
+                or not values
+                or None in values
+                or len(set(map(repr, values))) < len(values)
+            ):
                 raise InputError(f"{place('sweep')}: {key!r} needs a list of different values, such as [1, 2].")
             if key in ("draw", "monte_carlo.draws") or key.startswith(("sweep", "versions", "format_version")):
                 raise InputError(f"{place('sweep')}: {key!r} cannot be swept. Remove it.")
@@ -112,11 +123,7 @@ class StudyJob:
         gains = [name for name in GAIN_COLUMNS if "ns" in designs and (has_benchmark or name != "share_of_gain")]
         # New columns go last, so that those of earlier releases keep their positions.
         names = ["run", "draw", *sweep, *self._summary_columns, "timings.clear_s", "case", "notes"]
-        return list(
-            dict.fromkeys(
-                [*names, *LEDGER_METRICS, *gains, *["inputs_set", "inputs_digest"] * bool(self.agents.custom)]
-            )
-        )
+        return list(dict.fromkeys([*names, *LEDGER_METRICS, *gains, *_CHANGE_COLUMNS * bool(self.agents.custom)]))
 
     def _case_scenario(self, index: int) -> Scenario:
         if index not in self._scenarios:
@@ -168,6 +175,7 @@ class StudyJob:
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
         if row["design"] in BENCHMARKS:
             summary = benchmark_summary(row["design"], scenario, self.scenario.config.sweep["design"], self.agents)
+            row |= {name: summary[name] for name in _CHANGE_COLUMNS if name in summary}
             return FinishedRuns([row | self._summary_row(summary) | {"notes": " ".join(summary["notes"]) or None}])
         uses_runpp = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
         pipeline = MarketPipeline(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
@@ -188,8 +196,7 @@ class StudyJob:
                 withhold_totals(summary, fault)
         study_wide = assumptions(scenario, summary["inputs_set"])
         notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in study_wide)
-        if self.agents.custom:
-            row |= {"inputs_set": " ".join(summary["inputs_set"]), "inputs_digest": f"{accumulator.changes_digest:#x}"}
+        row |= describe_changes(summary["inputs_set"], accumulator.changes_digest) if self.agents.custom else {}
         row |= self._summary_row(summary) | {"timings.clear_s": summary["timings"]["clear_s"], "notes": notes}
         finished = FinishedRuns([row])
         for name, columns in details.items():

@@ -64,7 +64,7 @@ class ScheduleInputs:
         rates = [*self.scenario.tariffs, self._fee] if self._fee else self.scenario.tariffs
         rows = np.nan_to_num([rate.by_market for rate in rates], nan=np.inf)  # inf marks a rate from the profile
         if self._world.has_changed_tariffs:
-            rows = np.vstack([rows, *self._tariffs.swapaxes(1, 2)])
+            rows = np.vstack([self._tariffs[1].T, self._tariffs[0].T, rows])  # in the order that files would give
         return np.unique(rows, axis=1, return_inverse=True)[1].ravel()
 
     def by_group(self, by_prosumer: Array) -> Array:
@@ -85,8 +85,9 @@ class ScheduleInputs:
         band = self._tariffs[:, self._market]
         sell, buy = band
         whole_day = range(max(min(steps.start, steps.stop - round(24 / scenario.hours)), 0), steps.stop)
-        day_prices = buy if self._world.has_changed_tariffs else scenario.tariffs[0].over_steps(whole_day, self._market)
-        lowest_buy_price = day_prices.min(axis=1)
+        lowest_buy_price = np.column_stack([self._earlier_buy_prices(range(whole_day.start, steps.start)), buy]).min(
+            axis=1
+        )
         if (stated_price := scenario.profiles.forecast_price) is not None:
             sell = buy = np.broadcast_to(stated_price[steps], buy.shape)
             lowest_buy_price = np.full(len(buy), stated_price[whole_day].min())
@@ -113,6 +114,13 @@ class ScheduleInputs:
             fee=fee,
             peaks=self._peak_horizon(steps, peak_kw),
         )
+
+    def _earlier_buy_prices(self, steps: range) -> Array:
+        """Return the buy price that applied in these past steps, by group and step."""
+        prices = self.scenario.tariffs[0].over_steps(steps, self._market)
+        for column, step in enumerate(steps if self._world.has_changed_tariffs else ()):
+            prices[:, column] = self._world.actual(step).markets.buy_price[self._market]
+        return prices
 
     def _peak_horizon(self, steps: range, peak_kw: Array) -> PeakTariffHorizon | None:
         """Return the peak tariff over the horizon.

@@ -183,8 +183,9 @@ def notes_on_agents(inputs_set: Collection[str], inputs_differ: bool, has_benchm
         )
     if has_benchmark and {*inputs_set} & {*TARIFF_INPUTS}:
         yield (
-            "Your agents set tariffs. If those differ by market, or a buy price less the network's part falls below a "
-            "sell price, a share of the gain may be too low, or above 100%."
+            "Your agents set tariffs. A share of the gain may be too low, or above 100%, if those differ by market, if "
+            "a buy price less the network's part falls below a sell price, or if energy is stored or still due at the "
+            "end and they are unlike the scenario's, which value it."
         )
 
 
