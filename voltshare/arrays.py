@@ -47,3 +47,8 @@ def run_lengths(values: Array) -> Array:
 def share_of(part: Array, total: Array) -> Array:
     """Return `part / total`, clipped to [0, 1]. It is 0 where the total is not positive."""
     return np.divide(part, total, out=np.zeros(len(part)), where=total > 0).clip(0, 1)
+
+
+def in_proportion(value: Any, old_reference: Any, new_reference: Any) -> Any:
+    """Return `value` scaled as its reference has changed. It stays as it is where the old reference is 0."""
+    return value * np.divide(new_reference, old_reference, out=np.ones(np.shape(value)), where=old_reference != 0)

@@ -24,14 +24,13 @@ def model_value(name: str, model: Any) -> Any:
     if name == "prosumer_cost":
         return outcome.bills and float(outcome.bills.cost.sum()) * model.case.hours
     if name == "imbalance_kw":
-        return outcome.equilibrium and float(outcome.equilibrium.shared_kw.sum()) * outcome.differs_from_bids
+        return outcome.equilibrium and outcome.imbalance_kw
     if name in _OUTCOME_VALUES:
         value = getattr(outcome, name)
         return float(value.sum()) if isinstance(value, np.ndarray) else value
     if outcome.v_pu is None or name == "max_loading_percent":
         return outcome.checks.get(name)
-    lowest_pu, highest_pu = outcome.v_range_pu
-    return float(np.fmin.reduce(lowest_pu) if name == "v_min_pu" else np.fmax.reduce(highest_pu))
+    return outcome.voltage_metrics[name]
 
 
 class MarketDataCollector(mesa.DataCollector):

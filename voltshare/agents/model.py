@@ -191,7 +191,8 @@ class MarketModel(mesa.Model):
             raise
         self._is_settling = True
         self.latest, self._device_states = self.step_pipeline.settle(inputs, outcome), None
-        self.history += [self.latest] * self._keeps_history
+        if self._keeps_history:
+            self.history.append(self.latest)
         try:
             self.prosumers.do("step")
             self.local_markets.do("step")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, in_proportion
 from voltshare.devices.device import SetpointOverride
 from voltshare.errors import InputError, suggest
 from voltshare.market.participants import Markets
@@ -19,7 +19,6 @@ from voltshare.pipeline.step_inputs import (
     SLACK_INPUT,
     TARIFF_INPUTS,
     StepInputs,
-    in_proportion,
     moved_forecast_kw,
 )
 from voltshare.scenarios.scenario import Scenario
@@ -132,7 +131,9 @@ def why_not_settable(scenario: Scenario, name: str) -> str:
     """Return why an input does not exist in this scenario, or an empty string if it does."""
     if name in SETPOINT_INPUTS and SETPOINT_INPUTS[name] not in scenario.device_kinds:
         return f"the scenario has no {SETPOINT_INPUTS[name]} devices"
-    return "the market does not clear on a [forecast]" * (name in FORECAST_INPUTS and not scenario.clears_on_forecast)
+    if name in FORECAST_INPUTS and not scenario.clears_on_forecast:
+        return "the market does not clear on a [forecast]"
+    return ""
 
 
 def _by_position(name: str, given: Any, owner: str, ids: Sequence[str]) -> tuple[Array, Array]:

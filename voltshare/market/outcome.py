@@ -81,6 +81,21 @@ class Outcome:
         return (self.phases.lowest_pu, self.phases.highest_pu) if self.phases else (self.v_pu, self.v_pu)
 
     @property
+    def voltage_metrics(self) -> dict[str, StepValue]:
+        """The feeder's lowest and highest voltage, as `v_min_pu` and `v_max_pu`."""
+        lowest_pu, highest_pu = self.v_range_pu
+        return {
+            "v_min_pu": step_value(np.fmin.reduce(lowest_pu, axis=-1)),
+            "v_max_pu": step_value(np.fmax.reduce(highest_pu, axis=-1)),
+        }
+
+    @property
+    def imbalance_kw(self) -> float:
+        """The shared power that was offered beyond what was taken, because the bids were wrong."""
+        assert self.equilibrium
+        return float(self.equilibrium.shared_kw.sum()) if self.differs_from_bids else 0.0
+
+    @property
     def ledger(self) -> Ledger:
         """The ledger of an interval that cleared."""
         assert self.bills

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array, in_proportion, sum_by
 from voltshare.batches import ONE_STEP, StepAxis, is_any
 from voltshare.errors import InputError
 from voltshare.grid.phase_connections import PHASE_HINT, parse_wiring
@@ -148,14 +148,8 @@ class Prosumers:
 
     def with_powers(self, load_kw: Array, solar_kw: Array) -> "Prosumers":
         """Return a copy with this load and solar power. Reactive power keeps its ratio to active power."""
-
-        def scaled(kvar: Array | None, new_kw: Array, old_kw: Array) -> Array | None:
-            return None if kvar is None else kvar * np.divide(new_kw, old_kw, out=np.ones(len(self)), where=old_kw != 0)
-
-        load_kvar, solar_kvar = (
-            scaled(self.load_kvar, load_kw, self.load_kw),
-            scaled(self.solar_kvar, solar_kw, self.solar_kw),
-        )
+        load_kvar = None if self.load_kvar is None else in_proportion(self.load_kvar, self.load_kw, load_kw)
+        solar_kvar = None if self.solar_kvar is None else in_proportion(self.solar_kvar, self.solar_kw, solar_kw)
         return replace(self, load_kw=load_kw, solar_kw=solar_kw, load_kvar=load_kvar, solar_kvar=solar_kvar)
 
     def replace_powers(self, powers: Mapping[str, Array]) -> "Prosumers":

@@ -69,7 +69,7 @@ def _notes_on_tariffs(scenario: Scenario, markets: Markets) -> Iterator[str]:
 def _imbalance_text(outcome: Outcome) -> str:
     if outcome.equilibrium is None:
         return ""
-    imbalance_kw = float(outcome.equilibrium.shared_kw.sum())
+    imbalance_kw = outcome.imbalance_kw
     if abs(imbalance_kw) < _TOLERANCE_KW:
         return " Shared energy still balanced."
     return (

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, in_proportion
 from voltshare.batches import StepAxis, StepNumbers
 from voltshare.devices.device import SetpointOverride
 from voltshare.errors import InputError
@@ -85,11 +85,6 @@ def changes_digest(step: int, changes: Changes) -> int:
     return int.from_bytes(hashlib.sha256(b"".join(parts)).digest()[:8])
 
 
-def in_proportion(value: Any, old_reference: Any, new_reference: Any) -> Any:
-    """Return `value` scaled as its reference has changed. It stays as it is where the old reference is 0."""
-    return value * np.divide(new_reference, old_reference, out=np.ones(np.shape(value)), where=old_reference != 0)
-
-
 def moved_forecast_kw(forecast_kw: Any, drawn_kw: Any, actual_kw: Any) -> Any:
     """Return the forecast of a power that was changed from `drawn_kw` to `actual_kw`, with the same relative error."""
     ratio = np.divide(forecast_kw, drawn_kw, out=np.ones(np.shape(drawn_kw)), where=drawn_kw != 0)
@@ -115,9 +110,10 @@ def _changed_forecast(forecast: Prosumers, drawn: Prosumers, actual: Prosumers, 
     forecast = forecast.with_powers(
         *(_changed(changes, name, kw) for name, kw in zip(FORECAST_INPUTS, moved_kw, strict=True))
     )
+    load_kvar = forecast.load_kvar
     if "load_kvar" in changes:
-        changes = {"load_kvar": in_proportion(changes["load_kvar"], actual.load_kw, forecast.load_kw)}
-    load_kvar = _changed(changes, "load_kvar", forecast.load_kvar)
+        moved_kvar = in_proportion(changes["load_kvar"], actual.load_kw, forecast.load_kw)
+        load_kvar = _changed({"load_kvar": moved_kvar}, "load_kvar", load_kvar)
     return replace(forecast, load_kvar=load_kvar, **{name: getattr(actual, name) for name in INDEPENDENT_INPUTS})
 
 

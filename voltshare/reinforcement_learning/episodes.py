@@ -172,8 +172,7 @@ def _grid_state(outcome: Outcome) -> dict[str, Any]:
         state |= {name: float(getattr(outcome, name).sum()) for name in ("curtailed_kw", "dimmed_kw", "shed_kw")}
     if outcome.v_pu is None:
         return state
-    lowest_pu, highest_pu = outcome.v_range_pu
-    state |= {"v_min_pu": float(np.fmin.reduce(lowest_pu)), "v_max_pu": float(np.fmax.reduce(highest_pu))}
+    state |= outcome.voltage_metrics
     state |= {"v_pu": outcome.v_pu, "loss_kw": outcome.loss_kw, "violations": len(outcome.violations)}
     if (loading := outcome.checks["max_loading_percent"]) is not None:
         state["max_loading_percent"] = loading

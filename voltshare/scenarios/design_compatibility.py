@@ -40,12 +40,11 @@ def notes_on_design(design: Design, config: ScenarioConfig, community: Community
 
 def _unused_keys(config: ScenarioConfig, used_keys: set[str]) -> Iterator[str]:
     """Yield the keys that are given but not used. A section that is not used at all is named as a whole."""
-    sections = {"sharing", "grid_code"} - {key.partition(".")[0] for key in used_keys}
-    yield from (f"[{section}]" for section in sorted(sections) if getattr(config, section))
+    unused_sections = {"sharing", "grid_code"} - {key.partition(".")[0] for key in used_keys}
+    named_sections = sorted(section for section in unused_sections if getattr(config, section))
+    yield from (f"[{section}]" for section in named_sections)
     for key in sorted(DESIGN_DEPENDENT_KEYS - used_keys):
-        if _is_given(config, key) and not (
-            key.partition(".")[0] in sections and getattr(config, key.partition(".")[0])
-        ):
+        if _is_given(config, key) and key.partition(".")[0] not in named_sections:
             yield key
 
 

@@ -75,7 +75,6 @@ class Planner(StepPipeline):
         verify_energy_balance(-steps.sum(dispatch.delivered_kw), delivery, power_kw + (power_kw == 0), faults)
         if faults.messages or outcome.status != "solved" or outcome.loss_kw is None:
             return {}, False
-        lowest_pu, highest_pu = outcome.v_range_pu
         metrics = {
             "status": "solved",
             "loss_kw": outcome.loss_kw,
@@ -83,8 +82,7 @@ class Planner(StepPipeline):
             "curtailed_kwh": hours * steps.sum(delivery.curtailed_kw),
             "dimmed_kwh": hours * steps.sum(delivery.dimmed_kw),
             "shed_kwh": hours * steps.sum(delivery.shed_kw),
-            "v_min_pu": np.fmin.reduce(lowest_pu, axis=-1),
-            "v_max_pu": np.fmax.reduce(highest_pu, axis=-1),
+            **outcome.voltage_metrics,
             "max_loading_percent": outcome.checks["max_loading_percent"],
             "voltage_violations": 0,
             "overloads": 0,

@@ -126,7 +126,7 @@ def _market_metrics(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "paid_for_relief": record.hours * paid_for_relief(equilibrium, outcome.trades),
         "dimmed_kwh": total(outcome.delivery.dimmed_kw),
         "net_load_kwh": total(np.abs(record.prosumers.net_load_kw)),
-        "imbalance_kw": float(equilibrium.shared_kw.sum()) if outcome.differs_from_bids else 0.0,
+        "imbalance_kw": outcome.imbalance_kw,
         "voltage_violations": len(scenario.grid.buses),  # replaced below if the power flow has a solution
         "cone_gap": None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0.0),
         "gap": clearing.gap,
@@ -138,15 +138,14 @@ def _market_metrics(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
 
 def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
     assert outcome.loss_kw is not None and outcome.waste_kw is not None
-    (lowest_pu, highest_pu), hours, bound = outcome.v_range_pu, scenario.hours, outcome.clearing.bound
+    hours, bound = scenario.hours, outcome.clearing.bound
     cost_per_hour = social_cost(outcome, scenario.options)
     overloads = sum(row["kind"] == "overload" for row in outcome.violations)
     metrics = {
         "loss_kw": outcome.loss_kw,
         "loss_kwh": hours * outcome.loss_kw,
         "waste_kw": outcome.waste_kw,
-        "v_min_pu": np.fmin.reduce(lowest_pu, axis=-1),
-        "v_max_pu": np.fmax.reduce(highest_pu, axis=-1),
+        **outcome.voltage_metrics,
         "voltage_violations": len(outcome.violations) - overloads,
         "overloads": overloads,
         "social_cost": hours * cost_per_hour,

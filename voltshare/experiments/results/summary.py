@@ -48,11 +48,8 @@ class SummaryAccumulator:
             }
             local_s = clearing.local_s * float(np.mean(record.is_included))
             kinds = {_note_kind(note): [1, record.step, note] for note in outcome.notes}
-            diagnosis, changes = (
-                clearing.diagnosis and clearing.diagnosis | {"step": record.step},
-                record.inputs.changes,
-            )
-            digest = changes_digest(record.step, changes)
+            diagnosis = clearing.diagnosis and clearing.diagnosis | {"step": record.step}
+            digest = changes_digest(record.step, record.inputs.changes)
             accumulator.add(
                 cls(first, diagnosis, local_s, kinds, record.inputs.names_set, digest, outcome.promises_security)
             )

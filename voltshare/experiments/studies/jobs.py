@@ -173,10 +173,14 @@ class StudyJob:
         row = self._identifying_row(run)
         scenario = self._case_scenario(row["case"])
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
-        if row["design"] in BENCHMARKS:
-            summary = benchmark_summary(row["design"], scenario, self.scenario.config.sweep["design"], self.agents)
-            row |= {name: summary[name] for name in _CHANGE_COLUMNS if name in summary}
-            return FinishedRuns([row | self._summary_row(summary) | {"notes": " ".join(summary["notes"]) or None}])
+        return self._run_benchmark(row, scenario) if row["design"] in BENCHMARKS else self._run_design(row, scenario)
+
+    def _run_benchmark(self, row: dict[str, Any], scenario: Scenario) -> FinishedRuns:
+        summary = benchmark_summary(row["design"], scenario, self.scenario.config.sweep["design"], self.agents)
+        row |= {name: summary[name] for name in _CHANGE_COLUMNS if name in summary}
+        return FinishedRuns([row | self._summary_row(summary) | {"notes": " ".join(summary["notes"]) or None}])
+
+    def _run_design(self, row: dict[str, Any], scenario: Scenario) -> FinishedRuns:
         uses_runpp = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
         pipeline = MarketPipeline(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
         history = collect_records(0, list(run_steps(pipeline, self.agents, range(scenario.steps))))
@@ -184,16 +188,8 @@ class StudyJob:
         accumulator = SummaryAccumulator.from_records(history)
         summary = summarise(scenario, steps, accumulator)
         details = {name: stack_steps(build, scenario, history) for name, build in DETAIL_TABLES.items()}
-        if (
-            uses_runpp
-            and summary["steps_cleared"]
-            and not steps["runpp"][step := find_tightest_step(steps, scenario.grid)]
-        ):
-            buses = {name: column[details["buses"]["step"] == step] for name, column in details["buses"].items()}
-            if fault := runpp_disagreement(
-                scenario.grid, buses, {name: column[step] for name, column in steps.items()}, summary
-            ):
-                withhold_totals(summary, fault)
+        if uses_runpp and summary["steps_cleared"]:
+            _verify_tightest_step(scenario, steps, details["buses"], summary)
         study_wide = assumptions(scenario, summary["inputs_set"])
         notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in study_wide)
         row |= describe_changes(summary["inputs_set"], accumulator.changes_digest) if self.agents.custom else {}
@@ -201,8 +197,19 @@ class StudyJob:
         finished = FinishedRuns([row])
         for name, columns in details.items():
             if columns:
-                finished.details[name].append({"run": np.full(len(columns["step"]), run), **columns})
+                finished.details[name].append({"run": np.full(len(columns["step"]), row["run"]), **columns})
         return finished
+
+
+def _verify_tightest_step(scenario: Scenario, steps: Columns, buses: Columns, summary: dict[str, Any]) -> None:
+    """Verify the tightest step by a full `runpp`, unless it has had one. If that fails, withhold the run's totals."""
+    step = find_tightest_step(steps, scenario.grid)
+    if steps["runpp"][step]:
+        return
+    step_row = {name: column[step] for name, column in steps.items()}
+    bus_rows = {name: column[buses["step"] == step] for name, column in buses.items()}
+    if fault := runpp_disagreement(scenario.grid, bus_rows, step_row, summary):
+        withhold_totals(summary, fault)
 
 
 def _table_value(value: Any) -> Any:
