@@ -169,6 +169,7 @@ def compare(
     workers: Workers = 1,
     scheduler: Scheduler = None,
     parquet: Parquet = False,
+    regret: Annotated[bool, Option("--regret", help="Show what prosumers could save by rescheduling alone.")] = False,
 ) -> None:
     """Compare the paper's four designs, and any others, by total cost and who pays it. An interrupted one resumes."""
     from voltshare.experiments.reports.text import findings, payment_tables, summary_tables, terminal
@@ -186,6 +187,7 @@ def compare(
             out=out,
             overwrite=overwrite,
             parquet=parquet,
+            regret=regret,
         )
     print(findings.comparison_finding(comparison), end="\n\n")
     terminal.print_table(summary_tables.comparison_table(comparison))

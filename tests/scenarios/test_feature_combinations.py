@@ -27,6 +27,11 @@ HOMES = {
 }
 FEEDER = [("station", "near", 0.1, 99.0), ("near", "far", 0.5, 99.0)]
 FORECAST = {"monte_carlo.solar_sigma": 0.1, "draw": 0, "forecast.samples": 20}
+BIDDING = {
+    "battery.policy": "bid",
+    "battery.initial_soc": 0,
+    "time.profiles": pd.DataFrame({"solar": [1, 0], "load": [0.1, 1.5]}),
+}
 TIGHT = {"grid.v_max_pu": 1.02}
 NO_GENERATORS = {"market.prosumers": pd.DataFrame(HOMES | {"capacity_kw": 0.0})}
 
@@ -67,6 +72,8 @@ FEATURES = {
     ),
     "grid.unbalanced": ({}, {"grid.unbalanced": True, "grid.zero_sequence_ratio": 2}),
     'battery.policy = "bid"': ({}, {"battery.policy": "bid"}),
+    "schedule.by": (BIDDING, {"schedule.by": "household"}),
+    "day_ahead.hours": (BIDDING | {"outlook.method": "yesterday"}, {"day_ahead.hours": 1}),
     "Markets across buses": ({}, {"market.prosumers": pd.DataFrame(HOMES | {"bus": ["near", "far", "far", "far"]})}),
     "An agent's observe()": ({}, {"prosumer_class": Halving}),
     "An L-ESM's bid()": ({}, {"local_market_class": Withholding}),
@@ -105,6 +112,7 @@ def test_each_cell_is_true(row, request):
             "gs",
             "gs-nvc",
             "auction",
+            "day-ahead",
             "export-limit",
             "inverter-curves",
         ):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from voltshare.agents.agent_classes import AgentClasses, ClassChoice
@@ -16,7 +17,9 @@ from voltshare.experiments.benchmarks.hindsight import combine_subproblems, need
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, Runner, reject_folder_options
 from voltshare.experiments.execution.simulation import Simulations
+from voltshare.experiments.regret import obstacle_to_regret
 from voltshare.experiments.reports import html_rendering
+from voltshare.experiments.reports.labels import short_name
 from voltshare.experiments.reports.text import findings, summary_tables
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.checkpoint import CheckpointedOutput
@@ -110,9 +113,10 @@ class _ComparisonRows:
     """The labels that a comparison runs, and how their finished runs become a `Comparison`."""
 
     def __init__(
-        self, scenario: Scenario, designs: Sequence[str], methods: Sequence[str], agents: AgentClasses
+        self, scenario: Scenario, designs: Sequence[str], methods: Sequence[str], agents: AgentClasses, regret: bool
     ) -> None:
         self.scenario, self._agents, self._left_out = scenario, agents, list[str]()
+        self._shows_regret = regret
         variants = _variants(scenario, _chosen_designs(scenario, designs, self._left_out), methods)
         # The need for hindsight also depends on what agents will set, which is known only after their runs.
         may_need_hindsight = needs_hindsight(scenario, (*TARIFF_INPUTS, "capacity_kw") if agents.custom else ())
@@ -155,12 +159,36 @@ class _ComparisonRows:
                 why_no_hindsight = "it cannot know how your agents would react to its dispatch"
             else:
                 benchmarks[HINDSIGHT] = combine_subproblems(steps[HINDSIGHT])
-        return replace(
+        comparison = replace(
             Comparison.from_results(self.scenario, results, benchmarks, why_no_hindsight),
             left_out=tuple(self._left_out),
             has_custom_agents=bool(self._agents.custom),
             inputs_differ=inputs_differ,
         )
+        return _with_regret(comparison) if self._shows_regret else comparison
+
+
+def _with_regret(comparison: Comparison) -> Comparison:
+    """Return the comparison with each prosumer's regret, and with each design's total and largest regret."""
+    obstacles = {label: obstacle_to_regret(result) for label, result in comparison.results.items()}
+    by_label = {label: comparison.results[label].regret() for label, obstacle in obstacles.items() if not obstacle}
+    regret = {(label, row.prosumer): row.regret for label, table in by_label.items() for row in table.itertuples()}
+    prosumers = comparison.prosumers
+    prosumers = prosumers.assign(
+        regret=[regret.get(key, np.nan) for key in zip(prosumers.label, prosumers.prosumer, strict=True)]
+    )
+    by_design = prosumers.regret.groupby(prosumers.label)
+    notes = [
+        f"The regret under {short_name(label)} is not known, as {obstacle}."
+        for label, obstacle in obstacles.items()
+        if obstacle
+    ]
+    return replace(
+        comparison,
+        table=comparison.table.assign(regret=by_design.sum(min_count=1), max_regret=by_design.max()),
+        prosumers=prosumers,
+        left_out=(*comparison.left_out, *notes),
+    )
 
 
 def compare(
@@ -177,6 +205,7 @@ def compare(
     out: str | Path | None = None,
     overwrite: bool = False,
     parquet: bool = False,
+    regret: bool = False,
 ) -> Comparison:
     """Run NS, LS, GS, GS-NVC and the planner on one population, and compare them over the steps that all cleared.
 
@@ -195,6 +224,7 @@ def compare(
         out: A folder to write to as it goes, with a bar by default. If it is interrupted, the same call resumes it.
         overwrite: Whether to replace results that `out` already holds.
         parquet: Whether the big tables in `out` are Parquet rather than CSV.
+        regret: Whether to add what prosumers could have saved by rescheduling alone; see `Result.regret`.
 
     Returns:
         A comparison with the DataFrames `table`, `regions` and `prosumers`, `results` by label, `notes`, `plot()`,
@@ -205,7 +235,7 @@ def compare(
         ['ns', 'ls', 'gs', 'gs-nvc', 'planner', 'hindsight']
     """
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
-    rows, counter = _ComparisonRows(load_scenario(scenario), designs, methods, agents), itertools.count(1)
+    rows, counter = _ComparisonRows(load_scenario(scenario), designs, methods, agents, regret), itertools.count(1)
 
     def report_finished(label: str) -> None:
         if callable(progress) and label in rows.designs:

@@ -27,11 +27,12 @@ from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.hosting_record import HostingRecord
 from voltshare.experiments.results.result_folders import FORMAT_VERSION, staged_results, write_json
 from voltshare.experiments.results.table_files import write_csv
-from voltshare.experiments.runs import run
+from voltshare.experiments.runs import Result, run
 from voltshare.market.designs.catalogue import find_design
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.resolved_scenario import write_resolved
 from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.scheduling_notes import describe_scheduler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -134,7 +135,7 @@ class _CapacitySearch:
         summary = result.summary
         self.inputs_set.update(summary["inputs_set"])
         solar_kwh = (summary["solar_kwh"] or 0.0) * _solar_fraction(result.scenario)
-        share = summary["curtailed_kwh"] / solar_kwh if solar_kwh else 0.0
+        share = _lost_solar_kwh(result) / solar_kwh if solar_kwh else 0.0
         is_feasible = result.status == "solved" and share <= self._max_share + _SHARE_TOLERANCE
         self.trials.append(
             {
@@ -232,15 +233,7 @@ def hosting_capacity(
     if _is_the_same_in_every_draw(loaded) and draws > 1:
         notes.append("Every prosumer already has solar, so all draws would be the same. Only one is searched.")
         draws = 1
-    if codes := [
-        design.title
-        for design in map(find_design, designs)
-        if not (design.optimises_controls or design.enforces_voltage_limits)
-    ]:
-        notes.append(
-            f"{join_with_and(codes)}: a grid code's own curtailment counts. The capacity may therefore reflect "
-            "the grid code, and not the feeder's limits."
-        )
+    notes += _notes_on_designs(loaded, designs)
     tasks, rows = [(design, draw) for draw in range(draws) for design in designs], list[dict[str, Any]]()
     inputs_set: set[str] = set()
     with progress_counter(progress, "Searches", 0, len(tasks)) as advance:
@@ -254,6 +247,29 @@ def hosting_capacity(
             "the agents' values rise in proportion to it."
         )
     return HostingCapacity.from_trials(loaded, curtailed_share, pd.DataFrame(rows), notes, sorted(inputs_set))
+
+
+def _lost_solar_kwh(result: Result) -> float:
+    """Return the solar energy that was curtailed, or that a network charge, and not a negative tariff, turned down."""
+    steps = result.steps
+    by_charge = result.scenario.design.trading.holds_auction & (steps.sell_price >= 0)
+    return result.summary["curtailed_kwh"] + float(steps.turned_down_kwh[by_charge].sum())
+
+
+def _notes_on_designs(scenario: Scenario, designs: list[str]) -> Iterator[str]:
+    """Yield notes on whose curtailment counts, and on who schedules the devices under each design."""
+    chosen = [find_design(name) for name in designs]
+    if codes := [
+        design.title for design in chosen if not (design.optimises_controls or design.enforces_voltage_limits)
+    ]:
+        yield (
+            f"{join_with_and(codes)}: a grid code's own curtailment counts. The capacity may therefore reflect "
+            "the grid code, and not the feeder's limits."
+        )
+    for design in chosen:
+        yield from (f"{design.short_title}: {note}" for note in describe_scheduler(scenario.under_design(design.name)))
+        if design.trading.holds_auction:
+            yield f"{design.short_title}: solar that a network charge turns down counts as curtailed."
 
 
 def _check_arguments(curtailed_share: float, designs: list[str], draws: int) -> None:

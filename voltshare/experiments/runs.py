@@ -12,6 +12,7 @@ from voltshare.errors import InputError
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, Runner, reject_folder_options
 from voltshare.experiments.execution.simulation import Simulations
+from voltshare.experiments.regret import regret_table
 from voltshare.experiments.reports import html_rendering
 from voltshare.experiments.reports.text import summary_tables
 from voltshare.experiments.reports.text.latex import latex_table
@@ -26,6 +27,7 @@ from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -82,6 +84,13 @@ class Result(RunRecord):
     def from_folder(cls, folder: Path) -> "Result":
         """Open a stored run. Its tables are read when they are first used."""
         return cls(read_versioned_json(folder / "summary.json", "run"), {}, folder / "scenario.toml", folder)
+
+    def regret(self) -> "pd.DataFrame":
+        """Return what each prosumer could have saved over the run by rescheduling alone, at the realised prices.
+
+        The table has the columns `prosumer` and `regret`. In a Nash equilibrium across periods, every regret is 0.
+        """
+        return regret_table(self)
 
     def plot(self, kind: str = "overview", *, step: int | None = None, ax: Any = None) -> "Figure":
         """Draw and return a figure of the given kind. docs/studies/figures.md lists the kinds.
@@ -154,7 +163,9 @@ def run(
     if scheduler and learnt is not None:
         raise InputError("A cluster does not send back what agents store in learnt. Leave out scheduler or learnt.")
     if (processes > 1 or scheduler) and simulations.couples_steps(""):
-        notes.append("One worker ran all the steps, because devices, agents or a peak tariff couple them in time.")
+        notes.append(
+            "One worker ran all the steps, because devices, agents, an auction or a peak tariff couple them in time."
+        )
     runner = Runner(loaded, simulations, processes, scheduler, bool(out) if progress is None else progress)
     if out is None:
         reject_folder_options(parquet, overwrite)

@@ -124,7 +124,7 @@ class OperatorProblem:
 
     def at_local_prices(self, curves: BestResponseCurves) -> Clearing:
         """Return the clearing at the prices that balance each local market by itself."""
-        return self._controls_at_prices(local_sharing_prices(self.response.markets, curves), curves)
+        return self.controls_at_prices(local_sharing_prices(self.response.markets, curves), curves)
 
     def at_optimal_prices(self, curves: BestResponseCurves) -> Clearing:
         """Return the clearing at the prices that the clearing method sets."""
@@ -150,7 +150,7 @@ class OperatorProblem:
             conservative = self.without_diagnosis()._optimise_prices(curves, supply.min_offer_kw)
             prices += [conservative.sharing_price] if conservative.status == "cleared" else []
             prices.append(local_sharing_prices(supply.markets, curves))
-        actual = min((self._controls_at_prices(price, curves) for price in prices), key=self._objective)
+        actual = min((self.controls_at_prices(price, curves) for price in prices), key=self._objective)
         return self._replace_relaxed(relaxed, actual, curves)
 
     def _objective(self, clearing: Clearing) -> float:
@@ -215,7 +215,7 @@ class OperatorProblem:
         """If the clearing dims, set the controls again for the devices' actual power at its prices."""
         if not (self._may_dim and clearing.controls and clearing.controls.has_dimming):
             return clearing
-        return self._replace_relaxed(clearing, self._controls_at_prices(clearing.sharing_price, curves), curves)
+        return self._replace_relaxed(clearing, self.controls_at_prices(clearing.sharing_price, curves), curves)
 
     def _replace_relaxed(self, relaxed: Clearing, actual: Clearing, curves: BestResponseCurves) -> Clearing:
         """Return `actual` with the bound of `relaxed`, which assumed more curtailable power. The bound still holds.
@@ -231,7 +231,8 @@ class OperatorProblem:
             return replace(infeasible, notes=(_TOO_LITTLE_TO_CUT,))
         return replace(actual.with_bound_of(relaxed), notes=relaxed.notes, statistics=relaxed.statistics)
 
-    def _controls_at_prices(self, price: Array, curves: BestResponseCurves) -> Clearing:
+    def controls_at_prices(self, price: Array, curves: BestResponseCurves) -> Clearing:
+        """Return the clearing at these sharing prices, with the operator's controls set for them."""
         return self._controls_for_injections(price, curves.evaluate(price).shared, curves.injections(price))
 
     def _controls_for_injections(self, price: Array, shared_kw: Array, connection_kw: Array) -> Clearing:

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from voltshare.arrays import Array, in_proportion, sum_by
 from voltshare.batches import ONE_STEP, StepAxis, is_any
 from voltshare.errors import InputError
 from voltshare.grid.phase_connections import PHASE_HINT, parse_wiring
+
+if TYPE_CHECKING:
+    from voltshare.market.local.positions import Positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +115,7 @@ class Prosumers:
     solar_kvar: Array | None = None
     solar_peak_kw: Array | None = None
     q_kvar: Array | None = None
+    positions: ClassVar["Positions | None"] = None  # only prosumers in a day-ahead market have any
 
     def __post_init__(self) -> None:
         _make_positions(self, "market", "Markets")
@@ -145,6 +149,19 @@ class Prosumers:
     def has_reactive_power(self) -> bool:
         """Whether any of the three reactive powers is given."""
         return not (self.load_kvar is None and self.solar_kvar is None and self.q_kvar is None)
+
+    @property
+    def generators(self) -> Offers:
+        """Each prosumer's generator, as an offer."""
+        everyone = np.arange(len(self))
+        return Offers(everyone, self.cost_quadratic, self.cost_linear, np.zeros(len(self)), self.capacity_kw)
+
+    def turn_down_offers(self, markets: "Markets") -> Offers | None:
+        """Return the offers of solar to turn itself down at a negative sell price, or None if it never makes any."""
+        if not self.solar_turns_down:
+            return None
+        owner = np.flatnonzero((markets.capped_sell_price[self.market] < 0) & (self.solar_kw > 0))
+        return Offers(owner, 0 * owner, 0 * owner, -self.solar_kw[owner], 0 * owner)
 
     def with_powers(self, load_kw: Array, solar_kw: Array) -> "Prosumers":
         """Return a copy with this load and solar power. Reactive power keeps its ratio to active power."""

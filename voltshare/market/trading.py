@@ -1,5 +1,6 @@
 """Trading schemes: their base class, and the paper's no sharing (NS), local sharing (LS) and global sharing (GS)."""
 
+from enum import StrEnum
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,19 +16,36 @@ if TYPE_CHECKING:
     from voltshare.market.operator_problem import OperatorProblem
 
 
+class Scheduler(StrEnum):
+    """Who schedules the batteries and the waiting loads."""
+
+    OPERATOR = "operator"  # one plan, which knows everyone's data and the feeder's limits
+    COMMUNITY = "community"  # one plan for all who share, which knows their data and no limits
+    HOUSEHOLD = "household"  # each prosumer, on its own data
+    AUCTION = "auction"  # each prosumer, at the prices of a day-ahead auction
+
+
 class TradingScheme:
     """How prosumers trade with each other. By default each acts alone, and a subclass overrides what differs."""
 
     has_sharing = True
     bids_curves = False  # True in the paper's game, where each prosumer knows that its trade moves the price
     is_priced_by_operator = False
-    schedules_jointly = False  # whether a community's devices are scheduled on one common price
+    schedules_jointly = False  # whether devices are scheduled on their community's price, and not only on the tariffs
+    holds_auction = False  # whether a day-ahead auction schedules the devices, and sets network charges
     uses_sharing_scope = False  # whether `sharing_scope` says who trades with whom
     needs_positive_sell_price = False
     settles_over_period = False  # whether the bills are adjusted to one import and one export price for the whole run
     balances_payments = True  # whether sellers get just what buyers pay, where each prosumer has a price of its own
     can_batch = True
     used_keys: tuple[str, ...] = ()  # the scenario keys that it uses, of those that only some designs do
+
+    def scheduler(self, requested: str) -> Scheduler:
+        """Return who schedules the devices under this scheme, where `schedule.by` has the `requested` value."""
+        if not self.schedules_jointly:
+            return Scheduler.HOUSEHOLD
+        has_no_operator = requested == Scheduler.OPERATOR and not self.is_priced_by_operator
+        return Scheduler.COMMUNITY if has_no_operator else Scheduler(requested)
 
     def shares_across_markets(self, options: Options) -> bool:
         """Return whether prosumers of different local markets can trade with each other."""
@@ -60,7 +78,7 @@ class LocalSharing(TradingScheme):
     """Local sharing (LS): prosumers trade within their local market, whose shared energy sums to zero."""
 
     bids_curves = schedules_jointly = True
-    used_keys: tuple[str, ...] = ("market.rebate",)
+    used_keys: tuple[str, ...] = ("market.rebate", "schedule.by")
 
     def clear(self, problem: "OperatorProblem") -> Clearing:
         """Return the clearing at the prices that balance each local market."""
@@ -82,7 +100,7 @@ class GlobalSharing(LocalSharing):
 
     is_priced_by_operator = True
     used_keys = (
-        "method",
+        *("method", "schedule.by"),
         *(f"market.{key}" for key in ("objective", "price_margin", "price_ties", "rebate")),
         *(f"solver.{key}" for key in ("gap", "node_limit", "time_limit_s", "max_rounds", "pyomo_solver", "polish")),
     )

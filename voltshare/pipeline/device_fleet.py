@@ -13,14 +13,28 @@ from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.device import USER_DEVICES, Device, DeviceContext, is_built_in_column
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.errors import InputError
+from voltshare.market.local.positions import Positions
+from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Offers
 from voltshare.market.settlement.ledger import BILL_ITEMS
+from voltshare.market.trading import Scheduler
 from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
 from voltshare.pipeline.energy_tracing import EnergyTracer
 from voltshare.pipeline.forecasting.price_forecast import local_price_forecast
-from voltshare.pipeline.rolling_horizon import RollingHorizon
+from voltshare.pipeline.scheduling.day_ahead import DayAheadAuctions
+from voltshare.pipeline.scheduling.households import HouseholdSchedules
+from voltshare.pipeline.scheduling.rolling_horizon import RollingHorizon
 from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.pipeline.world import World
+from voltshare.scenarios.scenario import Scenario
+
+
+def _scheduler_class(scenario: Scenario, in_market: bool) -> type[RollingHorizon]:
+    """Return the class that makes the schedules. Households that see only tariffs need no class of their own."""
+    if not (in_market and scenario.design.trading.schedules_jointly):
+        return RollingHorizon
+    by_scheduler = {Scheduler.HOUSEHOLD: HouseholdSchedules, Scheduler.AUCTION: DayAheadAuctions}
+    return by_scheduler.get(scenario.scheduler, RollingHorizon)
 
 
 class DeviceFleet:
@@ -33,8 +47,10 @@ class DeviceFleet:
         built_in = {name: device for name, device in (("battery", battery), ("waiting", waiting)) if device}
         self.devices: dict[str, Device] = {**built_in}
         self.devices |= {name: USER_DEVICES[name](scenario) for name in scenario.config.devices}
-        needs_schedule = any(device.is_scheduled for device in built_in.values())
-        self._scheduler = RollingHorizon(world, battery, waiting, in_market) if needs_schedule else None
+        self._holds_auction = in_market and scenario.design.trading.holds_auction
+        self._scheduler: RollingHorizon | None = None
+        if self._holds_auction or any(device.is_scheduled for device in built_in.values()):
+            self._scheduler = _scheduler_class(scenario, in_market)(world, battery, waiting, in_market)
         self._energy_tracer = EnergyTracer(scenario)
         self.bookkeeper = Bookkeeper(scenario)
         self.unbilled = UnbilledEnergy()  # of the latest step
@@ -46,10 +62,20 @@ class DeviceFleet:
         return self._scheduler.notes if self._scheduler else []
 
     @property
+    def positions(self) -> Positions | None:
+        """The prosumers' day-ahead positions behind this step's offers, if the design has any."""
+        return self._scheduler.positions if self._scheduler else None
+
+    def observe(self, step: int, outcome: Outcome) -> None:
+        """Show a step's outcome to whoever schedules the devices."""
+        if self._scheduler:
+            self._scheduler.observe(step, outcome)
+
+    @property
     def couples_steps(self) -> bool:
-        """Whether a step depends on earlier ones, through a device's state or the bills."""
+        """Whether a step depends on earlier ones, through a device's state, an auction or the bills."""
         idle = {"battery"} if self.scenario.config.battery.policy == "idle" else set()
-        return bool(self.devices.keys() - idle) or self.bookkeeper.couples_steps
+        return bool(self.devices.keys() - idle) or self._holds_auction or self.bookkeeper.couples_steps
 
     def tracer(self, steps: StepAxis) -> EnergyTracer:
         """Return the run's energy tracer, or for a batch, whose devices are idle, a new one in the batch's layout."""
@@ -57,7 +83,7 @@ class DeviceFleet:
 
     def offers(self, inputs: StepInputs) -> list[Offers]:
         """Return each kind of device's offers for this step. They must be appended after the prosumers' own offers."""
-        if not self.devices:
+        if not (self.devices or self._scheduler):
             return []
         scenario, step, markets, expected = self.scenario, inputs.step, inputs.markets, inputs.expected
         if self._waiting:

@@ -1,7 +1,7 @@
 """The stages of a step. Runs, comparisons, studies, the planner, the Mesa model and the environments all take these.
 
     inputs  = the world's true values, with what agents or the caller have set
-    offers  = what the devices commit to, from their schedule on the world's forecast
+    offers  = what the devices commit to, from their schedule or a day-ahead auction on the world's forecast
     outcome = the design clears the bids, prosumers respond to its prices, and the power flow is checked
     record  = the devices advance, and the ledger is completed
 
@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltshare.batches import StepNumbers
+from voltshare.market.local.positions import CommittedProsumers, with_indifferent_offers_fixed
 from voltshare.market.methods import ClearingMethod
 from voltshare.market.outcome import Outcome
-from voltshare.market.participants import Offers, Prosumers
+from voltshare.market.participants import Markets, Offers, Prosumers
 from voltshare.market.protocol import Interval
 from voltshare.pipeline.change_notes import notes_on_step
 from voltshare.pipeline.device_fleet import DeviceFleet
@@ -103,20 +104,33 @@ class MarketPipeline(StepPipeline):
         L-ESM agents take part by `declare`, and a U-ESM agent by `method`. Both apply only where there is a U-ESM.
         """
         scenario, design, offers = self.scenario, self.scenario.design, self.commit(inputs)
-        truthful = inputs.expected.with_offers(offers)
+        truthful = self._with_offers(inputs.expected, inputs.markets, offers)
         bidders = declare(truthful) if declare and design.sets_prices else truthful
-        is_as_bid = inputs.forecast is None and bidders is truthful
-        actual = None if is_as_bid else inputs.actual.with_offers(offers)
+        is_truthful, actual = bidders is truthful, None
+        if inputs.forecast is not None or not is_truthful:
+            actual = self._with_positions(self._with_offers(inputs.actual, inputs.markets, offers))
+        bidders = self._with_positions(bidders)
         interval = Interval(
             inputs.feeder, inputs.markets, bidders, self.options, design, method or scenario.method, actual
         )
         outcome = with_voltage_margins(scenario, inputs.step, interval).run(self.needs_runpp(inputs.step))
-        outcome.notes += [*self.device_fleet.notes, *notes_on_step(scenario, inputs, outcome, bidders is truthful)]
+        outcome.notes += [*self.device_fleet.notes, *notes_on_step(scenario, inputs, outcome, is_truthful)]
         return outcome
+
+    def _with_offers(self, prosumers: Prosumers, markets: Markets, device_offers: list[Offers]) -> Prosumers:
+        """Return the prosumers with all that they truly offer in this step."""
+        if (positions := self.device_fleet.positions) is not None:
+            prosumers = with_indifferent_offers_fixed(prosumers, markets, positions)
+        return prosumers.with_offers(device_offers)
+
+    def _with_positions(self, prosumers: Prosumers) -> Prosumers:
+        positions = self.device_fleet.positions
+        return prosumers if positions is None else CommittedProsumers.from_prosumers(prosumers, positions)
 
     def settle(self, inputs: StepInputs, outcome: Outcome) -> StepRecord:
         """Advance the devices by what they delivered, complete the ledger, and return the step's record."""
         fleet = self.device_fleet
         device_columns = fleet.advance(outcome.dispatch.offer_kw if outcome.dispatch else None, inputs.steps)
+        fleet.observe(inputs.step, outcome)
         fleet.bookkeeper.complete(outcome, inputs.step, fleet.unbilled)
         return StepRecord.from_outcome(inputs, self.scenario.hours, outcome, device_columns, fleet.tracer(inputs.steps))

@@ -12,6 +12,7 @@ from voltshare.grid.phase_connections import mean_over_phases, phase_mask
 from voltshare.market.local.best_response import BestResponse, split_bids
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.equilibrium import Dispatch
+from voltshare.market.local.positions import Positions
 from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Markets, Prosumers
 from voltshare.pipeline.energy_tracing import EnergyTracer
@@ -89,7 +90,8 @@ class StepRecord(SettledSteps):
         """The prosumers' result columns, for a step that cleared. Power is in kW, and money is for the whole step."""
         outcome, prosumers = self.outcome, self.prosumers
         dispatch, bills, delivery = outcome.dispatch, outcome.bills, outcome.delivery
-        assert dispatch and bills and delivery and self.self_supplied_kw is not None
+        assert dispatch and bills and delivery and outcome.bids and self.self_supplied_kw is not None
+        positions = outcome.bids.prosumers.positions
         return {
             **{
                 name: getattr(dispatch, name) for name in ("generation_kw", "shared_kw", "bought_kw", "sold_kw", "mode")
@@ -103,9 +105,19 @@ class StepRecord(SettledSteps):
             "shed_kw": delivery.shed_kw,
             **({"dimmed_kw": delivery.dimmed_kw} if self.devices else {}),
             "offers_kw": table_offers_kw(prosumers, dispatch),
-            **({"turned_down_kw": dispatch.turned_down_kw} if prosumers.solar_turns_down else {}),
+            **({"turned_down_kw": dispatch.turned_down_kw} if prosumers.solar_turns_down or positions else {}),
             "self_supplied_kw": self.self_supplied_kw,
+            **(_position_columns(positions) if positions else {}),
         }
+
+
+def _position_columns(positions: Positions) -> dict[str, Array]:
+    return {
+        "day_ahead_shared_kw": positions.shared_kw,
+        "day_ahead_injection_kw": positions.injection_kw,
+        "day_ahead_price": np.full(len(positions.shared_kw), positions.price),
+        "network_charge": positions.network_charge,
+    }
 
 
 def table_offers_kw(prosumers: Prosumers, dispatch: Dispatch) -> Array:

@@ -344,6 +344,20 @@ class BatteryConfig(ConfigSection):
     )
 
 
+class ScheduleConfig(ConfigSection):
+    """`[schedule]`: who schedules the batteries and the waiting loads."""
+
+    by: Literal["operator", "community", "household"] = key(
+        "operator", "[Who schedules](../concepts/devices.md#who-schedules): `operator`, `community` or `household`"
+    )
+
+
+class DayAheadConfig(ConfigSection):
+    """`[day_ahead]`: the auctions of the design `day-ahead`."""
+
+    hours: float = key(24.0, "The time that one [day-ahead auction](../concepts/day-ahead.md) covers", gt=0, le=8784)
+
+
 class OutlookConfig(ConfigSection):
     """`[outlook]`: the forecast of load and solar on which devices are scheduled."""
 
@@ -428,6 +442,8 @@ class ScenarioConfig(ConfigSection):
     solver: SolverConfig = SolverConfig()
     time: TimeConfig = TimeConfig()
     battery: BatteryConfig = BatteryConfig()
+    schedule: ScheduleConfig | None = None
+    day_ahead: DayAheadConfig | None = None
     outlook: OutlookConfig | None = None
     forecast: ForecastConfig | None = None
     monte_carlo: MonteCarloConfig | None = None

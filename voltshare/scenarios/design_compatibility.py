@@ -12,6 +12,7 @@ from voltshare.scenarios.timeseries.profiles import Profiles
 
 UNUSED_BY_DESIGN = "Not used by this design:"
 DESIGN_DEPENDENT_KEYS = {key for design in BUILT_IN_DESIGNS.values() for key in design.used_keys}
+_REAL_TIME_KEYS = ("method", "market.objective", "market.price_margin", "market.price_ties")
 _EXCEPTIONS = {"market.objective": ", except for the unit of the marginal values"}
 
 
@@ -34,6 +35,11 @@ def notes_on_design(design: Design, config: ScenarioConfig, community: Community
     """Yield notes on the keys that the design does not use, and on what a grid code has to assume."""
     used_keys = {key for each in designs_in_study(design, config) for key in each.used_keys}
     yield from (f"{UNUSED_BY_DESIGN} {name}{_EXCEPTIONS.get(name, '')}." for name in _unused_keys(config, used_keys))
+    if design.trading.holds_auction and (given := [key for key in _REAL_TIME_KEYS if _is_given(config, key)]):
+        yield (
+            f"The auction does not use {' or '.join(given)}. That applies only in a step in which one real-time price "
+            "would break a limit."
+        )
     if not design.optimises_controls:
         yield from _notes_on_grid_code(design.needs_solar_size, config, community, profiles)
 

@@ -20,7 +20,8 @@ from voltshare.market.methods import MULTI_BUS_MARKETS, RELIEF, SLACK_RANGE, Cle
 from voltshare.market.options import Options
 from voltshare.market.participants import BatchOfMarkets, Markets, Prosumers, find_connections, with_mean_where_empty
 from voltshare.market.settlement.unbilled_energy import MISSED_FACTOR, UnbilledEnergyPrices
-from voltshare.scenarios.config import MAX_PROSUMER_STEPS, OutlookConfig, ScenarioConfig
+from voltshare.market.trading import Scheduler
+from voltshare.scenarios.config import MAX_PROSUMER_STEPS, DayAheadConfig, OutlookConfig, ScenarioConfig, ScheduleConfig
 from voltshare.scenarios.consistency import check_consistency
 from voltshare.scenarios.design_compatibility import find_incompatibility, notes_on_design
 from voltshare.scenarios.feeder_setup import load_feeder, with_inverters
@@ -42,6 +43,7 @@ from voltshare.scenarios.participants.community_building import build_community
 from voltshare.scenarios.participants.from_grid import with_storage_generators
 from voltshare.scenarios.participants.phase_assignment import balanced_grid_notes, phase_input_notes
 from voltshare.scenarios.participants.waiting_load_windows import load_charging_windows
+from voltshare.scenarios.scheduling_notes import describe_scheduler, notes_on_scheduling
 from voltshare.scenarios.seeds import RandomStream, stream_seed
 from voltshare.scenarios.tariff_checks import check_missed_price, notes_on_tariffs
 from voltshare.scenarios.timeseries.profile_building import build_profiles
@@ -109,7 +111,11 @@ class Scenario:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """The notes on modelling assumptions. A run lists them last, after the `notes` on its inputs and its own."""
-        return (*[self.outlook_note] * self.uses_outlook, *balanced_grid_notes(self.grid.network))
+        return (
+            *describe_scheduler(self),
+            *[self.outlook_note] * self.uses_outlook,
+            *balanced_grid_notes(self.grid.network),
+        )
 
     @property
     def outlook_note(self) -> str:
@@ -137,6 +143,21 @@ class Scenario:
             schedules_loads and self.charging_windows is not None and len(self.charging_windows.prosumer) > 0
         )
 
+    @property
+    def scheduler(self) -> Scheduler:
+        """Who schedules any devices under this design."""
+        return self.design.trading.scheduler((self.config.schedule or ScheduleConfig()).by)
+
+    @property
+    def has_schedule(self) -> bool:
+        """Whether anything is scheduled ahead: devices, or the trades of a day-ahead auction."""
+        return self.has_scheduled_devices or self.design.trading.holds_auction
+
+    @property
+    def auction_steps(self) -> int:
+        """The number of steps that one day-ahead auction covers."""
+        return max(round((self.config.day_ahead or DayAheadConfig()).hours / self.hours), 1)
+
     @cached_property
     def device_kinds(self) -> set[str]:
         """The kinds of built-in device, `battery` and `waiting`, that this draw has or that another draw could have."""
@@ -149,9 +170,9 @@ class Scenario:
 
     @property
     def uses_outlook(self) -> bool:
-        """Whether the outlook is used: by the devices' schedule, or through the price forecast of a user's policy."""
+        """Whether the outlook is used: by a schedule, or through the price forecast of a user's policy."""
         has_user_policy = self.community.batteries is not None and self.config.battery.policy in USER_POLICIES
-        return self.steps > 1 and (self.has_scheduled_devices or has_user_policy)
+        return self.steps > 1 and (self.has_schedule or has_user_policy)
 
     @property
     def market_ids(self) -> list[str]:
@@ -201,7 +222,7 @@ class Scenario:
     @cached_property
     def options(self) -> Options:
         """The clearing options from the scenario's keys, as its design adjusts them."""
-        return self.design.adjust_options(self.config.options(self.has_scheduled_devices))
+        return self.design.adjust_options(self.config.options(self.has_schedule))
 
     @cached_property
     def feeder(self) -> Feeder:
@@ -361,6 +382,11 @@ class Scenario:
         """The lowest, the mean and the highest price over the run, as a row for buying and a row for selling."""
         return np.array([tariff.min_mean_max(self._has_prosumers) for tariff in self.tariffs])
 
+    @property
+    def mean_buy_price(self) -> float:
+        """The mean buy price over the run, which is what a prosumer expects to pay after its end."""
+        return float(self.tariff_ranges[0, 1])
+
     @cached_property
     def unbilled_prices(self) -> UnbilledEnergyPrices:
         """The prices of the energy that devices miss, still need at the run's end, or have stored by then."""
@@ -507,6 +533,7 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
         raise InputError(f"{locate('design')}: {config.design!r} {reason}. Choose another design.")
     notes += notes_on_design(scenario.design, config, community, profiles)
     notes += notes_on_fees(scenario, scenario.fees) if scenario.fees else []
+    notes += notes_on_scheduling(scenario)
     check_missed_price(scenario)
     notes += notes_on_tariffs(scenario)
     scenario = replace(scenario, notes=tuple(dict.fromkeys(notes)))

@@ -1,40 +1,46 @@
 """Compute the hindsight bound: a whole run as one cone program, decomposed in time into subproblems.
 
-Each step has the program of `period_program.py`, and storage units link the steps:
+Devices and trades are the blocks of `scheduling/`, which schedules and the day-ahead auction use too. The network is
+each period's cone relaxation from `period_model.py`, as only a relaxation gives a bound.
 
-    stored[t] = stored[t - 1] + e charge - discharge / e,   between 0 and the capacity
-    stored + missed >= what is due,                         at a waiting load's last step
-
-A long run is split by Lagrangian relaxation. At a boundary, the earlier subproblem sells what each unit stores, and the
-later one buys what it likes, both at one price. Any actual run could make just those trades, which cancel. So for any
-prices, the subproblems' least costs add up to a lower bound. Each subproblem is solved together with some steps beyond
-its boundary, and the prices are the multipliers there. That makes the bound tight, and by duality the same solve gives
-the subproblem's least cost.
+A long run is split by Lagrangian relaxation. At a boundary, the earlier subproblem sells what each battery stores and
+what each waiting load has drawn, and the later one buys what it likes, both at one price. Any actual run could make
+just those trades, which cancel. So for any prices, the subproblems' least costs add up to a lower bound. Each
+subproblem is solved together with some steps beyond its boundary, and the prices are the multipliers there. That makes
+the bound tight, and by duality the same solve gives the subproblem's least cost.
 
 A missed kWh costs M. What a waiting load still needs after its last step has a price too, and what a battery can
-deliver
-after the run has a value. The results give these three as energy, and their costs leave them out. Where stored energy
-is
-worth about M at a boundary, buying more than was sold there is just another way to miss energy, and is counted as
-missed.
+deliver after the run has a value. The results give these three as energy, and their costs leave them out. Where energy
+is worth about M at a boundary, buying more than was sold there is just another way to miss it, and counts as missed.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from voltshare.arrays import Array
-from voltshare.devices.charging_windows import TIME_TOLERANCE_H
-from voltshare.devices.hindsight.period_program import PeriodCosts, PeriodData, PeriodProgram
-from voltshare.devices.hindsight.storage import StorageUnits
-from voltshare.grid.opf.cone_program import ConeProgram, SolverResult, SolverStatus, sparse_entries
-from voltshare.grid.opf.socp_solver import solve_conic
+from voltshare.arrays import Array, sum_by
+from voltshare.devices.batteries import Batteries
+from voltshare.devices.charging_windows import TIME_TOLERANCE_H, ChargingWindows
+from voltshare.devices.hindsight.joint_program import solve_with_networks
+from voltshare.devices.hindsight.period_model import PeriodCosts, PeriodData, PeriodModel, PeriodSolution
+from voltshare.devices.scheduling.device_constraints import (
+    BatteryVariables,
+    LoadVariables,
+    add_batteries,
+    add_offers,
+    add_waiting_loads,
+)
+from voltshare.devices.scheduling.horizon_data import FlexibleOffers, Periods
+from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QuadraticProgram
+from voltshare.devices.scheduling.schedule_program import ScheduledDevices
+from voltshare.devices.scheduling.trade_constraints import EnergyBalances, add_balances, pay_for_injections
 from voltshare.market.options import Options
 from voltshare.market.settlement.unbilled_energy import UnbilledEnergyPrices
 
-_PRECISION = 1e-5
 _TARGET_VARIABLES, _MAX_VARIABLES = 60_000, 700_000  # of one subproblem
+_ROUNDING = 1e-6  # as a share of a window's energy
 
 
 class HindsightProblem(NamedTuple):
@@ -43,28 +49,52 @@ class HindsightProblem(NamedTuple):
     period_at: Callable[[int], PeriodData]
     steps: int
     hours: float
-    storage: StorageUnits
+    devices: ScheduledDevices
     options: Options
     highest_tariff: float
     lowest_buy_price: float
     unbilled_prices: UnbilledEnergyPrices
 
     @property
+    def unit_kw(self) -> float:
+        """The power of a typical device."""
+        rated_kw = np.append(self.devices.batteries.charge_kw, self.devices.windows.max_kw)
+        return (float(np.median(rated_kw)) if len(rated_kw) else 0.0) or 1.0
+
+    @property
     def cost_scale(self) -> float:
         """The money per hour that the solver sees as 1."""
-        return self.highest_tariff * (float(np.median(self.storage.in_kw)) if len(self.storage.in_kw) else 1.0) or 1.0
+        return self.highest_tariff * self.unit_kw
+
+    def period_model(self, step: int) -> PeriodModel:
+        """Return the model of one step, with the range of power that the devices have in it."""
+        period, devices = self.period_at(step), self.devices
+        windows, count = devices.windows, len(period.supply.prosumers)
+        draw_kw = windows.max_kw * windows.hours_open(period.start_h, period.end_h) / self.hours
+        charge_kw, discharge_kw = (
+            sum_by(devices.owner, kw, count) for kw in (devices.batteries.charge_kw, devices.batteries.discharge_kw)
+        )
+        range_kw = np.array([-charge_kw - sum_by(windows.prosumer, draw_kw, count), discharge_kw])
+        return PeriodModel(period, range_kw, self.options, self.cost_scale)
+
+
+def devices_with_energy(batteries: Batteries | None, windows: ChargingWindows | None) -> ScheduledDevices:
+    """Return the batteries, which are given by prosumer, and the charging windows that hold any energy."""
+    batteries, windows = batteries or Batteries.empty(), windows or ChargingWindows.empty()
+    owner = np.flatnonzero(batteries.capacity_kwh > 0)
+    return ScheduledDevices(owner, batteries.select(owner), windows.select(windows.energy_kwh > 0))
 
 
 class BoundaryState(NamedTuple):
-    """The state of the storage units at the boundary between two subproblems."""
+    """The trades at the boundary between two subproblems. Arrays are by battery, and then by charging window."""
 
     step: int  # the first step after the boundary
-    soc: Array  # by storage unit: the state of charge that the earlier subproblem left, from 0 to 1
-    prices: Array  # by storage unit: the price of its state of charge, in the solver's units
+    energy_kwh: Array  # what the earlier subproblem left stored, or had drawn
+    prices: Array
 
     def state(self) -> list[Any]:
         """Return the fields as a list that can be written to JSON."""
-        return [self.step, self.soc.tolist(), self.prices.tolist()]
+        return [self.step, self.energy_kwh.tolist(), self.prices.tolist()]
 
     @classmethod
     def from_state(cls, state: list[Any]) -> "BoundaryState":
@@ -84,39 +114,28 @@ class PeriodResult(NamedTuple):
     deliverable_kwh: float  # the stored energy, less the losses of discharging it
 
 
-class NoBoundError(Exception):
-    """Raised when the solver does not solve a subproblem, so that the run has no bound."""
-
-    def __init__(self, status: SolverStatus) -> None:
-        self.status = status
-
-
 def choose_lengths(problem: HindsightProblem) -> tuple[int, int]:
     """Return the number of steps in a subproblem, and the number by which it overlaps the next."""
-    sample = PeriodProgram(problem.period_at(0), problem.storage, problem.options, problem.cost_scale)
-    extra_units = max(problem.storage.max_open_count(problem.hours) - len(sample.open_units), 0)
-    return _subproblem_lengths(len(sample.program.cost) + len(sample.open_units) + 3 * extra_units, problem.hours)
+    opens, closes = np.sort(problem.devices.windows.first_h), np.sort(problem.devices.windows.last_h)
+    most_open = (np.arange(1, len(opens) + 1) - np.searchsorted(closes, opens - problem.hours)).max(initial=0)
+    variables = problem.period_model(0).variable_count + 3 * (len(problem.devices.owner) + int(most_open))
+    return _subproblem_lengths(variables, problem.hours)
 
 
 def solve_subproblems(
     problem: HindsightProblem, length: int, overlap: int, start: BoundaryState | None = None
 ) -> Iterator[tuple[list[PeriodResult], BoundaryState]]:
     """Solve the subproblems in order. For each, yield the result of every step, and the boundary state at its end."""
-    boundary = start or BoundaryState(0, *np.zeros((2, len(problem.storage.prosumer))))
-    periods: list[PeriodProgram] = []
+    device_count = len(problem.devices.owner) + len(problem.devices.windows.prosumer)
+    boundary = start or BoundaryState(0, *np.zeros((2, device_count)))
+    models: list[PeriodModel] = []
     while (first := boundary.step) < problem.steps:
         stop = min(first + length + overlap, problem.steps)
-        periods += [
-            PeriodProgram(problem.period_at(step), problem.storage, problem.options, problem.cost_scale)
-            for step in range(first + len(periods), stop)
-        ]
-        kept_steps = len(periods) if stop == problem.steps else length
-        subproblem = _Subproblem(problem, first, periods, boundary)
-        result = solve_conic(subproblem.program, _PRECISION)
-        if result.status is not SolverStatus.SOLVED:
-            raise NoBoundError(result.status)
-        boundary, periods = subproblem.boundary_before(kept_steps, result), periods[kept_steps:]
-        yield list(subproblem.results(kept_steps, result, boundary.prices)), boundary
+        models += map(problem.period_model, range(first + len(models), stop))
+        kept_steps = len(models) if stop == problem.steps else length
+        subproblem = _Subproblem(problem, models, boundary)
+        boundary, models = subproblem.boundary_before(kept_steps), models[kept_steps:]
+        yield list(subproblem.results(kept_steps, boundary)), boundary
 
 
 def _subproblem_lengths(variables: int, hours: float) -> tuple[int, int]:
@@ -128,158 +147,144 @@ def _subproblem_lengths(variables: int, hours: float) -> tuple[int, int]:
 
 
 class _Subproblem:
-    """The cone program of consecutive steps: their columns side by side, then each storage unit's state of charge.
+    """The program of consecutive steps from a boundary, which is built and solved on construction."""
 
-    An entry is a pair of a step and a unit that is open in it. Entries are ordered by unit, and then by step.
-    """
+    def __init__(self, problem: HindsightProblem, models: list[PeriodModel], start: BoundaryState) -> None:
+        self._problem, self._models, self._start = problem, models, start
+        self._periods = Periods(start.step * problem.hours, problem.hours, len(models))
+        self._open = problem.devices.windows.open_between(*self._periods.boundaries_h[[0, -1]])
+        self._windows = problem.devices.windows.select(self._open)
+        # By window: the period in which it ends, which may lie beyond the subproblem.
+        self._last_period = np.ceil((self._windows.last_h - TIME_TOLERANCE_H) / problem.hours) - 1 - start.step
+        # The devices of this subproblem, as positions in a boundary's arrays.
+        self._devices = np.append(np.arange(len(problem.devices.owner)), len(problem.devices.owner) + self._open)
 
-    def __init__(
-        self, problem: HindsightProblem, first: int, periods: list[PeriodProgram], start: BoundaryState
-    ) -> None:
-        self._problem, self._first, self._periods, self._start = problem, first, periods, start
-        self._offsets = np.cumsum([0, *(len(period.program.cost) for period in periods)])
-        step = np.repeat(np.arange(len(periods)), [len(period.open_units) for period in periods])
-        unit = np.concatenate([period.open_units for period in periods])
-        self._order = np.lexsort((step, unit))
-        self._step, self._unit = step[self._order], unit[self._order]
-        self._units = units = problem.storage.select(self._unit)
-        start_h = (first + self._step) * problem.hours
-        self._begins, self._ends = (
-            units.first_h > start_h - TIME_TOLERANCE_H,
-            units.last_h < start_h + problem.hours + TIME_TOLERANCE_H,
-        )
-        self._has_previous = np.diff(self._unit, prepend=-1) == 0  # the previous entry belongs to the same unit
-        self._is_bought = ~self._has_previous & ~self._begins
-        self._is_due = self._ends & (units.final_kwh > 0)
-        sizes = np.cumsum([self._offsets[-1], len(unit), self._is_bought.sum(), self._is_due.sum()])
-        self._soc, self._bought, self._missed = map(np.arange, sizes[:-1], sizes[1:])
-        self._first_balance_row = sum(len(period.program.equality_rhs) for period in periods)
-        self.program = _stack_programs(
-            [*(period.program for period in periods), self._storage_program()], self._offsets
-        )
+        self._program = program = QuadraticProgram(problem.unit_kw, problem.highest_tariff)
+        self._battery, self._loads = self._add_batteries(), self._add_waiting_loads()
+        self._bought = self._add_purchases_at_start()
+        offers = (model.offers._replace(period=model.offers.period + number) for number, model in enumerate(models))
+        self._offers, self._curtailed = add_offers(program, FlexibleOffers.join(offers)), self._add_curtailment()
+        injections = [*self._battery.powers, self._loads.draw, self._offers]
+        pay_for_injections(program, injections, np.column_stack([model.export_premium for model in models]))
+        injections.append(self._curtailed)
+        self._balances, self._tariffs = self._add_balances(injections)
+        self._solution = solve_with_networks(program.data(), injections, models, problem.unit_kw, problem.cost_scale)
 
-    def _by_entry(self, name: str) -> Array:
-        return np.concatenate([getattr(period, name) for period in self._periods])[self._order]
+    def _add_batteries(self) -> BatteryVariables:
+        """Add the batteries. Charging and discharging share a step's time, or a negative price would run both fully."""
+        problem, program, batteries = self._problem, self._program, self._problem.devices.batteries
+        ends_run = self._start.step + self._periods.length == problem.steps
+        final_value = problem.unbilled_prices.stored * np.sqrt(batteries.efficiency) * ends_run
+        batteries = replace(batteries, stored_kwh=batteries.stored_kwh * (self._start.step == 0))
+        variables = add_batteries(program, self._periods, batteries, problem.devices.owner, final_value)
+        rows = program.add_equations(np.ones(variables.rows.shape))
+        program.add_terms(rows, program.add_variables(np.ones(rows.shape)), 1)  # the share of time at rest
+        for direction, limit_kw in zip(variables.powers, (batteries.charge_kw, batteries.discharge_kw), strict=True):
+            program.add_terms(rows, direction.column, 1 / np.where(limit_kw > 0, limit_kw, 1)[:, None])
+        return variables
 
-    def _storage_program(self) -> ConeProgram:
-        """Return the constraints and costs of the storage units, with the column indices of the whole subproblem."""
-        units, row, soc = self._units, np.arange(len(self._unit)), self._soc
-        charge, discharge = (self._by_entry(name) + self._offsets[self._step] for name in ("charge", "discharge"))
-        per_kw = self._problem.hours / units.capacity_kwh
-        equalities = sparse_entries(
-            (row, soc, 1),
-            (row[self._has_previous], soc[self._has_previous] - 1, -1),
-            (row[self._is_bought], self._bought, -1),
-            (row, charge, -per_kw * self._by_entry("in_kw") * units.one_way),
-            (row, discharge, per_kw * self._by_entry("out_kw") / units.one_way),
-        )
-        # Charging and discharging share the step's time. A negative price would otherwise run both at full power.
-        due_rows, battery_rows = np.arange(len(self._missed)), len(self._missed) + np.arange(units.is_battery.sum())
-        full_rows = len(due_rows) + len(battery_rows) + due_rows  # no more is missed than the window lacks
-        inequalities = sparse_entries(
-            (due_rows, soc[self._is_due], -1),
-            (due_rows, self._missed, -1),
-            (full_rows, soc[self._is_due], 1),
-            (full_rows, self._missed, 1),
-            (battery_rows, charge[units.is_battery], 1),
-            (battery_rows, discharge[units.is_battery], 1),
-        )
-        ceilings = np.append(
-            -(units.final_kwh / units.capacity_kwh)[self._is_due], np.ones(len(battery_rows) + len(full_rows))
-        )
-        cost = self._costs()
-        targets, zeros = self._begins * units.initial_kwh / units.capacity_kwh, np.zeros(len(cost))
-        return ConeProgram(
-            equalities, targets, inequalities, ceilings, zeros, zeros + 1, cost, zeros, np.zeros((4, 0), int)
+    def _add_waiting_loads(self) -> LoadVariables:
+        """Add the waiting loads. What a later subproblem is to serve has a price that affects only the boundary's."""
+        problem, continues = self._problem, self._last_period >= self._periods.length
+        deferred_price = np.where(continues, problem.lowest_buy_price, problem.unbilled_prices.due)
+        return add_waiting_loads(
+            self._program, self._periods, self._windows, deferred_price, problem.unbilled_prices.missed
         )
 
-    def _costs(self) -> Array:
-        """Return the costs of the states of charge, of energy bought at the first boundary, and of missed energy.
+    def _add_purchases_at_start(self) -> Array:
+        """Let each device that was there before the first step buy any state. Return the columns, by device."""
+        problem, program, start = self._problem, self._program, self._start
+        capacity_kwh = problem.devices.batteries.capacity_kwh
+        was_open = self._windows.first_h < self._periods.start_h - TIME_TOLERANCE_H
+        max_kwh = np.append(capacity_kwh, self._windows.energy_kwh * was_open) * (start.step > 0)
+        bought = program.add_variables(max_kwh / problem.hours, start.prices[self._devices])
+        program.add_terms(self._battery.rows[:, 0], bought[: len(capacity_kwh)], -1)
+        program.add_terms(self._loads.rows, bought[len(capacity_kwh) :], 1)
+        return bought
 
-        Energy that a waiting load has by the last step is credited, as it need not be bought later. That credit only
-        affects the boundary prices.
-        """
-        problem, units = self._problem, self._units
-        per_price = units.capacity_kwh / problem.hours / problem.cost_scale
-        continues = (self._step == len(self._periods) - 1) & ~self._ends & ~units.is_battery
-        prices, leaves_run = (
-            problem.unbilled_prices,
-            self._ends & ~units.is_battery & (units.final_kwh < units.capacity_kwh),
+    def _add_curtailment(self) -> InjectionVariables:
+        models = self._models
+        period = np.arange(len(models)).repeat([len(model.solar_kw) for model in models])
+        curtailed = self._program.add_variables(np.concatenate([model.solar_kw for model in models]))
+        return InjectionVariables(curtailed, np.concatenate([model.solar_owner for model in models]), period, -1)
+
+    def _add_balances(self, injections: list[InjectionVariables]) -> tuple[EnergyBalances, Array]:
+        """Add one balance for the whole feeder, which may trade at each pair of tariffs. Return those tariffs too."""
+        models, pairs = self._models, max(model.tariffs.shape[1] for model in self._models)
+        tariffs, max_kw = np.zeros((2, 2, pairs, 1, len(models)))
+        for number, model in enumerate(models):
+            used = slice(model.tariffs.shape[1])
+            tariffs[:, used, 0, number], max_kw[:, used, 0, number] = model.tariffs, model.max_trade_kw
+        surplus_kw = np.array([[model.base_kw.sum() for model in models]])
+        return add_balances(self._program, 0 * models[0].node, surplus_kw, injections, tariffs, max_kw), tariffs
+
+    def _energy_kwh(self, columns: Array) -> Array:
+        return self._problem.hours * self._solution.value[columns]
+
+    def boundary_before(self, period: int) -> BoundaryState:
+        """Return the boundary state before a period. After the last period, nothing is traded."""
+        boundary = BoundaryState(self._start.step + period, *np.zeros((2, len(self._start.prices))))
+        if period == self._periods.length:
+            return boundary
+        battery, loads, price = self._battery, self._loads, self._solution.price
+        drawn_kwh = self._energy_kwh(self._bought[len(battery.rows) :])
+        drawn_kwh += sum_by(
+            loads.window, self._energy_kwh(loads.draw.column) * (loads.draw.period < period), len(drawn_kwh)
         )
-        # What such a window still needs is its capacity, less what it has been given and what it has missed.
-        value = problem.lowest_buy_price * continues + prices.due * leaves_run
-        value = value + prices.stored * units.one_way * (self._ends & units.is_battery)
-        missed = ((prices.missed - prices.due * leaves_run) * per_price)[self._is_due]
-        bought = self._start.prices[self._unit[self._is_bought]]
-        return np.concatenate([-value * per_price, bought, missed])
-
-    def boundary_before(self, step: int, result: SolverResult) -> BoundaryState:
-        """Return the boundary state before `step`, which is counted from the subproblem's first step."""
-        boundary = BoundaryState(self._first + step, *np.zeros((2, len(self._start.soc))))
-        entries = np.flatnonzero((self._step == step) & self._has_previous)
-        boundary.soc[self._unit[entries]] = result.x[self._soc[entries] - 1]
-        boundary.prices[self._unit[entries]] = result.multipliers[self._first_balance_row + entries]
+        crosses = self._last_period >= period
+        boundary.energy_kwh[self._devices] = np.append(
+            self._energy_kwh(battery.stored[:, period - 1]), drawn_kwh * crosses
+        )
+        boundary.prices[self._devices] = np.append(-price[battery.rows[:, period]], price[loads.rows] * crosses)
         return boundary
 
-    def _missed_by_buying_kwh(self, x: Array) -> float:
+    def _missed_by_buying_kwh(self) -> float:
         """Return the net energy bought at the first boundary at a price near M, which counts as missed."""
-        problem, unit = self._problem, self._unit[self._is_bought]
-        as_missed_kwh = self._start.prices[unit] * problem.cost_scale * problem.hours / problem.unbilled_prices.missed
-        is_scarce = as_missed_kwh > problem.storage.capacity_kwh[unit] / 2
-        return float((as_missed_kwh * is_scarce) @ (x[self._bought] - self._start.soc[unit]))
+        weight = self._start.prices[self._devices] / self._problem.unbilled_prices.missed
+        extra_kwh = self._energy_kwh(self._bought) - self._start.energy_kwh[self._devices]
+        return float((weight * (weight > 0.5)) @ extra_kwh)
 
-    def results(self, length: int, result: SolverResult, prices: Array) -> Iterator[PeriodResult]:
-        """Yield the result of each of the first `length` steps, after which stored energy is sold at `prices`.
+    def _period_solution(self, period: int) -> PeriodSolution:
+        value, draw, count = self._solution.value, self._loads.draw, len(self._models[period].node)
+        charge_kw, discharge_kw = (value[direction.column[:, period]] for direction in self._battery.powers)
+        device_kw = sum_by(self._problem.devices.owner, discharge_kw - charge_kw, count)
+        device_kw -= sum_by(draw.prosumer, value[draw.column] * (draw.period == period), count)
+        offer_kw, curtailed_kw = (
+            value[block.column[block.period == period]] for block in (self._offers, self._curtailed)
+        )
+        traded_kw = np.array([value[self._balances.bought[..., period]], -value[self._balances.sold[..., period]]])
+        trade_cost = float((self._tariffs[..., period] * traded_kw).sum())
+        return PeriodSolution(self._solution.networks[period], offer_kw, device_kw, curtailed_kw, trade_cost)
+
+    def results(self, length: int, end: BoundaryState) -> Iterator[PeriodResult]:
+        """Yield the result of each of the first `length` steps, after which the boundary `end` follows.
 
         The last one also carries the trades at both boundaries, and the duality gap is taken off its objective.
         """
-        x, problem, units, program = result.x, self._problem, self._units, self.program
-        stored_kwh, missed_kwh = x[self._soc] * units.capacity_kwh, np.zeros(len(self._unit))
-        missed_kwh[self._is_due] = (
-            np.where(x[self._missed] > 1e-6, x[self._missed], 0) * units.capacity_kwh[self._is_due]
-        )
-        by_buying_kwh = self._missed_by_buying_kwh(x)
-        bought = (
-            x[self._bought] @ program.cost[self._bought]
-            - by_buying_kwh * problem.unbilled_prices.missed / problem.hours / problem.cost_scale
-        )
-        sold = (x[self._soc] * prices[self._unit])[self._step == length - 1].sum()
-        duality_gap = max(x @ (program.cost + program.curvature * x / 2) - result.bound, 0)
-        # What is left of a window that ends in a gap, or after the run, stays due.
-        still_due_kwh = (units.capacity_kwh - stored_kwh - missed_kwh).round(6) * ~units.is_battery
-        for index, period in enumerate(self._periods[:length]):
-            is_now, period_x = self._step == index, x[self._offsets[index] : self._offsets[index + 1]]
-            costs, is_last = period.costs(period_x), index == length - 1
+        problem, loads, one_way = self._problem, self._loads, np.sqrt(self._problem.devices.batteries.efficiency)
+        missed_kwh, by_buying_kwh = self._energy_kwh(loads.missed), self._missed_by_buying_kwh()
+        missed_kwh[missed_kwh < _ROUNDING * self._windows.energy_kwh] = 0
+        bought = self._start.prices[self._devices] @ self._energy_kwh(self._bought)
+        bought -= problem.unbilled_prices.missed * by_buying_kwh
+        net_purchase = float(bought - end.prices @ end.energy_kwh) / problem.hours
+        for period, model in enumerate(self._models[:length]):
+            solution, is_last, ends_now = (
+                self._period_solution(period),
+                period == length - 1,
+                self._last_period == period,
+            )
+            costs, stored_kwh = model.costs(solution), self._energy_kwh(self._battery.stored[:, period])
             if is_last:
                 costs = costs._replace(
-                    objective=costs.objective + problem.cost_scale * (bought - sold - duality_gap),
-                    resource=costs.resource + problem.cost_scale * (bought - sold),
+                    objective=costs.objective + net_purchase - self._solution.duality_gap,
+                    resource=costs.resource + net_purchase,
                 )
             yield PeriodResult(
                 costs,
-                period.delivered_kw(period_x),
-                shed_kw=float(period.shed_kw(period_x).sum()),
-                missed_kwh=missed_kwh[is_now].sum() + by_buying_kwh * is_last,
-                due_kwh=still_due_kwh[is_now & self._ends].sum(),
-                stored_kwh=stored_kwh[is_now & units.is_battery].sum().round(6),
-                deliverable_kwh=(stored_kwh * units.one_way)[is_now & units.is_battery].sum(),
+                model.delivered_kw(solution),
+                shed_kw=float(model.shed_kw(solution).sum()),
+                missed_kwh=missed_kwh[ends_now].sum() + by_buying_kwh * is_last,
+                due_kwh=self._energy_kwh(loads.deferred[ends_now]).round(6).sum(),
+                stored_kwh=stored_kwh.sum().round(6),
+                deliverable_kwh=float(stored_kwh @ one_way),
             )
-
-
-def _stack_programs(programs: list[ConeProgram], offsets: Array) -> ConeProgram:
-    """Stack programs into one. Each one's columns start at its offset, but the last already has the final indices."""
-    shifts = [*offsets[:-1].tolist(), 0]
-
-    def stacked(matrix: str, side: str) -> Any:
-        rows = np.cumsum([0, *(len(getattr(block, side)) for block in programs)]).tolist()
-        return sparse_entries(
-            *(getattr(block, matrix).shifted(*shift) for block, *shift in zip(programs, rows, shifts, strict=False))
-        )
-
-    vectors = ("equality_rhs", "inequality_rhs", "lower", "upper", "cost", "curvature")
-    return ConeProgram(
-        equalities=stacked("equalities", "equality_rhs"),
-        inequalities=stacked("inequalities", "inequality_rhs"),
-        cones=np.hstack([block.cones + shift for block, shift in zip(programs, shifts, strict=True)]),
-        **{name: np.concatenate([getattr(block, name) for block in programs]) for name in vectors},
-    )

@@ -57,7 +57,9 @@ def _add_peaks(
         return None
     initial_peak_kw = peaks.initial_peak_kw[prosumer]
     max_peak_kw = initial_peak_kw + max_import_kw.max(axis=1, keepdims=True)
-    peak = program.add_variables(max_peak_kw, peaks.price_per_kw[prosumer] / horizon.hours, lower=initial_peak_kw)
+    peak = program.add_variables(
+        max_peak_kw, peaks.price_per_kw[prosumer] / horizon.periods.hours, lower=initial_peak_kw
+    )
     rows = program.add_equations(np.zeros(imported.shape))
     program.add_terms(rows, imported, 1)
     program.add_terms(rows, program.add_variables(np.full(rows.shape, np.inf)), 1)  # the headroom below the peak

@@ -16,17 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array, sum_rows_by
-from voltshare.devices.scheduling.device_constraints import FLATTENING
-from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizon
+from voltshare.devices.scheduling.horizon_data import TIE_BREAKING, HorizonData, NetworkHorizon
 from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
 from voltshare.grid.powerflow.headroom import Headroom
 from voltshare.market.settlement.unbilled_energy import MISSED_FACTOR
 
 _MARGIN = 1e-3  # as a share of a rating or of the voltage's leeway: the schedule aims this far inside the limit
 _LATER_MARGINS = 10  # by how many margins a period may break a limit, if it will be scheduled again
-_VIOLATION_PENALTY = (
-    10.0  # times the price of a missed kWh, for a kW that nothing in the schedule can keep within the limits
-)
+_VIOLATION_PENALTY = 10.0  # times the price of a missed kWh, for a kW that no schedule keeps within the limits
 
 
 class _SlackVariables(NamedTuple):
@@ -51,6 +48,10 @@ class _Bounds:
         overlap = np.maximum(lower - upper, 0)  # the two bounds may meet, but not cross
         self.lower, self.upper, self.is_enforced = lower - overlap / 2, upper + overlap / 2, True
 
+    def relax(self) -> None:
+        """Remove all bounds, so that they can be set anew."""
+        self.lower, self.upper = np.full(self.lower.shape, -np.inf), np.full(self.upper.shape, np.inf)
+
     def variables(self, program: QuadraticProgram, edges: Array, unit: float = 1.0) -> Array:
         """Add a variable within these bounds for each edge and period, in multiples of `unit`. Return the columns."""
         return program.add_variables(self.upper[edges] / unit, lower=self.lower[edges] / unit)
@@ -63,12 +64,13 @@ class NetworkConstraints:
         self.horizon, self.grid, self.tree = horizon, grid, grid.feeder.tree
         self.headroom = Headroom(grid.feeder)
         self.idle_kva = grid.fixed_kva + sum_rows_by(grid.node, horizon.surplus_kw, self.tree.size)
-        self.allowed_margins = np.where(np.arange(horizon.periods) < firm_periods, 0, _LATER_MARGINS)
-        self.flow = _Bounds(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), horizon.periods)
-        self.drop = _Bounds(_MARGIN * self.headroom.slack_voltage_margin, horizon.periods)
+        self.allowed_margins = np.where(np.arange(horizon.periods.length) < firm_periods, 0, _LATER_MARGINS)
+        self.flow = _Bounds(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), horizon.periods.length)
+        self.drop = _Bounds(_MARGIN * self.headroom.slack_voltage_margin, horizon.periods.length)
         self.is_monitored = np.zeros(self.tree.size, bool)
         self.monitored_node = self.tree.root  # by node: the nearest monitored node upstream, or else its slack bus
         self._slacks: _SlackVariables | None = None
+        self._flow_columns = self._flow_rows = np.zeros((0, horizon.periods.length), int)  # by monitored edge
 
     @property
     def _edges(self) -> Array:
@@ -95,27 +97,27 @@ class NetworkConstraints:
             program.add_terms(
                 rows[row_of[node[inside]], injection.period[inside]], injection.column[inside], injection.sign
             )
-        self._slacks = self._add_slacks(program, rows)
+        self._slacks, self._flow_columns, self._flow_rows = self._add_slacks(program, rows), flow, rows
         if self.drop.is_enforced:
             resistance = self.tree.impedance.real
-            unit = self.tree.path_sums(resistance)[edges].max()  # puts D in kW, like every other variable
+            unit = self.tree.path_sums(resistance)[edges].max() or 1.0  # puts D in kW, like every other variable
             drop, rows = self.drop.variables(program, edges, unit), program.add_equations(np.zeros(flow.shape))
             program.add_terms(rows, drop, 1)
             program.add_terms(rows[inner], drop[parent_row], -1)
             program.add_terms(rows, flow, -resistance[edges, None] / unit)
 
-    def _add_slacks(self, program: QuadraticProgram, rows: Array) -> _SlackVariables:
-        """Add curtailment, and penalised violations in both directions, to the flow equations.
+    @property
+    def _curtailment_price(self) -> Array | float:
+        """What a curtailed kWh would have earned. At a higher price, batteries would burn it in their losses."""
+        return self.horizon.sell_price.max(axis=0).clip(min=0) + 5 * TIE_BREAKING * self.horizon.price_scale
 
-        A curtailed kW costs what it would have earned. At a higher cost, batteries would burn it in their losses.
-        """
+    def _add_slacks(self, program: QuadraticProgram, rows: Array) -> _SlackVariables:
+        """Add curtailment, and penalised violations in both directions, to the flow equations."""
         scale, unbounded = self.horizon.price_scale, np.full(rows.shape, np.inf)
         penalty = _VIOLATION_PENALTY * max(self.horizon.unbilled_prices.missed, MISSED_FACTOR * scale)
         curtailable_kw = sum_rows_by(self.monitored_node, self._curtailable_kw, self.tree.size)[self._edges]
         slacks = _SlackVariables(
-            program.add_variables(
-                curtailable_kw, self.horizon.sell_price.max(axis=0).clip(min=0) + 5 * FLATTENING * scale
-            ),
+            program.add_variables(curtailable_kw, self._curtailment_price),
             program.add_variables(unbounded, penalty),
             program.add_variables(unbounded, penalty),
         )
@@ -123,16 +125,15 @@ class NetworkConstraints:
             program.add_terms(rows, columns, sign)
         return slacks
 
-    def tighten_violated(self, solution: QpSolution, scheduled_kw: Array) -> bool:
+    def revise(self, solution: QpSolution, scheduled_kw: Array) -> bool:
         """Check a schedule by an AC power flow, tighten the bounds that it breaks, and return whether it broke any.
 
         `scheduled_kw` is its injection by prosumer and period. Voltages are checked only once the currents are within
         their limits. If the voltages then hold too, the schedule is the same as under GS-NVC.
         """
-        injected_kw = sum_rows_by(self.grid.node, scheduled_kw, self.tree.size) + self._slack_injection_kw(solution)
+        injected_kw = self._injected_kw(solution, scheduled_kw)
         margins = self.headroom.margins(self.idle_kva + injected_kw)
-        flow = -self.tree.subtree_sums(injected_kw)
-        drop = self.tree.path_sums(self.tree.impedance.real[:, None] * flow)
+        flow, drop = self._flow_and_drop(injected_kw)
         for kind, (bounds, value) in enumerate(((self.flow, flow), (self.drop, drop))):
             is_broken = margins[kind] < -self.allowed_margins * bounds.margin
             if not is_broken.any():
@@ -144,6 +145,15 @@ class NetworkConstraints:
             self._monitor(is_broken.sum(axis=(0, 2)) > 0)
             return True
         return False
+
+    def _injected_kw(self, solution: QpSolution, scheduled_kw: Array) -> Array:
+        """Return what a solution injects beyond the idle state, by node and period."""
+        return sum_rows_by(self.grid.node, scheduled_kw, self.tree.size) + self._slack_injection_kw(solution)
+
+    def _flow_and_drop(self, injected_kw: Array) -> tuple[Array, Array]:
+        """Return F and D for these injections, by node and period."""
+        flow = -self.tree.subtree_sums(injected_kw)
+        return flow, self.tree.path_sums(self.tree.impedance.real[:, None] * flow)
 
     def _slack_injection_kw(self, solution: QpSolution) -> Array:
         """Return the slack variables' injection by node. All solar lumped into one node loses the same share."""

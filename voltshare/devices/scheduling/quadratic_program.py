@@ -38,17 +38,30 @@ class InjectionVariables(NamedTuple):
     sign: int
 
 
+class ProgramData(NamedTuple):
+    """A whole program as arrays, before any scaling."""
+
+    lower: Array
+    upper: Array
+    cost: Array
+    curvature: Array
+    matrix: SparseEntries
+    target: Array
+
+
 class QuadraticProgram:
     """A program that minimises the sum of `cost x + curvature x^2 / 2`, subject to bounds and linear equations.
 
     Every variable is in kW and every cost is a price, so `unit_kw` and `unit_price` scale all of them to about 1.
+    With `is_precise`, the solver takes a few more iterations to get two more digits.
     """
 
-    def __init__(self, unit_kw: float, unit_price: float) -> None:
-        self._unit_kw, self._unit_price = unit_kw, unit_price
+    def __init__(self, unit_kw: float, unit_price: float, is_precise: bool = False) -> None:
+        self._unit_kw, self._unit_price, self._precision = unit_kw, unit_price, 1e-2 if is_precise else 1.0
         self._variables: list[Array] = []
         self._targets: list[Array] = []
         self._entries: list[tuple[Array, Array, Array]] = []
+        self._added_costs: list[tuple[Array, ArrayLike, ArrayLike]] = []
 
     def add_variables(
         self, upper: Array, cost: ArrayLike = 0.0, curvature: ArrayLike = 0.0, lower: ArrayLike = 0.0
@@ -69,18 +82,32 @@ class QuadraticProgram:
         """Add `coefficient` times the variable in each of `columns` to the left-hand side of the matching row."""
         self._entries.append((rows.ravel(), columns.ravel(), np.full(rows.shape, coefficient, float).ravel()))
 
+    def add_costs(self, columns: Array, cost: ArrayLike, curvature: ArrayLike = 0.0) -> None:
+        """Add to the cost and the curvature of the variables in `columns`, which must all be different."""
+        self._added_costs.append((columns, cost, curvature))
+
+    def data(self) -> ProgramData:
+        """Return all that has been added so far."""
+        lower, upper, cost, curvature = np.hstack(self._variables)
+        for columns, added_cost, added_curvature in self._added_costs:
+            cost[columns] += added_cost
+            curvature[columns] += added_curvature
+        return ProgramData(lower, upper, cost, curvature, sparse_entries(*self._entries), np.concatenate(self._targets))
+
     def solve(self) -> QpSolution:
         """Scale and solve the program. A value that is within the tolerance of a bound is set to that bound."""
-        lower, upper, cost, curvature = np.hstack(self._variables)
-        target, unit_kw, unit_price = np.concatenate(self._targets), self._unit_kw, self._unit_price
-        matrix = sparse_entries(*self._entries).to_csc(len(target), len(cost))
+        lower, upper, cost, curvature, entries, target = self.data()
+        matrix, unit_kw, unit_price = entries.to_csc(len(target), len(cost)), self._unit_kw, self._unit_price
         scaled = np.array([lower / unit_kw, upper / unit_kw, cost / unit_price, curvature * unit_kw / unit_price])
         value, price, is_optimal = np.empty(len(cost)), np.empty(len(target)), True
         for rows, columns, block in _independent_blocks(matrix):
-            solved, x, y = _solve(block, target[rows] / unit_kw, *scaled[:, columns])
+            problem = block, target[rows] / unit_kw, scaled[:, columns]
+            solved, x, y = _solve(*problem, self._precision)
+            if not solved and self._precision < 1:
+                solved, x, y = _solve(*problem, precision=1.0)
             value[columns], price[rows], is_optimal = x * unit_kw, -y * unit_price, is_optimal and solved
         gain = matrix.T @ price - cost - curvature * value
-        tolerance = _BOUND_TOLERANCE * np.where(np.isfinite(upper - lower), upper - lower, 0)
+        tolerance = self._precision * _BOUND_TOLERANCE * np.where(np.isfinite(upper - lower), upper - lower, 0)
         at_lower, at_upper = (value <= lower + tolerance) | (upper == lower), value >= upper - tolerance
         value = np.where(at_lower, lower, np.where(at_upper, upper, value))
         gain = np.where(at_lower, np.minimum(gain, 0), np.where(at_upper, np.maximum(gain, 0), 0))
@@ -104,12 +131,15 @@ def _independent_blocks(matrix: csc_matrix) -> Iterator[tuple[Array | slice, Arr
         yield block_rows, block_columns, by_row[block_rows][:, block_columns].tocsc()
 
 
-def _solve(
-    matrix: csc_matrix, target: Array, lower: Array, upper: Array, cost: Array, curvature: Array
-) -> tuple[bool, Array, Array]:
+def _solve(matrix: csc_matrix, target: Array, variables: Array, precision: float) -> tuple[bool, Array, Array]:
     """Run PIQP, and return whether it reached the optimum, the variables, and the equations' multipliers."""
+    lower, upper, cost, curvature = variables
     solver, diagonal = piqp.SparseSolver(), np.arange(len(cost))
     solver.settings.num_threads, solver.settings.max_iter = 1, _MAX_ITERATIONS
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, precision * getattr(solver.settings, name))
+    if precision < 1:  # the program is already scaled, and PIQP's own scaling makes the last iterations stall
+        solver.settings.preconditioner_iter = 0
     # An optimum always exists, but with its default tolerances PIQP sometimes reports infeasibility.
     solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
     hessian = SparseEntries(diagonal, diagonal, curvature).to_csc(len(cost), len(cost))

@@ -20,13 +20,13 @@ from voltshare.agents.stepping import changes_by_agents
 from voltshare.devices.hindsight.decomposition import (
     BoundaryState,
     HindsightProblem,
-    NoBoundError,
     PeriodResult,
     choose_lengths,
+    devices_with_energy,
     solve_subproblems,
 )
-from voltshare.devices.hindsight.period_program import PeriodData
-from voltshare.devices.hindsight.storage import StorageUnits
+from voltshare.devices.hindsight.joint_program import NoBoundError
+from voltshare.devices.hindsight.period_model import PeriodData
 from voltshare.experiments.benchmarks.benchmark_ledger import post_benchmark_bills
 from voltshare.experiments.results.money.money_metrics import money_metrics
 from voltshare.grid.opf.cone_program import SolverStatus
@@ -75,7 +75,7 @@ def solve_hindsight(
 ) -> Iterator[tuple[list[dict[str, Any]], dict[str, Any]]]:
     """Solve the subproblems in turn, and yield the step rows of each with the state to resume from.
 
-    Hindsight may curtail and use reactive power as any grid codes among the `designs` do, so that it bounds those too.
+    Hindsight may curtail and use reactive power as any of the `designs` does, so that it bounds those too.
     """
     scenario = world.scenario
     problems = [_build_problem(world, designs, is_total) for is_total in (True, False)]
@@ -159,15 +159,15 @@ def combine_subproblems(steps: pd.DataFrame) -> pd.DataFrame:
 
 def _build_problem(world: World, designs: Sequence[Design], is_total: bool) -> HindsightProblem:
     """Return the program that minimises the total cost, or else the one that minimises the social cost."""
-    scenario, has_grid_code = world.scenario, not all(design.optimises_controls for design in designs)
-    options = replace(scenario.options, curtailment="least") if has_grid_code else scenario.options
+    scenario, cuts_solar = world.scenario, any(design.cuts_solar_without_relief for design in designs)
+    options = replace(scenario.options, curtailment="least") if cuts_solar else scenario.options
     reactive_share = max((design.max_reactive_share(options) for design in designs), default=0.0)
     batteries, prices = scenario.community.batteries, scenario.unbilled_prices
     return HindsightProblem(
         partial(_period_data, world, reactive_share, is_total),
         scenario.steps,
         scenario.hours,
-        StorageUnits.from_devices(batteries, scenario.charging_windows, scenario.steps * scenario.hours),
+        devices_with_energy(batteries, scenario.charging_windows),
         options,
         highest_tariff=float(np.abs(scenario.tariff_ranges).max()) or 1.0,
         lowest_buy_price=float(scenario.tariff_ranges[0, 0]),

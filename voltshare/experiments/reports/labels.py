@@ -33,6 +33,7 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "export-limit": (COLOURS[5], "v", (0, (3, 1.5))),
     "envelope": ("#44AA99", "d", (0, (1, 1))),
     "inverter-curves": ("#AA4499", "H", (0, (6, 1, 1, 1))),
+    "day-ahead": ("#661100", "o", (0, (4, 1))),
     "planner": ("#555555", "P", "-"),
     "hindsight": ("#AAAAAA", "X", "-"),
 }
@@ -74,6 +75,8 @@ METRIC_LABELS = {
     "resource_cost": "Resource cost",
     "operator_balance": "Operator balance",
     "curtailed_kwh": "Curtailed (kWh)",
+    "turned_down_kwh": "Turned down by its owner (kWh)",
+    "unused_solar_kwh": "Curtailed or turned down (kWh)",
     "dimmed_kwh": "Dimmed (kWh)",
     "paid_for_relief": "Paid for relief",
     "network_fees": "Network fees",

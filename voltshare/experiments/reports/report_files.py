@@ -2,7 +2,7 @@
 
 import base64
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from voltshare.experiments import user_code
 from voltshare.experiments.reports import hosting_report
 from voltshare.experiments.reports.figures.catalogue import plot_run, plot_study
+from voltshare.experiments.reports.figures.charge_figures import day_ahead_figure
 from voltshare.experiments.reports.figures.comparison_figures import comparison_figure
 from voltshare.experiments.reports.figures.drawing import save_figure
 from voltshare.experiments.reports.figures.series_figures import series_figure
@@ -106,6 +107,19 @@ def _bills_section(rows: pd.DataFrame, unit: str) -> ReportSection:
     return ReportSection("Total bills, by item", summary_tables.bills_table(rows), f"In {unit}. Income is negative.")
 
 
+def _day_ahead_sections(results: Iterable[RunRecord], folder: Path) -> list[ReportSection]:
+    """Return the figure of prices and charges for a day-ahead result among these, if there is one."""
+    caption = (
+        "This is the day with the largest network charge. A positive charge pays for an injection and is paid for a "
+        "draw, and a negative one does the reverse."
+    )
+    return [
+        figure_section("The day-ahead market", day_ahead_figure(result), folder / "day-ahead", caption)
+        for result in results
+        if result.summary.get("scheduled_by") == "auction" and result.summary["steps_cleared"]
+    ]
+
+
 def write_check_report(scenario: Scenario, totals: InputTotals, folder: Path) -> None:
     """Write the report of `voltshare check`: what was read from the inputs, before anything is cleared."""
     sections = [
@@ -128,6 +142,7 @@ def write_run_report(result: RunRecord, folder: Path) -> None:
     if summary["steps_cleared"]:
         if summary["steps"] > 1:
             sections.append(figure_section("Over time", series_figure(result), folder / "series"))
+        sections += _day_ahead_sections([result], folder)
         map_caption = "This is the step nearest to a limit. " * (summary["steps"] > 1) + "A square marks a slack bus."
         sections.append(figure_section("On the feeder", feeder_figure(result), folder / "feeder", map_caption))
         explanation = "Only limits that bind can move prices or cause relief. buses.csv has each bus's marginal values."
@@ -136,7 +151,7 @@ def write_run_report(result: RunRecord, folder: Path) -> None:
                 "Limits that affect prices", summary_tables.binding_limits_table(result).head(20), explanation
             )
         )
-        if scenario.fees:
+        if scenario.fees or scenario.design.trading.holds_auction:
             sections.append(
                 _bills_section(
                     result.bills.assign(label=summary["design"]), money_unit(scenario, summary["steps_cleared"])
@@ -185,6 +200,7 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
         sections.append(
             figure_section("Global sharing over time", series_figure(comparison.results["gs"]), folder / "series")
         )
+    sections += _day_ahead_sections(comparison.results.values(), folder)
     if scenario.community.prosumers.bus is not None:
         sections.append(
             figure_section("The markets", plot_run(comparison.results["ns"], "markets", None, None), folder / "markets")
@@ -192,7 +208,7 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
     extra_labels = [label.partition(":") for label in [*comparison.results][len(PAPER_DESIGNS) :]]
     methods = [method for _, _, method in extra_labels if method]
     flags = [word for design, _, method in extra_labels if not method for word in ("--design", design)]
-    command = _command("compare", scenario, methods, flags)
+    command = _command("compare", scenario, methods, [*flags, "--regret"] if "regret" in comparison.table else flags)
     notes, sections = findings.comparison_notes(comparison), sections + _input_sections(scenario)
     write_report(
         folder, _title("comparison", scenario), findings.comparison_finding(comparison), notes, sections, command

@@ -10,9 +10,8 @@ import pandas as pd
 
 from voltshare.arrays import Array
 from voltshare.experiments.results.money.gains import gain_columns
-from voltshare.experiments.results.money.money_metrics import LEDGER_METRICS
 from voltshare.experiments.results.run_record import RunRecord
-from voltshare.experiments.results.step_metrics import PHASE_METRICS
+from voltshare.experiments.results.step_metrics import LATER_METRICS, PHASE_METRICS
 from voltshare.experiments.results.summary import aggregate_metrics, cleared_mask
 from voltshare.market.settlement.ledger import BILL_ITEMS
 from voltshare.scenarios.loading import load_scenario
@@ -62,7 +61,7 @@ class ComparisonRecord:
     benchmark: str  # the row that `share_of_gain` is measured against
     why_no_hindsight: str = ""  # the reason, if devices couple the steps but hindsight is not the benchmark
     hindsight_is_myopic: bool = False  # whether memory limited the look-ahead of its subproblems to less than a day
-    left_out: tuple[str, ...] = ()  # why designs that were asked for have no row
+    left_out: tuple[str, ...] = ()  # why designs that were asked for have no row, or no regret
     has_custom_agents: bool = False
     inputs_differ: bool = False  # whether a user's agents set other values under one design than under another
     saved_notes: tuple[str, ...] | None = None  # of a comparison that was read from its folder
@@ -96,11 +95,11 @@ class ComparisonRecord:
         columns = (*RELEASED_METRICS, *(PHASE_METRICS if scenario.grid.network.circuit else ()))
         rows = [
             _comparison_row(
-                label, label_steps, results.get(label), is_common & (label in compared), (*columns, *LEDGER_METRICS)
+                label, label_steps, results.get(label), is_common & (label in compared), (*columns, *LATER_METRICS)
             )
             for label, label_steps in steps.items()
         ]
-        table = pd.DataFrame(rows).astype(dict.fromkeys((*columns, *LEDGER_METRICS), float)).set_index("label")
+        table = pd.DataFrame(rows).astype(dict.fromkeys((*columns, *LATER_METRICS), float)).set_index("label")
         # With unlike tariffs the planner makes trades that no design can, so it is no test of the bound.
         if HINDSIGHT in compared and _is_bound_beaten(table.drop([PLANNER] * scenario.has_unlike_tariffs)):
             reason = "a design that keeps every limit came out below the computed bound"
@@ -112,8 +111,8 @@ class ComparisonRecord:
         ginis = pd.Series({label: gini(group) for label, group in prosumers.groupby("label")}, dtype=float)
         # New columns go last, so that those of earlier releases keep their positions.
         table.insert(len(_MAIN_METRICS) + 3, "share_of_gain", gains.pop("share_of_gain"))
-        table = table.drop(columns=list(LEDGER_METRICS)).assign(
-            curtailment_gini=ginis, **table[list(LEDGER_METRICS)], **gains
+        table = table.drop(columns=list(LATER_METRICS)).assign(
+            curtailment_gini=ginis, **table[list(LATER_METRICS)], **gains
         )
         regions = _region_gains(prosumers, tolerance)
         about_hindsight = why_no_hindsight, bool(steps[benchmark].is_myopic.eq(True).any())
@@ -219,7 +218,7 @@ def _prosumer_gains(
     ns_cost, ls_cost = (by_label[label].cost if label in by_label else np.nan for label in ("ns", "ls"))
     further_columns = ["self_sufficiency", "solar_kwh", "curtailed_kwh", "shed_kwh"]
     further_columns += [
-        name for name in BILL_ITEMS if scenario.fees and all(name in rows for rows in by_label.values())
+        name for name in BILL_ITEMS if scenario.fees and any(name in rows for rows in by_label.values())
     ]
     tables = [
         pd.DataFrame(
@@ -229,7 +228,7 @@ def _prosumer_gains(
                 "cost": rows.cost,
                 "gain": ns_cost - rows.cost,
                 "gain_vs_ls": ls_cost - rows.cost,
-                **rows[further_columns],
+                **rows.reindex(columns=further_columns, fill_value=0.0),
                 "gain_after_balance": ns_cost - rows.cost + operator_balance[label] / len(rows),
             }
         )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.scheduling_notes import describe_scheduler
 
 _SEARCH_KEYS = ["design", "draw", "seed"]
 
@@ -37,7 +38,9 @@ class HostingRecord:
         draws = draws.fillna({"solar_kw": 0.0}).assign(is_limited=~searches.holds.all()).reset_index()
         statistics = {"median_kw": "median", "least_kw": "min", "most_kw": "max", "draws": "size"}
         table = draws.groupby("design", sort=False).solar_kw.agg(**statistics)
-        all_notes = [*notes, *_search_notes(draws, trials), *scenario.notes, *assumptions(scenario, inputs_set)]
+        # The given notes say who schedules under each design that was searched, and the scenario's own may be another.
+        assumed = [note for note in assumptions(scenario, inputs_set) if note not in describe_scheduler(scenario)]
+        all_notes = [*notes, *_search_notes(draws, trials), *scenario.notes, *assumed]
         return cls(table, draws, trials, curtailed_share, scenario, all_notes)
 
 

@@ -30,6 +30,8 @@ def _last(values: Sequence[float]) -> float:
 
 
 _SUM, _MAX, _MIN = np.add.reduce, np.maximum.reduce, np.minimum.reduce
+# In every table these columns come last, so that those of earlier releases keep their positions.
+LATER_METRICS = (*LEDGER_METRICS, "turned_down_kwh")
 # How each metric is aggregated over the steps that cleared. Waste is loss plus weighted relief.
 METRICS: dict[str, Aggregation] = {
     "loss_kw": _mean,
@@ -51,7 +53,7 @@ METRICS: dict[str, Aggregation] = {
     **dict.fromkeys(("dimmed_kwh", "paid_for_relief", "self_supplied_kwh"), _SUM),
     "due_kwh": _last,
     **dict.fromkeys(("network_fees", "peak_fees", "network_income"), _SUM),
-    **dict.fromkeys(LEDGER_METRICS, _SUM),
+    **dict.fromkeys(LATER_METRICS, _SUM),
 }
 # These metrics exist only on an unbalanced grid.
 PHASE_METRICS: dict[str, Aggregation] = {
@@ -125,6 +127,7 @@ def _market_metrics(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         **money_metrics(outcome.ledger, scenario, record.step, record.markets),
         "paid_for_relief": record.hours * paid_for_relief(equilibrium, outcome.trades),
         "dimmed_kwh": total(outcome.delivery.dimmed_kw),
+        "turned_down_kwh": total(equilibrium.dispatch.turned_down_kw),
         "net_load_kwh": total(np.abs(record.prosumers.net_load_kw)),
         "imbalance_kw": outcome.imbalance_kw,
         "voltage_violations": len(scenario.grid.buses),  # replaced below if the power flow has a solution

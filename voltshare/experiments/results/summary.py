@@ -120,6 +120,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "promises_security": accumulator.promises_security,
         "draw": config.draw,
         "outlook": config.outlook_method if scenario.uses_outlook else None,
+        "scheduled_by": scenario.scheduler.value if scenario.has_schedule else None,
         "inputs_set": accumulator.inputs_set,
         "steps": len(statuses),
         "steps_cleared": int(has_cleared.sum()),

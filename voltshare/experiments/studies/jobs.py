@@ -15,11 +15,10 @@ from voltshare.errors import InputError, raise_faults
 from voltshare.experiments import user_code
 from voltshare.experiments.results.comparison_record import BENCHMARKS
 from voltshare.experiments.results.money.gains import GAIN_COLUMNS
-from voltshare.experiments.results.money.money_metrics import LEDGER_METRICS
 from voltshare.experiments.results.result_folders import FORMAT_VERSION
 from voltshare.experiments.results.result_tables import Columns, bus_columns, market_columns, stack_steps
 from voltshare.experiments.results.run_record import find_tightest_step, runpp_disagreement, withhold_totals
-from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS, step_columns
+from voltshare.experiments.results.step_metrics import LATER_METRICS, METRICS, PHASE_METRICS, step_columns
 from voltshare.experiments.results.summary import SummaryAccumulator, summarise
 from voltshare.experiments.studies.benchmark_runs import (
     benchmark_summary,
@@ -44,7 +43,7 @@ SUMMARY_COLUMNS = (
     "objective",
     "steps",
     "steps_cleared",
-    *(name for name in METRICS if name not in LEDGER_METRICS),
+    *(name for name in METRICS if name not in LATER_METRICS),
     "cost_per_kwh",
     "self_sufficiency",
 )
@@ -123,7 +122,7 @@ class StudyJob:
         gains = [name for name in GAIN_COLUMNS if "ns" in designs and (has_benchmark or name != "share_of_gain")]
         # New columns go last, so that those of earlier releases keep their positions.
         names = ["run", "draw", *sweep, *self._summary_columns, "timings.clear_s", "case", "notes"]
-        return list(dict.fromkeys([*names, *LEDGER_METRICS, *gains, *_CHANGE_COLUMNS * bool(self.agents.custom)]))
+        return list(dict.fromkeys([*names, *LATER_METRICS, *gains, *_CHANGE_COLUMNS * bool(self.agents.custom)]))
 
     def _case_scenario(self, index: int) -> Scenario:
         if index not in self._scenarios:
@@ -167,7 +166,7 @@ class StudyJob:
         return finished
 
     def _summary_row(self, summary: dict[str, Any]) -> dict[str, Any]:
-        return {name: summary.get(name) for name in (*self._summary_columns, *LEDGER_METRICS)}
+        return {name: summary.get(name) for name in (*self._summary_columns, *LATER_METRICS)}
 
     def _execute_run(self, run: int) -> FinishedRuns:
         row = self._identifying_row(run)

@@ -33,6 +33,7 @@ METRICS = (
     "network_balance",
     "physical_saving",
     "transfer",
+    "turned_down_kwh",
 )
 STATUSES = ("solved", "violated", "infeasible", "not_converged", "failed")
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}

@@ -194,11 +194,15 @@ class BranchFlow:
             )
         return sparse_entries(*triples), np.concatenate(rhs_blocks)
 
+    def injection_entries(self, node: Array, column: Array, kw: Array) -> SparseEntries:
+        """Return the terms in the flow equations of variables that inject `kw` for each unit at these nodes."""
+        is_below_slack = self.feeder.tree.parent[node] >= 0  # the slack bus absorbs what is injected there
+        return sparse_entries((self._row[node], column, is_below_slack * kw / self.base[node]))
+
     def build_program(self, variables: MarketVariables) -> ConeProgram:
         """Return the complete program: the network's variables, followed by the markets' variables."""
         tree, (node, column, kw) = self.feeder.tree, variables.injection_kw
-        is_below_slack = tree.parent[node] >= 0  # the slack bus absorbs what is injected there
-        injection = (self._row[node], self.size + column, is_below_slack * kw / self.base[node])
+        injection = self.injection_entries(node, self.size + column, kw)
         ones, rhs = np.ones(len(variables.lower)), np.concatenate([self._equality_rhs, variables.equality_rhs])
         if variables.fixed_kw is not None:
             rhs[: len(tree.edges)] -= (variables.fixed_kw / self.base)[tree.edges]

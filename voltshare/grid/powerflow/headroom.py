@@ -6,6 +6,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
+from voltshare.grid.powerflow.backward_forward_sweep import PowerFlow
 
 _MAX_SWEEPS, _TOLERANCE_PU = 30, 1e-6
 _COLLAPSED_PU = 0.5  # where the power flow has no solution, voltages are held here, far beyond any limit
@@ -49,6 +50,11 @@ class Headroom:
         """Return the margins at these injections, which must include the background."""
         voltage, current = self._solve_flows(injection_kva)
         return LimitMargins(self._flow_margin(voltage, current), self._voltage_margin(np.abs(voltage)))
+
+    def power_flows(self, injection_kva: Array) -> PowerFlow:
+        """Return the power flows behind those margins, as a batch whose leading axis is the case."""
+        voltage, current = self._solve_flows(injection_kva)
+        return PowerFlow(self.feeder, voltage.T, current.T, -injection_kva.T * (self.tree.parent >= 0))
 
     def _solve_flows(self, injection_kva: Array) -> tuple[Array, Array]:
         tree, source = self.tree, self.feeder.default_controls.slack_pu[:, None]

@@ -40,6 +40,11 @@ class Design:
         return self.sets_prices and self.enforces_voltage_limits
 
     @property
+    def cuts_solar_without_relief(self) -> bool:
+        """Whether a rule or a network charge can reduce solar power, even where the operator may not curtail it."""
+        return self.trading.holds_auction or not self.optimises_controls
+
+    @property
     def used_keys(self) -> set[str]:
         """The scenario keys that this design uses, of those that only some designs do."""
         return {*self.trading.used_keys, *["forecast.risk"] * self.enforces_voltage_limits}

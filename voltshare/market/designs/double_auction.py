@@ -66,7 +66,7 @@ class DoubleAuction(TradingScheme):
 
     uses_sharing_scope = schedules_jointly = True
     can_batch = False
-    used_keys = ("sharing.scope",)
+    used_keys = ("sharing.scope", "schedule.by")
 
     def equilibrium_at(self, response: PriceResponse, sharing_price: Array | None, options: Options) -> Equilibrium:
         """Clear the auction in each community, and return the dispatch at its price. `sharing_price` is not used."""

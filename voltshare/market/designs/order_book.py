@@ -66,7 +66,7 @@ class OrderBookClearing(TradingScheme):
 
     uses_sharing_scope = schedules_jointly = True
     can_batch = balances_payments = False
-    used_keys = ("sharing.scope", "market.rebate")
+    used_keys = ("sharing.scope", "market.rebate", "schedule.by")
 
     def __init__(self, rule: Callable[[OrderBook], tuple[Any, Any]], name: str) -> None:
         self.rule, self._name = rule, name

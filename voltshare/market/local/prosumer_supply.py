@@ -73,23 +73,9 @@ class ProsumerSupply:
             markets.capped_sell_price[market],
         )
         self.fee = None if markets.shared_fee is None else markets.shared_fee[market]
-        turns_down = prosumers.solar_turns_down and (self.floor_price < 0) & (prosumers.solar_kw > 0)
-        self.solar_offer_owners = np.flatnonzero(turns_down)
-        parts = [
-            Offers(
-                np.arange(count),
-                prosumers.cost_quadratic,
-                prosumers.cost_linear,
-                np.zeros(count),
-                prosumers.capacity_kw,
-            )
-        ]
-        if len(self.solar_offer_owners):
-            zeros = np.zeros(len(self.solar_offer_owners))
-            parts.append(
-                Offers(self.solar_offer_owners, zeros, zeros, -prosumers.solar_kw[self.solar_offer_owners], zeros)
-            )
-        self.offers = offers = Offers.join(parts + ([] if prosumers.offers is None else [prosumers.offers]))
+        solar = prosumers.turn_down_offers(markets)
+        self.solar_offer_owners = solar.prosumer if solar else np.zeros(0, int)
+        self.offers = offers = Offers.join([prosumers.generators, *filter(None, (solar, prosumers.offers))])
         self.solar_offers = slice(count, count + len(self.solar_offer_owners))
         self.other_offers = slice(self.solar_offers.stop, None)  # the rows of `Prosumers.offers`
         self.markup = 0.0 if prosumers.bid_markup is None else prosumers.bid_markup[offers.prosumer]

@@ -34,10 +34,12 @@ PAYMENTS = {
     "offers_cost": Payment(PROSUMER, FUEL_SELLER),
     "bought_cost": Payment(PROSUMER, RETAILER),
     "sold_income": Payment(RETAILER, PROSUMER),
-    "sharing_income": Payment(MARKET_OPERATOR, PROSUMER),
+    "day_ahead_income": Payment(MARKET_OPERATOR, PROSUMER),
+    "sharing_income": Payment(MARKET_OPERATOR, PROSUMER),  # after a day-ahead auction, only for the deviation from it
     "period_adjustment": Payment(MARKET_OPERATOR, PROSUMER),  # see `period_prices.py`
     "shared_fees": Payment(PROSUMER, NETWORK_OPERATOR),
     "peak_fees": Payment(PROSUMER, NETWORK_OPERATOR),
+    "network_rent": Payment(PROSUMER, NETWORK_OPERATOR),  # the day-ahead market's network charge on its injection
     "rebate": Payment(MARKET_OPERATOR, PROSUMER),
     # The retailer passes on the network's part of the buy price.
     "utility_fees": Payment(RETAILER, NETWORK_OPERATOR),

@@ -29,14 +29,20 @@ def post_bills(equilibrium: Equilibrium, dispatch: Dispatch, rebate: str = "none
     """Return a ledger with the prosumers' bills for these trades. They use true costs, whatever was bid."""
     supply, steps = equilibrium.response.supply, equilibrium.response.markets.steps
     market_price = np.nan_to_num(equilibrium.sharing_price)[supply.prosumers.market]  # NaN where nothing is shared
-    income = (market_price if dispatch.price is None else dispatch.price) * dispatch.shared_kw
+    positions = supply.prosumers.positions
+    real_time_kw = dispatch.shared_kw if positions is None else dispatch.shared_kw - positions.shared_kw
+    income = (market_price if dispatch.price is None else dispatch.price) * real_time_kw
     offers_cost = supply.sum_by_prosumer(supply.offers.billed * supply.offers.cost(dispatch.supplied_kw))
     entries = {
         "offers_cost": Entry(0.0, offers_cost),
         "bought_cost": Entry(dispatch.bought_kw, supply.buy_price * dispatch.bought_kw),
         "sold_income": Entry(dispatch.sold_kw, supply.sell_price * dispatch.sold_kw),
-        "sharing_income": Entry(dispatch.shared_kw, income),
+        "sharing_income": Entry(real_time_kw, income),
     }
+    if positions is not None:
+        entries["day_ahead_income"] = Entry(positions.shared_kw, positions.price * positions.shared_kw)
+        entries["network_rent"] = Entry(-dispatch.injection_kw, 0.0 - positions.network_charge * dispatch.injection_kw)
+        income = income + entries["day_ahead_income"].amount
     if supply.fee is not None:
         taken_kw = np.maximum(-dispatch.shared_kw, 0)
         entries["shared_fees"] = Entry(taken_kw, supply.fee * taken_kw)

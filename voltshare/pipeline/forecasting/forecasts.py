@@ -58,8 +58,11 @@ def _from_yesterday(world: World, steps: range) -> list[StepForecast]:
     return forecasts
 
 
-def previous_day_steps(scenario: Scenario, steps: range) -> Array:
-    """Return, for each future step, the latest known step at the same time of day, or else the present step."""
+def previous_day_steps(scenario: Scenario, steps: range, default: int | None = None) -> Array:
+    """Return, for each step after the first, the latest step up to the first at the same time of day.
+
+    Where there is none, return `default`, which is by default the first step.
+    """
     length_s, timestamps_s = scenario.hours * HOUR_S, scenario.profiles.timeline.start_s
     start_s = length_s * np.arange(steps.stop) if timestamps_s is None else timestamps_s[: steps.stop]
     middle_s = start_s[steps.start + 1 :] + length_s / 2
@@ -67,7 +70,7 @@ def previous_day_steps(scenario: Scenario, steps: range) -> Array:
     target_s = middle_s - days * DAY_S
     source = np.searchsorted(start_s, target_s, side="right") - 1
     exists = (source >= 0) & (target_s < start_s[source] + length_s)  # not before the run, and not in a gap
-    return np.where(exists, np.minimum(source, steps.start), steps.start)
+    return np.where(exists, np.minimum(source, steps.start), steps.start if default is None else default)
 
 
 def _with_noise(world: World, steps: range) -> list[StepForecast]:

@@ -7,7 +7,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from voltshare.errors import InputError, suggest
-from voltshare.experiments.reports.figures import comparison_figures, series_figures, step_figures, study_figures
+from voltshare.experiments.reports.figures import (
+    charge_figures,
+    comparison_figures,
+    series_figures,
+    step_figures,
+    study_figures,
+)
 from voltshare.experiments.reports.figures.drawing import legend_entries, make_panels, report_style
 from voltshare.experiments.reports.labels import MANY_DESIGNS, METRIC_LABELS
 from voltshare.experiments.results.comparison_record import ComparisonRecord
@@ -31,6 +37,8 @@ STEP_PANELS: dict[str, Panel] = {
     "sharing-prices": step_figures.sharing_price_map,
     "curtailment-map": step_figures.curtailment_map,
     "marginal-values": step_figures.marginal_values,
+    "day-ahead-prices": charge_figures.day_ahead_prices,
+    "network-charges": charge_figures.network_charges,
 }
 WHOLE_RUN_PANELS: dict[str, Panel] = {
     "markets": step_figures.membership_map,
@@ -51,7 +59,11 @@ def plot_run(result: RunRecord, kind: str, step: int | None, ax: Any) -> Figure:
             raise InputError(f"There is no clearing to plot: the status is {result.status}.")
         kind = "violations"
     _check_step(kind, step, kind in WHOLE_RUN_PANELS or kind == "series")
-    overviews = {"overview": step_figures.feeder_figure, "series": series_figures.series_figure}
+    overviews = {
+        "overview": step_figures.feeder_figure,
+        "series": series_figures.series_figure,
+        "day-ahead": charge_figures.day_ahead_figure,
+    }
     return _plot_by_name(kind, overviews, STEP_PANELS | WHOLE_RUN_PANELS, ax, result, step)
 
 

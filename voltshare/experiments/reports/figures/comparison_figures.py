@@ -10,9 +10,11 @@ from voltshare.experiments.reports.figures import drawing, series_figures
 from voltshare.experiments.reports.figures.drawing import make_panels, report_style
 from voltshare.experiments.reports.figures.overlapping_lines import interleave_dashes, overlap_slots
 from voltshare.experiments.reports.figures.ranking_figures import (
+    curtailment_metric,
     format_saving_axis,
     gain_split,
     metric_bars,
+    plotted_table,
     savings_by_design,
     trade_off,
 )
@@ -96,7 +98,7 @@ PANELS = {
     "loading": lambda axes, comparison, step: duration_curves(axes, comparison, "loading", "max_loading_percent"),
     "cost": lambda axes, comparison, step: metric_bars(axes, comparison, comparison.ranking_metric),
     "gain-split": lambda axes, comparison, step: gain_split(axes, comparison),
-    "curtailment": lambda axes, comparison, step: metric_bars(axes, comparison, "curtailed_kwh"),
+    "curtailment": lambda axes, comparison, step: metric_bars(axes, comparison, curtailment_metric(comparison)),
     "network-income": lambda axes, comparison, step: metric_bars(axes, comparison, "network_income"),
     "dimming": lambda axes, comparison, step: metric_bars(axes, comparison, "dimmed_kwh"),
     "curtailment-shares": curtailment_shares,
@@ -110,8 +112,8 @@ PANELS = {
 
 
 def _overview_kinds(comparison: ComparisonRecord) -> list[str]:
-    table = comparison.table
-    has_ratings, curtails = table.max_loading_percent.notna().any(), table.curtailed_kwh.max() > 0
+    table = plotted_table(comparison)
+    has_ratings, curtails = table.max_loading_percent.notna().any(), table.unused_solar_kwh.max() > 0
     costs = {"cost": True, "gain-split": comparison.has_ledger}
     if len(comparison.results) >= MANY_DESIGNS:
         main = {"trade-off": True, "winners": True, **costs, "curtailment": curtails}
@@ -119,7 +121,11 @@ def _overview_kinds(comparison: ComparisonRecord) -> list[str]:
         shown = main | {voltage_kind: True, "loading": has_ratings, "loss": True, "dimming": table.dimmed_kwh.max() > 0}
     else:
         main = {"voltage": True, "loading": has_ratings, **costs, "curtailment": curtails}
-        shown = main | {"curtailment-shares": curtails, "loss": True, "dimming": table.dimmed_kwh.max() > 0}
+        shown = main | {
+            "curtailment-shares": table.curtailed_kwh.max() > 0,
+            "loss": True,
+            "dimming": table.dimmed_kwh.max() > 0,
+        }
         shown |= {"gains": True, "gains-vs-ls": True}
     shown["network-income"] = table.network_income.any()
     return [kind for kind, is_shown in shown.items() if is_shown]

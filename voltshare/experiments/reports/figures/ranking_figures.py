@@ -43,9 +43,23 @@ def _annotate_values(axes: Any, values: pd.Series) -> None:
         _annotate_row(axes, row, format_number(value, f",.{digits}f"))
 
 
+def curtailment_metric(comparison: ComparisonRecord) -> str:
+    """Return the metric for lost solar energy. It includes what owners turn down, if they do under any design."""
+    return "unused_solar_kwh" if np.any(comparison.table.get("turned_down_kwh", 0) > 0) else "curtailed_kwh"
+
+
+def plotted_table(comparison: ComparisonRecord) -> pd.DataFrame:
+    """Return the comparison's table, with the sums that only figures show."""
+    table = comparison.table
+    return table.assign(
+        broken=table.voltage_violations + table.overloads,
+        unused_solar_kwh=table.curtailed_kwh + table.get("turned_down_kwh", 0 * table.curtailed_kwh).fillna(0),
+    )
+
+
 def metric_bars(axes: Any, comparison: ComparisonRecord, metric: str) -> None:
     """Plot a metric as a horizontal bar for each design, with its value at the right."""
-    table = comparison.table
+    table = plotted_table(comparison)
     table = table[(table.index != HINDSIGHT) | table[metric].notna()]  # hindsight has costs but no flows
     axes.barh(range(len(table)), table[metric].fillna(0), color=[design_style(label)["color"] for label in table.index])
     _annotate_values(axes, table[metric])
@@ -58,8 +72,8 @@ def metric_bars(axes: Any, comparison: ComparisonRecord, metric: str) -> None:
 
 def trade_off(axes: Any, comparison: ComparisonRecord, x_metric: str | None = None) -> None:
     """Plot each design's total cost against `x_metric`: by default curtailment, or if there is none, violations."""
-    table = comparison.table.assign(broken=comparison.table.voltage_violations + comparison.table.overloads)
-    x_metric = x_metric or ("curtailed_kwh" if table.curtailed_kwh.max() > 0 else "broken")
+    table = plotted_table(comparison)
+    x_metric = x_metric or (curtailment_metric(comparison) if table.unused_solar_kwh.max() > 0 else "broken")
     cost = comparison.ranking_metric
     shown = table.dropna(subset=[x_metric, cost]).sort_values([cost, x_metric], ascending=False)
     points = shown[[x_metric, cost]].to_numpy()

@@ -25,7 +25,7 @@ from voltshare.experiments.reports.labels import (
     short_name,
 )
 from voltshare.experiments.reports.text.fee_notes import gain_label, sharing_gains
-from voltshare.experiments.reports.text.summary_tables import has_several_draws, study_money_unit
+from voltshare.experiments.reports.text.summary_tables import has_several_draws, nonzero_metrics, study_money_unit
 from voltshare.experiments.studies.break_even import swept_fee_key
 from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
@@ -183,7 +183,7 @@ def voltage_bands(axes: Any, study: StudyRecord) -> None:
 
 def _overview_metrics(study: StudyRecord) -> list[str]:
     runs = study.runs
-    nonzero = [name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh", "network_income") if runs[name].sum() > 0]
+    nonzero = nonzero_metrics(runs)
     voltage = "v_max_pu" if not runs.v_max_pu.max() - 1 < 1 - runs.v_min_pu.min() else "v_min_pu"
     return [
         *dict.fromkeys([study.ranking_metric, "prosumer_cost"]),

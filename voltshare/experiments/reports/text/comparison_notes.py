@@ -68,6 +68,8 @@ def _explain_low_gain(comparison: ComparisonRecord) -> str:
         return "The network's part of the buy price may be the cause; see the note on it."
     if comparison.table.network_fees["gs"] or comparison.results["gs"].scenario.shared_fee:
         return "Prosumers respond to fees, but the benchmark ignores them. A run without fees would show their effect."
+    if cause := _without_central_plan(comparison):
+        return f"That is most likely {cause}."
     due_kwh, (lowest, _, highest) = comparison.table.due_kwh, scenario.tariff_ranges[0]
     largest_error = abs(due_kwh["gs"] - due_kwh[comparison.benchmark]) * (highest - lowest)
     if largest_error > cost["gs"] - cost[comparison.benchmark]:
@@ -77,6 +79,15 @@ def _explain_low_gain(comparison: ComparisonRecord) -> str:
     if scenario.options.objective == "loss":
         return 'The loss objective ignores cost; try market.objective = "cost".'
     return "Prices between the sell and buy price cannot induce every dispatch that a planner can choose."
+
+
+def _without_central_plan(comparison: ComparisonRecord) -> str:
+    """Return a clause on what the schedule under GS does not know, or an empty string if the operator makes it."""
+    clauses = {
+        "community": "because its devices are scheduled without the feeder's limits",
+        "household": "because each household schedules alone, on prices that the others' schedules then change",
+    }
+    return clauses.get(comparison.results["gs"].summary["scheduled_by"], "")
 
 
 def _explain_planner_gap(scenario: Scenario) -> str:
@@ -106,6 +117,8 @@ def _explain_excess_cost(comparison: ComparisonRecord, label: str) -> str:
         return "which breaks limits that GS pays to keep"
     if comparison.has_custom_agents:
         return "perhaps because of your own agents; a comparison without them would tell"
+    if cause := _without_central_plan(comparison):
+        return f"most likely {cause}"
     if cause := _cause_in_ledger(excess, has_relief=bool(gs.dimmed_kwh + gs.curtailed_kwh + gs.shed_kwh)):
         return cause
     if comparison.results["gs"].scenario.shared_fee:
@@ -303,5 +316,8 @@ def _notes_on_hindsight(comparison: ComparisonRecord) -> Iterator[str]:
             "This grid is so large that hindsight is solved in short subproblems. The bound is valid but loose, so the "
             "shares of its gain are understated."
         )
-    if not all(result.scenario.design.optimises_controls for result in comparison.results.values()):
+    designs = [result.scenario.design for result in comparison.results.values()]
+    if not all(design.optimises_controls for design in designs):
         yield "Hindsight may also curtail and use reactive power as the grid codes do, so that it bounds them too."
+    elif comparison.scenario.options.curtailment == "none" and any(design.trading.holds_auction for design in designs):
+        yield "A network charge can turn solar down. To bound that too, hindsight may curtail, though GS may not."

@@ -38,8 +38,15 @@ _MAX_CASES = 32  # a study's input notes are collected from at most this many ca
 _PAPER_DESIGNS = [design.name for design in PAPER_DESIGNS]
 _RELIEF_PHRASES = {
     "curtailed_kwh": "curtailing {} kWh of solar",
+    "turned_down_kwh": "with {} kWh of solar turned down by its owners",
     "dimmed_kwh": "dimming devices by {} kWh",
     "shed_kwh": "shedding {} kWh of load",
+}
+_RELIEF_NOUNS = {
+    "curtailed_kwh": "Curtailment",
+    "turned_down_kwh": "Solar that owners turn down",
+    "dimmed_kwh": "Dimming",
+    "shed_kwh": "Shedding",
 }
 
 
@@ -96,6 +103,8 @@ def _cheapest_secure_design(comparison: ComparisonRecord, table: pd.DataFrame) -
     sentences = [f"{design_name(best)} has the least {metric} of the secure designs: {amount}."]
     if comparison.has_ledger and saving > 0:
         sentences.append(_source_of_gain(table.transfer[best] / saving))
+    if comparison.results[best].summary.get("scheduled_by") == "operator":
+        sentences.append("Its devices follow the operator's central plan.")
     if tied := [short_name(label) for label in cheapest if label not in (*_PAPER_DESIGNS, best) and ":" not in label]:
         sentences.append(f"The cost is the same under {join_with_and(tied, 20)}.")
     return " ".join(sentences)
@@ -132,8 +141,11 @@ def comparison_finding(comparison: ComparisonRecord) -> str:
             for status, labels in insecure.groupby(table.status[insecure]).items()
         ]
         return f"{opening} {' '.join(problems)}"
-    kinds = {"curtailed_kwh": "Curtailment", "dimmed_kwh": "Dimming", "shed_kwh": "Shedding"}
-    relief = [f"{kind} is {_range_over_designs(table[name])}." for name, kind in kinds.items() if table[name].max() > 0]
+    relief = [
+        f"{kind} is {_range_over_designs(table[name])}."
+        for name, kind in _RELIEF_NOUNS.items()
+        if name in table and table[name].max() > 0
+    ]
     return " ".join([opening, *(relief or ["No design breaks a limit or curtails any solar."])])
 
 

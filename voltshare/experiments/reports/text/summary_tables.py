@@ -25,21 +25,25 @@ from voltshare.market.settlement.ledger import BILL_ITEMS
 _RELIEF_METRICS = ("curtailed_kwh", "shed_kwh", "waste_kw")
 _HIDDEN_IF_ZERO = (
     *("dimmed_kwh", "paid_for_relief", "shortfall_kwh", "due_kwh"),
-    *("network_fees", "network_income", "unserved_cost", "carried_cost"),
+    *("network_fees", "network_income", "unserved_cost", "carried_cost", "turned_down_kwh", "network_rent"),
 )
 _BALANCED_TEMPLATE = "{balanced_v_min_pu} to {balanced_v_max_pu} p.u., and a loss of {balanced_loss_kw} kW"
 _MAIN_METRICS = (
     *("steps_cleared", "share_of_gain", "prosumer_cost", "operator_balance", "curtailed_kwh", "shed_kwh"),
     *("shortfall_kwh", "network_income", "v_max_pu", "voltage_violations", "overloads"),
+    *("turned_down_kwh", "max_regret"),
 )
+_OPTIONAL_COLUMNS = ("turned_down_kwh", "network_rent", "regret", "max_regret")  # not in every comparison
 _BILL_LINES = {
     "offers_cost": "Own generation",
     "bought_cost": "Energy bought",
     "sold_income": "Energy sold",
+    "day_ahead_income": "Sharing, day-ahead",
     "sharing_income": "Sharing",
     "period_adjustment": "Period's adjustment",
     "shared_fees": "Fee on sharing",
     "peak_fees": "Peaks",
+    "network_rent": "Network charges",
     "rebate": "Rebate",
     "cost": "Total",
 }
@@ -60,28 +64,34 @@ def _format_with_interval(row: Any, name: str, format_spec: str | None = None) -
     return format_number(row[name], format_spec) + ("" if interval == MISSING else f" ({interval})")
 
 
+def _setting_rows(result: RunRecord) -> dict[str, str]:
+    """Return the rows of a run's summary that say what was run."""
+    summary, scenario = result.summary, result.scenario
+    rows = {"Status": summary["status"], "Design": design_name(summary["design"]), "Size": scenario.size_text}
+    if scenario.design.sets_prices:
+        rows["Design"] += f", by {summary['method']}"
+    if summary["draw"] is not None:
+        rows["Draw"] = str(summary["draw"])
+    if scenario.has_schedule:
+        rows["Scheduled by"] = scenario.scheduler.value
+    if scenario.uses_outlook:
+        rows["Outlook"] = scenario.config.outlook_method
+    if summary["steps"] > 1:
+        rows["Steps"] = (
+            f"{summary['steps_cleared']} of {summary['steps']} cleared, {60 * scenario.hours:g} minutes each"
+        )
+    return rows
+
+
 def run_summary_table(result: RunRecord) -> pd.DataFrame:
     """Return a run's summary as names and values. Waste is the loss plus the weighted relief."""
     summary, scenario = result.summary, result.scenario
     is_series, solver = summary["steps"] > 1, summary["solver"]
-    rows = {
-        "Status": summary["status"],
-        "Design": f"{design_name(summary['design'])}, by {summary['method']}",
-        "Size": scenario.size_text,
-    }
-    if not scenario.design.sets_prices:
-        rows["Design"] = design_name(summary["design"])
-    if summary["draw"] is not None:
-        rows["Draw"] = str(summary["draw"])
-    if scenario.uses_outlook:
-        rows["Outlook"] = scenario.config.outlook_method
-    if is_series:
-        rows["Steps"] = (
-            f"{summary['steps_cleared']} of {summary['steps']} cleared, {60 * scenario.hours:g} minutes each"
-        )
+    rows = _setting_rows(result)
     for label, key, template in (
         ("Mean loss" if is_series else "Loss", "loss_kw", "{loss_kw} kW"),
         ("Curtailed", "curtailed_kwh", "{curtailed_kwh} kWh of {solar_kwh}"),
+        ("Turned down", "turned_down_kwh", "{turned_down_kwh} kWh of solar, by its owners"),
         ("Dimmed", "dimmed_kwh", "{dimmed_kwh} kWh of devices' power"),
         ("Shed", "shed_kwh", "{shed_kwh} kWh of {consumed_kwh}"),
         ("Mean waste" if is_series else "Waste", "waste_kw", "{waste_kw} kW"),
@@ -96,6 +106,7 @@ def run_summary_table(result: RunRecord) -> pd.DataFrame:
         ("Of which network fees", "network_fees", "{network_fees} {money}, of which {peak_fees} for peaks"),
         ("Operator balance", "operator_balance", "{operator_balance} {money}"),
         ("Network's income", "network_income", "{network_income} {money}"),
+        ("Of which network charges", "network_rent", "{network_rent} {money}"),
         ("Network's balance", "network_balance", "{network_balance} {money}, after losses and balancing"),
         ("Unserved energy", "unserved_cost", "{unserved_cost} {money}"),
         ("Carried energy", "carried_cost", "{carried_cost} {money}"),
@@ -177,9 +188,13 @@ def grid_summary_table(base: dict[str, Any]) -> pd.DataFrame:
 
 def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
     """Return the metrics of all designs, with a column for each. With many designs, each gets a shorter row instead."""
-    scenario, table, ranking = comparison.scenario, comparison.table, comparison.ranking_metric
+    scenario, ranking = comparison.scenario, comparison.ranking_metric
+    table = comparison.table.reindex(columns=comparison.table.columns.union(_OPTIONAL_COLUMNS))
     has_few_designs = len(comparison.results) < MANY_DESIGNS
     rows, unit = {"Status": table.status}, comparison_money_unit(comparison)
+    schedulers = pd.Series({label: result.summary.get("scheduled_by") for label, result in comparison.results.items()})
+    if schedulers.notna().any():
+        rows["Scheduled by"] = schedulers.reindex(table.index).fillna(MISSING)
     has_relief = any(result.scenario.options.has_relief for result in comparison.results.values())
     for label, column, format_spec, is_shown in (
         ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < scenario.steps).any() and scenario.steps > 1),
@@ -190,11 +205,15 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
         ("Of which network fees", "network_fees", None, table.network_fees.any()),
         ("Of which peak fees", "peak_fees", None, table.peak_fees.any()),
         ("Network's income", "network_income", None, table.network_income.any()),
+        ("Of which network charges", "network_rent", None, table.network_rent.any()),
         ("Operator balance", "operator_balance", ",.2f", True),
+        ("Regret of all prosumers", "regret", ",.3f", "regret" in comparison.table),
+        ("Largest regret", "max_regret", ",.3f", "regret" in comparison.table),
         ("Resource cost", "resource_cost", None, True),
         ("Social cost", "social_cost", None, comparison.has_ledger),
         ("Self-sufficiency", "self_sufficiency", ".1%", True),
         ("Curtailed (kWh)", "curtailed_kwh", ",.2f", has_relief),
+        ("Turned down (kWh)", "turned_down_kwh", ",.2f", table.turned_down_kwh.any()),
         ("Unevenness of curtailment (Gini)", "curtailment_gini", ".2f", table.curtailment_gini.notna().any()),
         ("Dimmed (kWh)", "dimmed_kwh", ",.2f", table.dimmed_kwh.any()),
         ("Shed (kWh)", "shed_kwh", ",.2f", has_relief),
@@ -288,11 +307,15 @@ def outcomes_table(study: StudyRecord) -> pd.DataFrame:
     )
 
 
+def nonzero_metrics(runs: pd.DataFrame) -> list[str]:
+    """Return those metrics of lost power and of the network's income that are above 0 in a study."""
+    names = ("curtailed_kwh", "turned_down_kwh", "dimmed_kwh", "shed_kwh", "network_income")
+    return [name for name in names if name in runs and runs[name].sum() > 0]
+
+
 def means_table(study: StudyRecord) -> pd.DataFrame:
     """Return each case's mean cost, loss, and any relief or network income, with 95% confidence intervals."""
-    nonzero = [
-        name for name in ("curtailed_kwh", "dimmed_kwh", "shed_kwh", "network_income") if study.runs[name].sum() > 0
-    ]
+    nonzero = nonzero_metrics(study.runs)
     has_share = "share_of_gain" in study.runs and study.runs.share_of_gain.notna().any()
     costs = (study.ranking_metric, *["share_of_gain"] * bool(has_share), "prosumer_cost")
     labels = {name: metric_label(name, study_money_unit(study)) for name in (*costs, "loss_kw", *nonzero)}

@@ -18,8 +18,9 @@ from voltshare.market.settlement.ledger import (
 )
 
 LEDGER_COLUMNS = ["payer", "payee", "item", "kwh", "amount"]
-PROSUMER_COLUMNS = ("prosumer", *BILL_ITEMS, "generation_kw", "offers_kw", "bought_kw", "sold_kw", "shared_kw")
-_PAYMENTS = PAYMENTS | {"sharing_cost": Payment(PROSUMER, MARKET_OPERATOR)}
+_POWERS = ("generation", "offers", "bought", "sold", "shared", "day_ahead_shared")
+PROSUMER_COLUMNS = ("prosumer", *BILL_ITEMS, *(f"{name}_kw" for name in _POWERS))
+_PAYMENTS = PAYMENTS | dict.fromkeys(("sharing_cost", "day_ahead_cost"), Payment(PROSUMER, MARKET_OPERATOR))
 _OTHER_PARTIES = (MARKET_OPERATOR, NETWORK_OPERATOR, RETAILER, FUEL_SELLER)
 
 
@@ -41,27 +42,30 @@ def ledger_table(
 
 def _bill_lines(rows: pd.DataFrame, hours: float) -> pd.DataFrame:
     """Return each row's `kwh` and `amount` by item. Shared energy is split into what is given and what is taken."""
-    is_taken = rows.shared_kw < 0
-    taken_kw = -rows.shared_kw * is_taken
     kw = {
         "offers_cost": rows.generation_kw + rows.offers_kw,
         "bought_cost": rows.bought_kw,
         "sold_income": rows.sold_kw,
-        "sharing_income": rows.shared_kw + taken_kw,
-        "sharing_cost": taken_kw,
-        "shared_fees": taken_kw,
+        "shared_fees": (-rows.shared_kw).clip(lower=0),
     }
-    amounts = rows.filter(BILL_ITEMS).assign(
-        sharing_income=rows.sharing_income * ~is_taken, sharing_cost=-rows.sharing_income * is_taken
-    )
+    amounts, settled_kw = rows.filter(BILL_ITEMS), {"sharing": rows.shared_kw - rows.get("day_ahead_shared_kw", 0.0)}
+    if "day_ahead_shared_kw" in rows:
+        settled_kw["day_ahead"] = rows.day_ahead_shared_kw
+        kw["network_rent"] = rows.bought_kw - rows.sold_kw - rows.shared_kw
+    for market, shared_kw in settled_kw.items():
+        is_taken, income, cost = shared_kw < 0, f"{market}_income", f"{market}_cost"
+        kw |= {income: shared_kw * ~is_taken, cost: -shared_kw * is_taken}
+        amounts = amounts.assign(**{income: rows[income] * ~is_taken, cost: -rows[income] * is_taken})
     return pd.concat({"kwh": hours * pd.DataFrame(kw), "amount": amounts}, axis="columns")
 
 
 def _network_payments(summary: Mapping[str, Any]) -> pd.DataFrame:
     """Return the payments between the retailer and the network operator."""
-    totals = {name: value for name, value in summary.items() if name.endswith(("_kwh", "_cost", "_income", "_fees"))}
+    totals = {
+        name: value for name, value in summary.items() if name.endswith(("_kwh", "_cost", "_income", "_fees", "_rent"))
+    }
     total = pd.Series(totals, dtype=float)  # what is unknown becomes NaN
-    utility_fees = round(total.network_income - total.network_fees, 12)
+    utility_fees = round(total.network_income - total.network_fees - totals.get("network_rent", 0.0), 12)
     balancing_kwh = round(total.supplied_kwh - total.bought_kwh + total.sold_kwh - total.loss_kwh, 9)
     rows = [
         (RETAILER, NETWORK_OPERATOR, "utility_fees", total.bought_kwh * bool(utility_fees), utility_fees),

@@ -22,6 +22,7 @@ from voltshare.scenarios.scenario import Scenario
 LEDGER_METRICS = (
     *("total_cost", "loss_cost", "balancing_cost", "unserved_cost", "carried_cost"),
     *("network_balance", "retailer_balance", "retailer_margin", "fuel_cost", "supplied_kwh", "turnover"),
+    "network_rent",
 )
 
 
@@ -35,7 +36,8 @@ def money_metrics(ledger: Ledger, scenario: Scenario, step: StepNumbers, markets
         "imbalance_cost": ledger.total("imbalance"),
         "network_fees": ledger.total(*FEES),
         "peak_fees": ledger.total("peak_fees"),
-        "network_income": ledger.total(*FEES, "utility_fees"),
+        "network_income": ledger.total(*FEES, "utility_fees", "network_rent"),
+        "network_rent": ledger.total("network_rent"),
         "total_cost": ledger.total_cost,
         "loss_cost": ledger.total("losses"),
         "balancing_cost": ledger.total(*BALANCING),

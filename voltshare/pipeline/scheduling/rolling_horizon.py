@@ -5,6 +5,8 @@ ahead. A schedule that reaches the run's end is used until then. If the actual s
 one is optimised, at most once an hour.
 
 A schedule depends only on its `InitialConditions`. So a resumed run needs only those to reproduce the schedule.
+
+`households.py` and `day_ahead.py` have the subclasses for the schedules that no central plan makes.
 """
 
 from dataclasses import dataclass, replace
@@ -18,10 +20,15 @@ from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.charging_windows import TIME_TOLERANCE_H, ChargingWindows
 from voltshare.devices.device import ScheduledStep
 from voltshare.devices.scheduling.bids import DeviceSchedule
-from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule, ScheduledDevices, optimise_schedule
+from voltshare.devices.scheduling.horizon_data import HorizonData
+from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule, optimise_schedule
+from voltshare.devices.scheduling.schedule_program import ScheduledDevices
 from voltshare.devices.waiting_loads import WaitingLoads
+from voltshare.market.local.positions import Positions
+from voltshare.market.outcome import Outcome
+from voltshare.market.trading import Scheduler
 from voltshare.pipeline.forecasting.price_forecast import horizon_steps
-from voltshare.pipeline.forecasting.schedule_inputs import ScheduleInputs
+from voltshare.pipeline.scheduling.schedule_inputs import ScheduleInputs
 from voltshare.pipeline.world import World
 
 _SCHEDULES_PER_HORIZON = 4
@@ -44,10 +51,12 @@ class InitialConditions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _ActiveSchedule:
+class ActiveSchedule:
+    """The schedule in force, with what it was made from."""
+
     initial: InitialConditions
     fleet: ScheduledDevices
-    windows: Array  # the positions of the fleet's charging windows among all windows
+    windows: Array  # the indices of the fleet's charging windows among all windows
     schedule: OptimalSchedule | None  # None if there is nothing to schedule
     valid_steps: int
     net_load_kw: Array  # as forecast, by prosumer and period
@@ -64,14 +73,23 @@ class RollingHorizon:
         self._battery_owner = battery.owners if battery and battery.is_scheduled else np.zeros(0, int)
         self._windows = waiting.windows if waiting and waiting.is_scheduled else ChargingWindows.empty()
         self._owners, self._in_market = np.append(self._battery_owner, self._windows.prosumer), in_market
+        self._by = self.scenario.scheduler if in_market else Scheduler.OPERATOR
         self._firmness = 1.0 if in_market else _PLANNER_FIRMNESS
-        self._active: _ActiveSchedule | None = None
+        self._active: ActiveSchedule | None = None
 
     @property
     def notes(self) -> list[str]:
         """A note if the solver did not reach the current schedule's optimum, and otherwise none."""
         schedule = self._active and self._active.schedule
         return [_NOT_OPTIMAL] if schedule and not schedule.is_optimal else []
+
+    @property
+    def positions(self) -> Positions | None:
+        """The prosumers' day-ahead positions in the latest step that was scheduled. A plan gives them none."""
+        return None
+
+    def observe(self, step: int, outcome: Outcome) -> None:
+        """Take note of a step's outcome. A central plan needs nothing of it."""
 
     def scheduled_step(self, step: int, net_load_kw: Array, peak_kw: Array) -> ScheduledStep | None:
         """Return this step of the schedule, optimising again if it is outdated. It is None if no device needs one."""
@@ -93,7 +111,7 @@ class RollingHorizon:
         return ScheduledStep(batteries, windows, active.windows)
 
     def _limit_to_peaks(
-        self, active: _ActiveSchedule, now: InitialConditions, *schedules: DeviceSchedule
+        self, active: ActiveSchedule, now: InitialConditions, *schedules: DeviceSchedule
     ) -> list[DeviceSchedule]:
         """Limit the schedules of the batteries and of the charging windows to their owners' scheduled peaks."""
         fleet, fees = active.fleet, self.scenario.fees
@@ -106,7 +124,7 @@ class RollingHorizon:
             for part, headroom_kw, (owner, rated_kw) in zip(schedules, headrooms_kw, devices, strict=True)
         ]
 
-    def _peak_headroom_kw(self, active: _ActiveSchedule, now: InitialConditions) -> Array:
+    def _peak_headroom_kw(self, active: ActiveSchedule, now: InitialConditions) -> Array:
         """Return the headroom by battery, then by window. An owner's devices split it, or its lack, by rated power."""
         schedule, fleet, period = active.schedule, active.fleet, now.step - active.initial.step
         assert schedule and schedule.peak_kw is not None
@@ -120,13 +138,13 @@ class RollingHorizon:
         share = share_of(rated_kw, sum_by(owner, rated_kw, len(headroom_kw))[owner])
         return np.multiply(headroom_kw[owner], share, out=np.full(len(owner), np.inf), where=share > 0)
 
-    def _is_outdated(self, active: _ActiveSchedule, now: InitialConditions) -> bool:
+    def _is_outdated(self, active: ActiveSchedule, now: InitialConditions) -> bool:
         period = now.step - active.initial.step
         if not 0 <= period < active.valid_steps:
             return True
         return period * self.scenario.hours > 1 - TIME_TOLERANCE_H and self._deviates_from_schedule(active, now, period)
 
-    def _deviates_from_schedule(self, active: _ActiveSchedule, now: InitialConditions, period: int) -> bool:
+    def _deviates_from_schedule(self, active: ActiveSchedule, now: InitialConditions, period: int) -> bool:
         """Return whether the energy is too far off schedule. A net load error counts as if it lasted an hour."""
         if active.schedule is None or active.inputs is None:
             return False
@@ -144,28 +162,42 @@ class RollingHorizon:
         )
         return bool(deviation_kwh > _DEVIATION_TOLERANCE * (batteries.capacity_kwh.sum() + windows.energy_kwh.sum()))
 
-    def _optimise(self, initial: InitialConditions) -> _ActiveSchedule:
-        scenario, horizon = self.scenario, horizon_steps(self.scenario)
-        valid_steps = max(horizon // _SCHEDULES_PER_HORIZON, 1)
-        first = initial.step % scenario.steps
-        steps = range(first, min(first + horizon + valid_steps - 1, scenario.steps))
-        valid_steps = len(steps) if steps.stop == scenario.steps else valid_steps
-        positions = self._windows.open_between(steps.start * scenario.hours, steps.stop * scenario.hours)
-        windows = replace(self._windows.select(positions), energy_kwh=initial.due_kwh[positions])
+    def _valid_steps(self, first: int) -> int:
+        """Return the number of steps for which a schedule that begins at step `first` is used."""
+        horizon, steps_left = horizon_steps(self.scenario), self.scenario.steps - first
+        usual_steps = max(horizon // _SCHEDULES_PER_HORIZON, 1)
+        return steps_left if horizon + usual_steps > steps_left else usual_steps
+
+    def _optimise(self, initial: InitialConditions) -> ActiveSchedule:
+        scenario, first = self.scenario, initial.step % self.scenario.steps
+        valid_steps = self._valid_steps(first)
+        steps = range(first, min(first + horizon_steps(scenario) + valid_steps - 1, scenario.steps))
+        indices = self._windows.open_between(steps.start * scenario.hours, steps.stop * scenario.hours)
+        windows = replace(self._windows.select(indices), energy_kwh=initial.due_kwh[indices])
         batteries = (
             self.battery.with_stored_kwh(initial.stored_kwh).select(self._battery_owner)
             if self.battery
             else Batteries.empty()
         )
         fleet = ScheduledDevices(self._battery_owner, batteries, windows)
-        if not len(self._battery_owner) and not len(positions):
-            return _ActiveSchedule(initial, fleet, positions, None, valid_steps, np.zeros(0))
-        inputs = ScheduleInputs(self._world, steps, self._owners, self._in_market)
+        if (inputs := self._inputs(steps, fleet)) is None:
+            return ActiveSchedule(initial, fleet, indices, None, valid_steps, np.zeros(0))
         forecast_kw = inputs.net_load_kw
         net_load_kw = np.column_stack([initial.net_load_kw, forecast_kw[:, 1:]])
         extra_kw = forecast_kw - net_load_kw + self._unscheduled_kw(initial, net_load_kw)
-        schedule = optimise_schedule(inputs.horizon_data(extra_kw, initial.peak_kw), fleet, valid_steps)
-        return _ActiveSchedule(initial, fleet, positions, schedule, valid_steps, net_load_kw, inputs)
+        schedule = self._solve(inputs, inputs.horizon_data(extra_kw, initial.peak_kw), fleet, valid_steps)
+        return ActiveSchedule(initial, fleet, indices, schedule, valid_steps, net_load_kw, inputs)
+
+    def _inputs(self, steps: range, fleet: ScheduledDevices) -> ScheduleInputs | None:
+        """Return the source of the data over these steps, or None if there is nothing to schedule."""
+        if not len(fleet.owner) and not len(fleet.windows.prosumer):
+            return None
+        return ScheduleInputs(self._world, steps, self._owners, self._by, self._in_market)
+
+    def _solve(
+        self, inputs: ScheduleInputs, horizon: HorizonData, fleet: ScheduledDevices, valid_steps: int
+    ) -> OptimalSchedule:
+        return optimise_schedule(horizon, fleet, valid_steps)
 
     def _unscheduled_kw(self, initial: InitialConditions, net_load_kw: Array) -> Array:
         """Forecast the injection of built-in devices with a fixed rule. A user's policy or device counts as idle."""

@@ -7,9 +7,18 @@ import numpy as np
 
 from voltshare.arrays import Array, sum_by
 from voltshare.batches import StepNumbers
-from voltshare.devices.scheduling.horizon_data import FlexibleOffers, HorizonData, NetworkHorizon, PeakTariffHorizon
+from voltshare.devices.scheduling.horizon_data import (
+    FlexibleOffers,
+    HorizonData,
+    NetworkHorizon,
+    PeakTariffHorizon,
+    Periods,
+    StrategicSharing,
+)
 from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.local.prosumer_supply import ProsumerSupply
+from voltshare.market.participants import Offers
+from voltshare.market.trading import Scheduler
 from voltshare.pipeline.forecasting.forecasts import StepForecast
 from voltshare.pipeline.forecasting.price_forecast import map_over_forecast
 from voltshare.pipeline.step_inputs import with_changed_slack
@@ -25,19 +34,29 @@ class _StepData(NamedTuple):
     curtailable_kw: Array
     fixed_kva: Array  # by node
     tariffs: Array  # the sell price, capped at the buy price, and the buy price, each by market
+    loss_price: float
     offers: FlexibleOffers
+
+
+class OfferRanges(NamedTuple):
+    """The offers of a step or a batch, with the range of power from which a schedule may choose for each."""
+
+    offers: Offers
+    min_kw: Array
+    max_kw: Array
+    curtailable_kw: Array  # by prosumer: the solar that is not among those offers
 
 
 class ScheduleInputs:
     """The source of `HorizonData` for the devices of `owners` over some steps. Fees apply only `in_market`."""
 
-    def __init__(self, world: World, steps: range, owners: Array, in_market: bool) -> None:
+    def __init__(self, world: World, steps: range, owners: Array, by: Scheduler, in_market: bool = True) -> None:
         scenario, design = world.scenario, world.scenario.design
-        self._world, self.scenario, self._steps = world, scenario, steps
-        self._step_data = map_over_forecast(world, steps, "outlook", self._compute_step_data)
+        self._world, self.scenario, self.steps, self._by = world, scenario, steps, by
+        self._step_data = map_over_forecast(world, steps, type(self).__name__, self._compute_step_data)
         self._tariffs = np.stack([data.tariffs for data in self._step_data], axis=-1)
         market, markets = scenario.community.prosumers.market, scenario.community.markets
-        is_joint = design.trading.schedules_jointly and not (in_market and self._fee_forbids_sharing())
+        is_joint = by in (Scheduler.OPERATOR, Scheduler.COMMUNITY) and not (in_market and self._fee_forbids_sharing())
         self._fee = scenario.shared_fee if is_joint and in_market else None
         self._peak_tariff = scenario.fees.peak if scenario.fees and in_market else None
         group = design.trading.communities(market, scenario.options) if is_joint else np.arange(len(market))
@@ -56,7 +75,7 @@ class ScheduleInputs:
         scenario, (sell, buy) = self.scenario, self._tariffs
         if scenario.shared_fee is None or not self._world.has_changed_tariffs:
             return scenario.fee_forbids_sharing
-        fee = scenario.shared_fee.over_steps(self._steps, np.arange(len(buy)))
+        fee = scenario.shared_fee.over_steps(self.steps, np.arange(len(buy)))
         return forbids_sharing(fee, buy, sell, scenario.design.trading, scenario.options)
 
     def _tariff_groups(self) -> Array:
@@ -81,24 +100,23 @@ class ScheduleInputs:
 
         `extra_kw` is injected on top of the forecast, by prosumer and step. `peak_kw` is this month's peak so far.
         """
-        scenario, steps, step_data = self.scenario, self._steps, self._step_data
+        scenario, steps, step_data = self.scenario, self.steps, self._step_data
         band = self._tariffs[:, self._market]
         sell, buy = band
         whole_day = range(max(min(steps.start, steps.stop - round(24 / scenario.hours)), 0), steps.stop)
         lowest_buy_price = np.column_stack([self._earlier_buy_prices(range(whole_day.start, steps.start)), buy]).min(
             axis=1
         )
-        if (stated_price := scenario.profiles.forecast_price) is not None:
+        if (stated_price := self._stated_price) is not None:
             sell = buy = np.broadcast_to(stated_price[steps], buy.shape)
             lowest_buy_price = np.full(len(buy), stated_price[whole_day].min())
         fee = np.clip(band[1] - sell, 0, self._fee.over_steps(steps, self._market)) if self._fee else None
         if stated_price is not None and fee is not None:
             buy = buy + fee
-        offers = FlexibleOffers(*map(np.concatenate, zip(*(data.offers for data in step_data), strict=True)))
+        offers = FlexibleOffers.join(data.offers for data in step_data)
         offers = offers._replace(period=offers.period - steps.start)
         return HorizonData(
-            start_h=steps.start * scenario.hours,
-            hours=scenario.hours,
+            periods=Periods(steps.start * scenario.hours, scenario.hours, len(steps)),
             ends_run=steps.stop == scenario.steps,
             group=self.group,
             elasticity=self._elasticity if stated_price is None else None,
@@ -106,14 +124,27 @@ class ScheduleInputs:
             buy_price=buy,
             sell_price=sell,
             price_band=band,
-            lowest_buy_price=lowest_buy_price,
+            deferred_price=lowest_buy_price,
             surplus_kw=np.column_stack([data.surplus_kw for data in step_data]) + extra_kw,
-            offers=FlexibleOffers(*(column[self.group[offers.prosumer] >= 0] for column in offers)),
+            offers=offers.select(self.group[offers.prosumer] >= 0),
             unbilled_prices=scenario.unbilled_prices,
-            grid=self._network_horizon(step_data) if scenario.design.sets_prices else None,
+            grid=self._network_horizon(step_data) if self._by in (Scheduler.OPERATOR, Scheduler.AUCTION) else None,
             fee=fee,
             peaks=self._peak_horizon(steps, peak_kw),
         )
+
+    @property
+    def _stated_price(self) -> Array | None:
+        """The profile table's `forecast_price` by step, which stands for both tariffs, if there is one."""
+        return self.scenario.profiles.forecast_price
+
+    def sharing_terms(self) -> StrategicSharing:
+        """Return the elasticity and the fee that each prosumer faces, where each is a group by itself."""
+        scenario, market = self.scenario, self._market
+        elasticity = scenario.community.markets.elasticity[market] * scenario.design.trading.bids_curves
+        if scenario.shared_fee is None:
+            return StrategicSharing(elasticity, np.zeros((len(market), len(self.steps))))
+        return StrategicSharing(elasticity, scenario.shared_fee.over_steps(self.steps, market))
 
     def _earlier_buy_prices(self, steps: range) -> Array:
         """Return the buy price that applied in these past steps, by group and step."""
@@ -137,38 +168,41 @@ class ScheduleInputs:
     def _network_horizon(self, step_data: list[_StepData]) -> NetworkHorizon:
         scenario = self.scenario
         # A slack voltage that was set is expected to stay as it is.
-        feeder = with_changed_slack(scenario.feeder, self._world.changes_in(self._steps.start))
+        feeder = with_changed_slack(scenario.feeder, self._world.changes_in(self.steps.start))
         curtailable_kw = np.column_stack([data.curtailable_kw for data in step_data])
         return NetworkHorizon(
             feeder if scenario.design.enforces_voltage_limits else feeder.without_voltage_limits(),
             feeder.tree.node_of_bus[feeder.bus_names.positions(scenario.community.buses, "bus")],
             np.column_stack([data.fixed_kva for data in step_data]),
             curtailable_kw * (scenario.options.curtailment != "none"),
+            np.array([data.loss_price for data in step_data]),
         )
 
+    def _offer_ranges(self, supply: ProsumerSupply, curtailable: CurtailablePower) -> OfferRanges:
+        """Return what responds to prices between the tariffs."""
+        return OfferRanges(supply.offers, supply.min_offer_kw, supply.max_offer_kw, curtailable.solar_kw)
+
     def _compute_step_data(self, step: StepNumbers, forecast: StepForecast) -> list[_StepData]:
-        prosumers, feeder, markets = forecast
-        supply, count, steps = (
-            ProsumerSupply(markets, prosumers),
-            len(self.scenario.community.prosumers),
-            np.atleast_1d(step),
-        )
-        curtailable, offers = CurtailablePower.from_supply(feeder, supply), supply.offers
-        flexible = np.flatnonzero(supply.max_offer_kw > supply.min_offer_kw)
-        flexible = flexible[np.argsort(offers.prosumer[flexible] // count, kind="stable")]
-        position, owner = np.divmod(offers.prosumer[flexible], count)
-        all_offers = FlexibleOffers(
-            period=steps[position],
-            prosumer=owner,
-            width_kw=(supply.max_offer_kw - supply.min_offer_kw)[flexible],
-            first_price=(offers.cost_linear + offers.cost_quadratic * supply.min_offer_kw)[flexible],
-            cost_quadratic=offers.cost_quadratic[flexible],
-        )
-        ends = np.searchsorted(position, range(len(steps) + 1))
-        by_step = [FlexibleOffers(*(column[first:stop] for column in all_offers)) for first, stop in pairwise(ends)]
-        powers_kw = (
-            kw.reshape(len(steps), -1) for kw in (prosumers.net_load_kw, supply.min_surplus_kw, curtailable.solar_kw)
-        )
+        (prosumers, feeder, markets), steps = forecast, np.atleast_1d(step)
+        supply = ProsumerSupply(markets, prosumers)
+        curtailable = CurtailablePower.from_supply(feeder, supply)
+        ranges = self._offer_ranges(supply, curtailable)
+        surplus_kw = sum_by(ranges.offers.prosumer, ranges.min_kw, len(prosumers)) - prosumers.net_load_kw
+        powers_kw = (kw.reshape(len(steps), -1) for kw in (prosumers.net_load_kw, surplus_kw, ranges.curtailable_kw))
         fixed_kva = np.broadcast_to(curtailable.feeder_with_kvar(feeder).background_kva, (len(steps), feeder.tree.size))
         tariffs = np.reshape([markets.capped_sell_price, markets.buy_price], (2, len(steps), -1)).swapaxes(0, 1)
-        return list(map(_StepData, *powers_kw, fixed_kva, tariffs, by_step))
+        loss_price = np.broadcast_to(self.scenario.options.loss_price or tariffs[:, 1].mean(axis=1), len(steps))
+        offers = _offers_by_step(ranges, steps, len(self.scenario.community.prosumers))
+        return list(map(_StepData, *powers_kw, fixed_kva, tariffs, loss_price, offers))
+
+
+def _offers_by_step(ranges: OfferRanges, steps: Array, prosumer_count: int) -> list[FlexibleOffers]:
+    """Split the flexible offers of a batch by step, and number their owners and rows within each step."""
+    position = ranges.offers.prosumer // prosumer_count
+    order = np.argsort(position, kind="stable")
+    row_in_step = np.argsort(order) - np.searchsorted(position[order], position)
+    offers = FlexibleOffers.from_ranges(ranges.offers, ranges.min_kw, ranges.max_kw, steps[position])
+    offers = offers._replace(prosumer=offers.prosumer % prosumer_count, row=row_in_step[offers.row])
+    offers = offers.select(np.argsort(offers.period, kind="stable"))
+    ends = np.append(np.searchsorted(offers.period, steps), len(offers.period))
+    return [offers.select(slice(first, stop)) for first, stop in pairwise(ends)]

@@ -1,0 +1,253 @@
+"""The day-ahead market: its equilibrium, its network charges, its two settlements, and what it combines with."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from best_schedules import by_home, gains_by_rescheduling
+from helpers import case, command, expected, refusal, street, with_schedule
+from streets import random_run, random_street, with_random_fees
+
+import voltshare as vs
+from voltshare.devices.scheduling import schedule_program
+from voltshare.experiments.benchmarks.hindsight import combine_subproblems, solve_hindsight
+from voltshare.pipeline.stages import MarketPipeline
+from voltshare.pipeline.world import World
+
+ONE_AUCTION = {"design": "day-ahead", "day_ahead.hours": 72}
+SUPPLY_OF_35_A = {"grid.max_loading_percent": 100 * 35 / 65}
+FAR_ROOF = {"prosumer": ["roof", "home"], "market": ["far", "near"], "solar_kw": [20.0, 0], "load_kw": [0, 2.0]}
+WEAK_LINES = (("station", "near", 0.01, 99.0), ("near", "far", 0.9, 99.0))
+
+
+def injection_kw(result):
+    return by_home(result, "shared_kw") + by_home(result, "sold_kw") - by_home(result, "bought_kw")
+
+
+def notes(result):
+    return " ".join(result.summary["notes"])
+
+
+@pytest.mark.parametrize("name", ["street-flat", "street-night", "street-spot", "street-rush"])
+def test_no_household_gains_by_another_schedule_and_bills_are_the_least(name):
+    result = vs.run(case(name, ONE_AUCTION))
+    assert np.abs(gains_by_rescheduling(result)).max() < 1e-3
+    assert result.summary["resource_cost"] == pytest.approx(expected(name)["gs"]["hindsight"], rel=1e-3)
+    assert injection_kw(result) == pytest.approx(by_home(result, "day_ahead_injection_kw"), abs=1e-4)
+
+
+def test_a_charge_holds_a_supply_of_35_a_with_nothing_dimmed_or_shed():
+    result = vs.run(case("street-rush", ONE_AUCTION | SUPPLY_OF_35_A))
+    summary, charge = result.summary, by_home(result, "network_charge")
+    assert (result.status, summary["dimmed_kwh"], summary["shed_kwh"], summary["shortfall_kwh"]) == ("solved", 0, 0, 0)
+    assert np.abs(gains_by_rescheduling(result)).max() < 1e-3
+    is_priced = charge.min(axis=0) > 0.01
+    assert charge.max() == pytest.approx(0.25 - 0.12, abs=0.005)  # the step from the night tariff to the day's
+    assert (result.steps.max_loading_percent[is_priced] > 0.995 * 100 * 35 / 65).all()
+    result.prosumers["network_charge"] = 0.0
+    assert gains_by_rescheduling(result).max() > 0.5  # so it is the charge that makes this an equilibrium
+
+
+def test_random_streets_with_a_tight_supply_are_in_equilibrium(street_seed):
+    homes = random_street(street_seed, ("night", "spot", "flat")[street_seed % 3], supply_kw=36.0)
+    fee = 0.02 * (street_seed % 2)
+    result = vs.run(homes.load(**ONE_AUCTION, **{"fees.shared_per_kwh": fee, "battery.stored_per_kwh": 0}))
+    assert result.status == "solved"
+    assert np.abs(gains_by_rescheduling(result)).max() < 1e-3
+    bills = result.summary["resource_cost"] + result.summary["network_fees"]
+    assert bills == pytest.approx(homes.least_bills("gs", fee), rel=0.02)
+
+
+def test_with_no_limit_binding_the_charge_is_the_marginal_cost_of_losses():
+    result = vs.run(
+        case("street-spot", {"design": "day-ahead", "time.steps": 24, "waiting_loads.policy": "on-arrival"})
+    )
+    rows = result.prosumers.merge(result.buses, on=["step", "bus"])
+    assert rows.network_charge.abs().max() > 2e-3
+    assert rows.network_charge.to_numpy() == pytest.approx(-rows.marginal_loss.to_numpy(), abs=2e-4)
+
+
+def test_with_nothing_that_links_the_steps_and_no_losses_it_agrees_with_gs():
+    homes = {"prosumer": [*"abc"], "load_kw": [6.0, 1, 3], "solar_kw": [0, 3.0, 0], "capacity_kw": [0, 0, 8.0]}
+    scenario = street(homes | {"cost_linear": 0.08, "cost_quadratic": 0.01}, market={"objective": "cost"})
+    gs, day_ahead = (vs.run(scenario, design=design).prosumers for design in ("gs", "day-ahead"))
+    for column in ("generation_kw", "shared_kw", "cost"):
+        assert day_ahead[column].to_numpy() == pytest.approx(gs[column].to_numpy(), abs=2e-3)
+
+
+def test_a_charge_turns_solar_down_just_to_the_voltage_limit():
+    scenario = street(FAR_ROOF, WEAK_LINES, design="day-ahead")
+    result = vs.run(scenario)
+    roof = result.prosumers.iloc[0]
+    assert (result.status, result.summary["curtailed_kwh"]) == ("solved", 0)
+    assert result.summary["v_max_pu"] == pytest.approx(1.07, abs=3e-4)
+    assert roof.network_charge == pytest.approx(-0.05, abs=1e-6)  # it takes the whole sell price
+    by_operator = vs.run(scenario.with_values({"design": "gs", "relief": {}})).summary["curtailed_kwh"]
+    assert result.summary["turned_down_kwh"] == pytest.approx(by_operator, rel=0.01)
+    assert result.regret().regret.max() < 1e-4
+
+
+def test_at_a_negative_price_solar_turns_down_only_if_the_scenario_lets_it():
+    scenario = street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={}, market={"sell_price": -0.02})
+    passive, active = (vs.run(scenario.with_values({"market.solar_turns_down": on})).summary for on in (False, True))
+    assert passive["turned_down_kwh"] == 0 < passive["curtailed_kwh"]
+    assert active["curtailed_kwh"] == 0
+    assert active["turned_down_kwh"] == pytest.approx(18, abs=0.01)
+
+
+def test_a_charge_starts_a_generator_that_costs_more_than_the_buy_price():
+    offers = pd.DataFrame({"prosumer": ["a"], "cost_linear": 0.5, "cost_quadratic": 0.0, "min_kw": 0, "max_kw": 9.0})
+    result = vs.run(street({"prosumer": ["a"], "load_kw": 14.0}, design="day-ahead", market={"offers": offers}))
+    home = result.prosumers.iloc[0]
+    assert (result.status, home.offers_kw) == ("solved", pytest.approx(4, abs=0.02))
+    assert home.network_charge == pytest.approx(0.5 - 0.2, abs=1e-6)
+
+
+def test_a_limit_that_no_schedule_holds_gets_a_scarcity_price_and_a_note():
+    result = vs.run(street({"prosumer": ["a"], "load_kw": 14.0}, design="day-ahead", relief={}))
+    assert result.summary["shed_kwh"] == pytest.approx(4, abs=0.01)
+    assert "scarcity price, here up to 20 per kWh" in notes(result)
+
+
+def test_an_auction_that_runs_out_of_rounds_says_so(monkeypatch):
+    monkeypatch.setattr(schedule_program, "_MAX_ROUNDS", 1)
+    assert "rounds ended before" in notes(vs.run(street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={})))
+
+
+@pytest.fixture(scope="module")
+def surprised():
+    values = {"design": "day-ahead", "outlook.method": "yesterday", "fees.utility_per_kwh": 0.03}
+    return vs.run(case("street-rush", values | SUPPLY_OF_35_A))
+
+
+def test_only_deviations_are_settled_at_the_real_time_price(surprised):
+    rows = surprised.prosumers.merge(surprised.markets.drop(columns=["cost", "shared_kw"]), on=["step", "market"])
+    deviation_kw, injected_kw = (
+        rows.shared_kw - rows.day_ahead_shared_kw,
+        rows.shared_kw + rows.sold_kw - rows.bought_kw,
+    )
+    by_hand = rows.buy_price * rows.bought_kw - rows.sell_price * rows.sold_kw - rows.network_charge * injected_kw
+    by_hand -= rows.day_ahead_price * rows.day_ahead_shared_kw + rows.sharing_price * deviation_kw
+    assert deviation_kw.abs().max() > 1
+    assert rows.cost.to_numpy() == pytest.approx(by_hand.to_numpy(), abs=1e-9)
+    assert rows.groupby("step").day_ahead_shared_kw.sum().abs().max() < 1e-6
+
+
+def test_the_ledger_shows_both_settlements_and_the_networks_rent(surprised):
+    ledger, summary = surprised.ledger, surprised.summary
+    amount = ledger.groupby("item").amount.sum()
+    assert amount.day_ahead_income == pytest.approx(amount.day_ahead_cost)
+    assert min(amount.day_ahead_income, amount.sharing_income) > 0
+    assert amount.network_rent == pytest.approx(summary["network_rent"])
+    assert amount.utility_fees == pytest.approx(0.03 * summary["bought_kwh"])
+    for party, balance in (("network_operator", "network_balance"), ("market_operator", "operator_balance")):
+        gained = ledger.amount[ledger.payee == party].sum() - ledger.amount[ledger.payer == party].sum()
+        assert gained == pytest.approx(summary[balance], abs=1e-8)
+
+
+def test_positions_do_not_depend_on_what_happens_after_the_auction():
+    scenario = case("street-night", {"design": "day-ahead", "outlook.method": "yesterday", "time.steps": 48})
+    plain, shocked = vs.MarketModel(scenario), vs.MarketModel(scenario)
+    for step in range(48):
+        plain.step()
+        shocked.step(load_kw=3.0 if step > 24 else None)
+    plain, shocked = (vs.Result.of(model).prosumers for model in (plain, shocked))
+    pd.testing.assert_frame_equal(*(table.filter(regex="^day_ahead_(sh|inj|pr)|charge") for table in (plain, shocked)))
+    assert not np.allclose(plain.shared_kw, shocked.shared_kw)
+
+
+@pytest.mark.parametrize("values", [{"design": "day-ahead", "day_ahead.hours": 12}, {"schedule.by": "household"}])
+def test_a_run_resumes_between_two_schedules_with_the_same_bills(values):
+    scenario = case("street-night", values | {"outlook.method": "yesterday", "time.interval_minutes": 30})
+    whole = MarketPipeline(scenario.with_values({"time.steps": 70}))
+
+    def bills(pipeline, steps):
+        return [pipeline.run(pipeline.world.scenario_inputs(step)).by_prosumer["cost"].tolist() for step in steps]
+
+    bills(whole, range(55))
+    resumed = MarketPipeline(whole.scenario, state=json.loads(json.dumps(whole.device_fleet.state())))
+    assert bills(resumed, range(55, 70)) == bills(whole, range(55, 70))
+
+
+def test_with_random_features_it_never_beats_hindsight_and_passes_every_check(street_seed):
+    scenario = with_random_fees(random_run(street_seed), street_seed)
+    result = vs.run(scenario.with_values({"design": "day-ahead", "battery.policy": "bid"}))
+    assert "Failed check" not in notes(result)
+    chunks = solve_hindsight(World(result.scenario), [result.scenario.design])
+    least = combine_subproblems(pd.DataFrame(row for rows, _ in chunks for row in rows)).total_cost.sum(skipna=False)
+    assert result.status != "solved" or result.summary["total_cost"] >= least - 1e-4
+
+
+@pytest.mark.parametrize("method", ["misocp", "centralized"])
+def test_another_method_clears_a_step_that_the_forecast_got_wrong(method):
+    homes = FAR_ROOF | {"capacity_kw": [0, 3.0], "cost_linear": 0.1, "cost_quadratic": 0.02}
+    time = {"profiles": pd.DataFrame({"solar": [0.1, 1]})}
+    scenario = street(homes, WEAK_LINES, design="day-ahead", relief={}, time=time, outlook={"method": "yesterday"})
+    ours, theirs = vs.run(scenario), vs.run(scenario, method=method)
+    assert (ours.status, theirs.status) == ("solved", "solved")
+    assert theirs.summary["curtailed_kwh"] == pytest.approx(ours.summary["curtailed_kwh"], rel=1e-3)
+    assert ours.summary["curtailed_kwh"] > 1
+
+
+def test_inputs_that_the_auction_does_not_use_get_notes():
+    with_schedule([0.0])
+    time = {"profiles": pd.DataFrame({"load": [1, 1], "forecast_price": 0.1})}
+    home = {"prosumer": ["a"], "load_kw": 1.0, "battery_kwh": 2.0, "battery_kw": 1.0}
+    sections = {"day_ahead": {"hours": 1.4}, "schedule": {"by": "household"}, "devices": ["own"], "time": time}
+    text = " ".join(street(home, design="day-ahead", **sections).notes)
+    for part in ("covers 1 hours", "does not move the batteries", "own devices", "forecast_price", "schedule.by"):
+        assert part in text
+    assert "Not used by this design: day_ahead.hours" in " ".join(street(home, day_ahead={"hours": 3}).notes)
+
+
+def test_on_three_phases_it_says_which_limits_it_does_not_hold():
+    unbalanced = {"grid.unbalanced": True, "grid.zero_sequence_ratio": 2}
+    result = vs.run(
+        street(FAR_ROOF | {"phase": "a"}, WEAK_LINES, design="day-ahead", relief={}).with_values(unbalanced)
+    )
+    assert "limits of the balanced equivalent only" in notes(result)
+    assert (result.status, result.summary["curtailed_kwh"] > 1) == ("solved", True)
+
+
+def test_one_interval_alone_has_no_auction():
+    scenario = street(FAR_ROOF, WEAK_LINES)
+    assert "Use run()" in refusal(vs.clear, scenario.feeder, scenario.markets, scenario.prosumers, design="day-ahead")
+
+
+def test_hosting_capacity_counts_what_a_charge_turns_down():
+    scenario = street(FAR_ROOF | {"solar_kw": [5.0, 1.0]}, WEAK_LINES)
+    capacity_kw = vs.hosting_capacity(scenario, designs=["gs", "day-ahead"], draws=1).table.median_kw
+    assert capacity_kw["day-ahead"] == pytest.approx(capacity_kw["gs"], rel=0.03)
+
+
+def test_a_comparison_shows_it_with_its_figure_and_with_regret(tmp_path, capsys):
+    folder, words = tmp_path / "out", ("--design", "day-ahead", "--regret", "--set", "time.interval_minutes=180")
+    assert command("compare", "solar-street", "--out", folder, *words) == 0
+    assert "Largest regret" in capsys.readouterr().out
+    assert (folder / "day-ahead.png").exists()
+    saved = vs.load_comparison(folder)
+    assert saved.table.max_regret["day-ahead"] < 1e-3 < saved.table.max_regret["gs"]
+    again = vs.run(saved.results["day-ahead"].scenario)
+    assert again.regret().regret.to_numpy() == pytest.approx(saved.results["day-ahead"].regret().regret, abs=1e-6)
+    assert (
+        again.plot("network-charges").axes[0].collections[0].get_array().min() == again.prosumers.network_charge.min()
+    )
+    assert "Only the design 'day-ahead'" in refusal(saved.results["gs"].plot, "day-ahead")
+
+
+def test_a_sweep_gives_the_numbers_of_a_run(tmp_path):
+    scenario = street(FAR_ROOF, WEAK_LINES, relief={}, sweep={"design": ["ns", "day-ahead"]})
+    row, summary = vs.sweep(scenario, tmp_path, workers=1).runs.iloc[1], vs.run(scenario, design="day-ahead").summary
+    for name in ("total_cost", "network_rent", "turned_down_kwh"):
+        assert row[name] == pytest.approx(summary[name])
+
+
+def test_agents_that_change_nothing_give_the_same_run():
+    class Quiet(vs.LocalMarketAgent):
+        def bid(self, members):
+            return members
+
+    scenario = case("street-night", {"design": "day-ahead", "time.steps": 6, "waiting_loads.policy": "on-arrival"})
+    with_agents = vs.run(scenario, local_market_class=Quiet)
+    pd.testing.assert_frame_equal(with_agents.prosumers, vs.run(scenario).prosumers, check_exact=True)

@@ -1,0 +1,87 @@
+"""Clear the day-ahead auction: the Nash equilibrium of the paper's game across periods, with network charges.
+
+Each prosumer chooses its devices' whole schedule, its offers' power and its trades, to minimise
+
+    sum over t of  cost of offers + buy price * bought - sell price * sold - (w0 - a X) x - charge * injection
+
+As in one period, the equilibrium is the optimum of one convex program:
+
+    minimise    sum over prosumers of (cost of offers + utility bills + a x^2 / 2) + cost of losses
+    subject to  each device's constraints,  sum of x = 0 in each period,  and the feeder's limits
+
+The sharing price w is the multiplier of the sum of x, and a market's base price is w0 = w + a X. The charge is the
+multiplier of the bus's power balance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voltshare.arrays import Array, sum_by
+from voltshare.devices.scheduling.horizon_data import FlexibleOffers, HorizonData
+from voltshare.devices.scheduling.network_charges import PricedNetwork
+from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule
+from voltshare.devices.scheduling.schedule_program import ScheduledDevices, solve_in_rounds
+from voltshare.market.local.positions import Positions
+
+
+@dataclass(frozen=True, eq=False)
+class AuctionResult:
+    """The result of one auction. Arrays are by prosumer and period, unless their comment says otherwise."""
+
+    schedule: OptimalSchedule
+    price: Array  # by period
+    shared_kw: Array
+    network_charge: Array
+    bid_premium: Array
+    offers: FlexibleOffers
+    offer_kw: Array  # by flexible offer, above the lower end of its range
+    exceeds_limits: Array  # by period: whether no schedule holds the feeder's limits
+    has_converged: bool
+
+    def positions(self, period: int) -> Positions:
+        """Return the prosumers' positions in one period."""
+        is_now = self.offers.period == period
+        return Positions(
+            price=float(self.price[period]),
+            shared_kw=self.shared_kw[:, period],
+            injection_kw=self.schedule.injection_kw[:, period],
+            network_charge=self.network_charge[:, period],
+            bid_premium=self.bid_premium[:, period],
+            offer_rows=self.offers.row[is_now],
+            offer_kw=self.offer_kw[is_now],
+        )
+
+
+def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods: int) -> AuctionResult:
+    """Clear the horizon, in which each prosumer is a group by itself. Only the first `firm_periods` become binding."""
+    assert horizon.grid is not None
+    network = PricedNetwork(horizon, horizon.grid, firm_periods, _flexible_kw(horizon, devices))
+    program = solve_in_rounds(horizon, devices, network)
+    assert program.sharing is not None
+    solution, charge = program.solution, network.charge[horizon.grid.node] + 0.0
+    sell, buy = horizon.price_band
+    # Where nobody shares, any price in a range is a multiplier. Its part within the tariffs is meant.
+    price = np.clip(solution.price[program.sharing.total], sell.min(axis=0), buy.max(axis=0))
+    premium = charge + program.value_behind_meters
+    energy_value = np.clip(solution.price[program.balances.rows], sell, buy) + premium
+    return AuctionResult(
+        OptimalSchedule.from_program(program, energy_value, firm_periods),
+        price,
+        program.shared_kw,
+        charge,
+        premium,
+        horizon.offers,
+        solution.value[program.offers.column],
+        network.exceeds_limits,
+        has_converged=not network.needs_revision,
+    )
+
+
+def _flexible_kw(horizon: HorizonData, devices: ScheduledDevices) -> Array:
+    """Return each prosumer's rated power of devices, plus the mean range of its offers, which sizes their losses."""
+    offers, windows, count = horizon.offers, devices.windows, len(horizon.group)
+    flexible_kw = sum_by(offers.prosumer, offers.width_kw, count) / horizon.periods.length
+    charger_kw = np.zeros(count)
+    np.maximum.at(charger_kw, windows.prosumer, windows.max_kw)
+    return flexible_kw + charger_kw + sum_by(devices.owner, devices.batteries.power_kw, count)

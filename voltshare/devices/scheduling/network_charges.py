@@ -1,0 +1,112 @@
+"""Price the feeder's losses and limits in the day-ahead auction, and find the network charge at each bus.
+
+The program of `network_constraints.py` gets the cost of losses, expanded around the latest schedule's AC power flow:
+
+    loss price * (sum over nodes of marginal loss * injection + sum over edges of r (F - latest F)^2 / V^2)
+
+The charge is the multiplier of a node's power balance, less its marginal loss cost. So it is what one more injected kWh
+saves in losses, congestion and voltage. The first rounds move the expansion and the limits' bounds to each new
+schedule, so that a limit has a price only where it binds on the AC equations. Later rounds only tighten the bounds.
+"""
+
+import numpy as np
+
+from voltshare.arrays import Array, sum_by
+from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizon
+from voltshare.devices.scheduling.network_constraints import NetworkConstraints
+from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
+from voltshare.devices.scheduling.trade_constraints import pay_for_injections
+from voltshare.grid.powerflow.sensitivities import loss_sensitivity
+
+_MAX_EXPANSIONS = 5
+_MAX_LOSSY_EDGES = 40  # only so many edges get the quadratic term, as each makes the program slower
+_LOSS_TOLERANCE = 2e-3  # as a share of the highest tariff: the error in a charge for losses that ends the rounds
+_MIN_LOSS_PRICE = 1e-2  # as a share of the highest tariff; at a price of 0 or less the program would not be convex
+_MAX_MARGINAL_LOSS = 0.5  # more occurs only where the power flow has no solution
+_LOOSE_MARGINS = 3  # a bound that holds the schedule so many margins inside the limit is too tight
+_SLACK_TOLERANCE = 1e-6  # as a share of the largest injection
+
+
+class PricedNetwork(NetworkConstraints):
+    """The feeder's limits and losses in the auction. `flexible_kw` is the power that each prosumer can move."""
+
+    def __init__(self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int, flexible_kw: Array) -> None:
+        super().__init__(horizon, grid, firm_periods)
+        self._firm_periods, self._expansions = firm_periods, 0
+        self._loss_price = np.maximum(grid.loss_price, _MIN_LOSS_PRICE * horizon.price_scale)
+        # These describe the latest solution.
+        self.charge = np.zeros(self.idle_kva.shape)  # by node and period
+        self.exceeds_limits = np.zeros(horizon.periods.length, bool)  # by period: whether no schedule holds them
+        self.needs_revision = True
+
+        downstream_kw = self.tree.subtree_sums(sum_by(grid.node, flexible_kw, self.tree.size))
+        weight = self.tree.impedance.real * downstream_kw**2
+        self._monitor(weight > np.sort(weight)[-_MAX_LOSSY_EDGES - 1 :][0])
+        # With all offers at their minimum the feeder may be far past its limits, so start where no active power flows.
+        self._expand_at(-self.idle_kva.real)
+
+    @property
+    def _curtailment_price(self) -> float:
+        """The highest tariff, so that the operator curtails only what no charge makes its owner turn down."""
+        return self.horizon.price_scale
+
+    def add_to(self, program: QuadraticProgram, injections: list[InjectionVariables]) -> None:
+        """Add the feeder's limits and the cost of its losses."""
+        super().add_to(program, injections)
+        curvature = self._curvature[self._edges]
+        program.add_costs(self._flow_columns, -curvature * self._latest_flow[self._edges], curvature)
+        pay_for_injections(program, injections, -self._loss_cost[self.grid.node])
+
+    def revise(self, solution: QpSolution, scheduled_kw: Array) -> bool:
+        """Read a solution's charges, check it by an AC power flow, and return whether the program had to be revised."""
+        multiplier = np.zeros(self.charge.shape)
+        multiplier[self._edges] = solution.price[self._flow_rows]
+        self.charge = multiplier[self.monitored_node] - self._loss_cost
+        if (slacks := self._slacks) is not None:
+            excess_kw = solution.value[slacks.excess_demand] + solution.value[slacks.excess_injection]
+            self.exceeds_limits = excess_kw.sum(axis=0) > _SLACK_TOLERANCE * np.abs(self.idle_kva).max()
+        if self._expansions == _MAX_EXPANSIONS:
+            self.needs_revision = super().revise(solution, scheduled_kw)
+            return self.needs_revision
+        injected_kw = self._injected_kw(solution, scheduled_kw)
+        self.needs_revision = self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw)
+        if self.needs_revision:
+            self._expand_at(injected_kw)
+        return self.needs_revision
+
+    def _misjudges_limits(self, injected_kw: Array) -> bool:
+        """Return whether the schedule breaks a limit, or is held back by a bound although its limit is not reached."""
+        all_margins = self.headroom.margins(self.idle_kva + injected_kw)
+        values = self._flow_and_drop(injected_kw)
+        for bounds, value, margins in zip((self.flow, self.drop), values, all_margins, strict=True):
+            is_at_bound = np.array([bounds.upper - value, value - bounds.lower]) < bounds.margin / 10
+            is_held_back = is_at_bound & (margins > (_LOOSE_MARGINS + self.allowed_margins) * bounds.margin)
+            if is_held_back[:, self._edges].any() or (margins < -self.allowed_margins * bounds.margin).any():
+                return True
+        return False
+
+    def _misjudges_losses(self, injected_kw: Array) -> bool:
+        """Return whether the expansion's marginal loss costs are too far from the AC power flow's."""
+        moved_kw = (self._flow_and_drop(injected_kw)[0] - self._latest_flow) * self.is_monitored[:, None]
+        error = self._loss_terms(injected_kw)[0] - self._loss_cost + self.tree.path_sums(self._curvature * moved_kw)
+        largest = np.abs(error[self.grid.node, : self._firm_periods]).max()
+        return bool(largest > _LOSS_TOLERANCE * self.horizon.price_scale)
+
+    def _loss_terms(self, injected_kw: Array) -> tuple[Array, Array]:
+        """Return the marginal cost of losses at each node, and their curvature on each edge, by period."""
+        flows = self.headroom.power_flows(self.idle_kva + injected_kw)
+        with np.errstate(all="ignore"):
+            marginal_loss = np.nan_to_num(loss_sensitivity(flows).T).clip(-_MAX_MARGINAL_LOSS, _MAX_MARGINAL_LOSS)
+        resistance = self.tree.impedance.real.clip(min=0)[:, None]
+        return self._loss_price * marginal_loss, self._loss_price * 2 * resistance / np.abs(flows.voltage.T) ** 2
+
+    def _expand_at(self, injected_kw: Array) -> None:
+        """Expand the losses and set the bounds around these injections. Monitor each limit that they break."""
+        self._expansions += 1
+        self._loss_cost, self._curvature = self._loss_terms(injected_kw)
+        self._latest_flow, drop = self._flow_and_drop(injected_kw)
+        all_margins = self.headroom.margins(self.idle_kva + injected_kw)
+        for bounds, value, margins in zip((self.flow, self.drop), (self._latest_flow, drop), all_margins, strict=True):
+            bounds.relax()
+            bounds.tighten(value, margins, np.ones(margins.shape, bool))
+            self._monitor((margins < 0).sum(axis=(0, 2)) > 0)

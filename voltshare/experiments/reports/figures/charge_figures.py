@@ -1,0 +1,94 @@
+"""Figures of the day-ahead market: one day's prices, and its network charges along the feeder."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from voltshare.arrays import Array
+from voltshare.errors import InputError
+from voltshare.experiments.reports.figures.drawing import bus_distances, centred_scale, make_panels, report_style
+from voltshare.experiments.reports.figures.series_figures import step_start_seconds
+from voltshare.experiments.reports.labels import COLOURS, design_style, price_unit
+from voltshare.experiments.results.run_record import RunRecord
+from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
+
+_MAX_BUS_LABELS = 8
+
+
+class _Day(NamedTuple):
+    """The steps of one calendar day."""
+
+    steps: Array
+    edges_h: Array  # the hour of the day at which each step starts, and the last one ends
+    title: str
+
+
+def _chosen_day(result: RunRecord, step: int | None) -> _Day:
+    """Return the day of a step, by default of the one with the largest network charge."""
+    scenario = result.scenario
+    if result.summary.get("scheduled_by") != "auction":
+        raise InputError("Only the design 'day-ahead' has day-ahead prices and network charges to plot.")
+    if step is None:
+        step = int(result.per_step("prosumers", ["network_charge"], ["min", "max"]).abs().max(axis=1).idxmax())
+    result.at_step("prosumers", step)  # this refuses a step without a clearing
+    day, second = np.divmod(step_start_seconds(scenario, len(result.steps)), DAY_S)
+    steps = np.flatnonzero(day == day[step])
+    # The hour that repeats when the clocks go back is drawn with no width.
+    edges_h = np.maximum.accumulate(np.append(second[steps], second[steps[-1]] + scenario.hours * HOUR_S)) / HOUR_S
+    is_dated = scenario.profiles.timeline.dated
+    title = str(pd.Timestamp(day[step] * DAY_S, unit="s").date()) if is_dated else f"day {day[step] - day[0] + 1:.0f}"
+    return _Day(steps, edges_h, title)
+
+
+def _by_step_and_prosumer(result: RunRecord, column: str, day: _Day) -> Array:
+    """Return a column of the prosumers' table on that day. It is NaN in a step without a clearing."""
+    chunks = result.chunks("prosumers", ["step", column])
+    rows = pd.concat(chunk[chunk.step.isin(day.steps)] for chunk in chunks)
+    values = rows[column].to_numpy().reshape(rows.step.nunique(), -1)
+    return pd.DataFrame(values, rows.step.unique()).reindex(day.steps).to_numpy()
+
+
+def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> None:
+    """Plot a day's day-ahead price and the range of its real-time prices, between the tariffs."""
+    day = _chosen_day(result, step)
+    steps = result.steps.iloc[day.steps]
+    for tariff, label in ((steps.buy_price, "Tariffs"), (steps.sell_price, None)):
+        axes.stairs(tariff, day.edges_h, baseline=None, color="0.3", linestyle="--", linewidth=0.9, label=label)
+    price = _by_step_and_prosumer(result, "day_ahead_price", day)[:, 0]
+    colour = design_style(result.summary["design"])["color"]
+    axes.stairs(price, day.edges_h, baseline=None, color=colour, linewidth=2, label="Day-ahead price")
+    real_time = result.per_step("markets", ["sharing_price"], ["min", "max"]).sharing_price.iloc[day.steps]
+    middle_h = (day.edges_h[:-1] + day.edges_h[1:]) / 2
+    axes.vlines(middle_h, real_time["min"], real_time["max"], color=COLOURS[1], linewidth=0.8)
+    ends = np.tile(middle_h, 2), real_time.to_numpy().T.ravel()
+    axes.plot(*ends, ".", color=COLOURS[1], markersize=3.5, label="Real-time prices")
+    axes.set(xlabel="Hour of the day", ylabel=f"Price ({price_unit(result.scenario)})", xlim=day.edges_h[[0, -1]])
+    axes.set_title(f"Sharing prices, {day.title}")
+
+
+def network_charges(axes: Any, result: RunRecord, step: int | None = None) -> None:
+    """Plot a day's network charges as a heat map, with the prosumers' buses in order of distance from the source."""
+    scenario, day = result.scenario, _chosen_day(result, step)
+    bus, prosumer = np.unique(scenario.grid.bus_names.positions(scenario.community.buses, "bus"), return_index=True)
+    distances, distance_label = bus_distances(scenario.grid)
+    order = np.argsort(distances[bus], kind="stable")
+    charge = _by_step_and_prosumer(result, "network_charge", day)[:, prosumer[order]].T
+    mesh = axes.pcolormesh(day.edges_h, np.arange(len(bus) + 1), charge, rasterized=True, **centred_scale(charge, 0))
+    axes.figure.colorbar(mesh, ax=axes, label=f"Paid for an injection ({price_unit(scenario)})")
+    ticks = np.unique(np.linspace(0, len(bus) - 1, _MAX_BUS_LABELS).round().astype(int))
+    axes.set_yticks(ticks + 0.5, [f"{distance:.2g}" for distance in distances[bus[order[ticks]]]])
+    axes.set(xlabel="Hour of the day", ylabel=f"{distance_label},\nwith a row for each bus")
+    axes.set_title(f"Network charges, {day.title}")
+
+
+@report_style
+def day_ahead_figure(result: RunRecord, step: int | None = None) -> Figure:
+    """Plot one day's sharing prices above its network charges."""
+    figure, (above, below) = make_panels(2, 1, 7.5, 5.6, sharex=True, height_ratios=[1, 1.5])
+    day_ahead_prices(above, result, step)
+    network_charges(below, result, step)
+    above.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    above.label_outer()
+    return figure

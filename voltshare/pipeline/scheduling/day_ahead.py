@@ -1,0 +1,97 @@
+"""Hold the day-ahead auctions of a run, and keep the positions and the devices' schedule that each one gives.
+
+An auction is held at the start of its first step, on the outlook of that moment. Its result then stands for
+`day_ahead.hours`, whatever happens. It looks a further horizon ahead, so that its last steps do not empty batteries.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from voltshare.arrays import Array
+from voltshare.devices.day_ahead_auction import AuctionResult, clear_auction
+from voltshare.devices.device import ScheduledStep
+from voltshare.devices.scheduling.horizon_data import FINE_TIE_BREAKING, HorizonData
+from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule
+from voltshare.devices.scheduling.schedule_program import ScheduledDevices
+from voltshare.market.congestion.curtailable_power import CurtailablePower
+from voltshare.market.local.positions import Positions, auction_offers, may_turn_down
+from voltshare.market.local.prosumer_supply import ProsumerSupply
+from voltshare.pipeline.scheduling.rolling_horizon import ActiveSchedule, InitialConditions, RollingHorizon
+from voltshare.pipeline.scheduling.schedule_inputs import OfferRanges, ScheduleInputs
+
+_SCARCITY = (
+    "No day-ahead schedule holds the feeder's limits in this step. The network charge is then a scarcity price, here "
+    "up to {:,.4g} per kWh. That can dominate the bills, but it is paid to the network and is not in the total cost."
+)
+_NOT_CONVERGED = (
+    "The auction's rounds ended before its schedule held the AC limits. Its prices stand, and the limits are kept in "
+    "real time."
+)
+
+
+class _AuctionInputs(ScheduleInputs):
+    """The data of an auction, in which a charge can move every offer over its whole range, and turn solar down."""
+
+    @property
+    def _stated_price(self) -> None:
+        return None
+
+    def _offer_ranges(self, supply: ProsumerSupply, curtailable: CurtailablePower) -> OfferRanges:
+        prosumers, offers = supply.prosumers, auction_offers(supply.prosumers, supply.markets)
+        fixed_solar_kw = np.maximum(prosumers.solar_kw, 0) * ~may_turn_down(prosumers, supply.floor_price)
+        return OfferRanges(offers, offers.min_kw, offers.max_kw, fixed_solar_kw + np.maximum(-prosumers.load_kw, 0))
+
+
+class DayAheadAuctions(RollingHorizon):
+    """The scheduler of the design `day-ahead`."""
+
+    _auction: AuctionResult
+    _period: int  # of the latest step, within that auction
+
+    def scheduled_step(self, step: int, net_load_kw: Array, peak_kw: Array) -> ScheduledStep | None:
+        """Return this step of the devices' schedule, and hold an auction first if one is due."""
+        scheduled = super().scheduled_step(step, net_load_kw, peak_kw)
+        assert self._active is not None
+        self._period = step - self._active.initial.step
+        return scheduled
+
+    @property
+    def positions(self) -> Positions:
+        """The prosumers' positions in the latest step that was scheduled."""
+        return self._auction.positions(self._period)
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes on the latest step's auction: on its solver, and on limits that it could not hold."""
+        notes = super().notes
+        if self._auction.exceeds_limits[self._period]:
+            notes.append(_SCARCITY.format(np.abs(self._auction.network_charge[:, self._period]).max()))
+        if not self._auction.has_converged:
+            notes.append(_NOT_CONVERGED)
+        return notes
+
+    def _valid_steps(self, first: int) -> int:
+        """Return the steps up to the next auction. Auctions are held at equal intervals from the run's start."""
+        length = self.scenario.auction_steps
+        return min(length - first % length, self.scenario.steps - first)
+
+    def _deviates_from_schedule(self, active: ActiveSchedule, now: InitialConditions, period: int) -> bool:
+        return False
+
+    def _inputs(self, steps: range, fleet: ScheduledDevices) -> ScheduleInputs:
+        return _AuctionInputs(self._world, steps, np.arange(len(self.scenario.community.prosumers)), self._by)
+
+    def _solve(
+        self, inputs: ScheduleInputs, horizon: HorizonData, fleet: ScheduledDevices, valid_steps: int
+    ) -> OptimalSchedule:
+        horizon = replace(
+            horizon,
+            sharing=inputs.sharing_terms(),
+            groups_share=bool(np.ptp(horizon.price_band, axis=1).any()),
+            tie_breaking=FINE_TIE_BREAKING,
+        )
+        if horizon.ends_run:
+            horizon = replace(horizon, deferred_price=np.full(len(horizon.group), self.scenario.mean_buy_price))
+        self._auction = clear_auction(horizon, fleet, valid_steps)
+        return self._auction.schedule

@@ -1,0 +1,60 @@
+"""Notes on who schedules the devices, and on inputs that the chosen way of scheduling does not use."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from voltshare.devices.battery_policies import is_scheduled_policy
+from voltshare.market.trading import Scheduler
+
+if TYPE_CHECKING:
+    from voltshare.scenarios.scenario import Scenario
+
+_DESCRIPTIONS = {
+    Scheduler.OPERATOR: "The operator schedules the devices, with one plan that knows everyone's data and the feeder's "
+    "limits. Their gain is that plan's, and not the prices'. To test the prices, set schedule.by.",
+    Scheduler.COMMUNITY: "Each community schedules its devices, with one plan that knows its members' data but not the "
+    "feeder's limits.",
+    Scheduler.HOUSEHOLD: "Each household schedules its devices alone, on its own data and its tariffs.",
+    Scheduler.AUCTION: "A day-ahead auction schedules the trades and devices, at prices and network charges to which "
+    "each prosumer's schedule is its best response.",
+}
+_ON_PRICES = "Each household schedules its devices alone, on its own data and its market's prices of the day before."
+
+
+def describe_scheduler(scenario: "Scenario") -> Iterator[str]:
+    """Yield the note on who schedules, if anything is scheduled, and on what an auction cannot hold."""
+    if not scenario.has_schedule:
+        return
+    sees_prices = scenario.scheduler is Scheduler.HOUSEHOLD and scenario.design.trading.schedules_jointly
+    yield _ON_PRICES if sees_prices else _DESCRIPTIONS[scenario.scheduler]
+    if scenario.design.trading.holds_auction and scenario.grid.network.circuit:
+        yield (
+            "The auction holds and prices the limits of the balanced equivalent only. The limits of each phase have no "
+            "day-ahead price, and are kept in real time, by the U-ESM's prices and by relief."
+        )
+
+
+def notes_on_scheduling(scenario: "Scenario") -> Iterator[str]:
+    """Yield notes on the keys and columns that have no effect on the schedule, or another than might be expected."""
+    config = scenario.config
+    if scenario.design.trading.holds_auction:
+        yield from _notes_on_auction(scenario)
+    elif config.schedule and config.schedule.by != Scheduler.OPERATOR and not scenario.has_scheduled_devices:
+        yield '[schedule] is not used, as no device is scheduled ahead. Set battery.policy = "bid" to use it.'
+
+
+def _notes_on_auction(scenario: "Scenario") -> Iterator[str]:
+    config, covered_h = scenario.config, scenario.auction_steps * scenario.hours
+    if config.day_ahead and abs(covered_h - config.day_ahead.hours) > 1e-6:
+        yield f"day_ahead.hours is rounded to whole steps, so each auction covers {covered_h:g} hours."
+    if scenario.community.batteries is not None and not is_scheduled_policy(config.battery.policy):
+        yield f'The auction does not move the batteries, whose policy is {config.battery.policy!r}. Set it to "bid".'
+    if config.devices:
+        yield "The auction takes your own devices to be idle. They trade in real time, and pay the network charge."
+    if scenario.profiles.forecast_price is not None:
+        yield "The auction does not use the column forecast_price, as it sets its own prices."
+    if scenario.has_unlike_tariffs:
+        yield (
+            "The markets differ in their tariffs. The auction has one price, and forbids resale. In real time that "
+            "price is kept within each market's tariffs, so trades may deviate even on a perfect forecast."
+        )
