@@ -36,6 +36,10 @@ def test_an_idle_battery_regrets_the_trade_that_it_missed(design, monkeypatch):
     assert list(table.regret) == pytest.approx([0.3 * 3.6 - 0.1 * 4 / 0.9, 0], abs=1e-5)
 
 
+def test_with_one_price_for_the_whole_period_a_battery_has_nothing_to_gain():
+    assert vs.run(idle_battery(design="bill-sharing-period")).regret().regret.max() == pytest.approx(0, abs=1e-6)
+
+
 def test_a_peak_tariff_limits_what_it_could_have_charged():
     """A kW of peak costs 1 in these three hours. So it draws one level in all of them: p + 2 p / 0.81 = 4 / 0.81."""
     time = {"profiles": pd.DataFrame({"load": [0, 1, 1]}, pd.date_range("2025-06-01", periods=3, freq="h"))}

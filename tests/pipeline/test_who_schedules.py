@@ -66,7 +66,7 @@ def test_comparisons_studies_and_searches_say_it_too_and_the_planner_keeps_its_p
     assert "Scheduled by" in by_households.to_latex()
     assert by_households.table.total_cost["planner"] == planned.table.total_cost["planner"]
     vs.sweep(alone.with_values({"sweep": {"market.solar_scale": [1]}}), tmp_path, workers=1)
-    assert "Each household schedules" in (tmp_path / "report.html").read_text()
+    assert "the run has no second day" in (tmp_path / "report.html").read_text()
     assert "NS: Each household schedules" in " ".join(vs.hosting_capacity(scenario, designs=["ns"], draws=1).notes)
 
 

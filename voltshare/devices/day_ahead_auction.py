@@ -24,6 +24,8 @@ from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule
 from voltshare.devices.scheduling.schedule_program import ScheduledDevices, solve_in_rounds
 from voltshare.market.local.positions import Positions
 
+_ACCEPTANCE_TOLERANCE = 1e-6  # as a share of an offer's range
+
 
 @dataclass(frozen=True, eq=False)
 class AuctionResult:
@@ -36,20 +38,21 @@ class AuctionResult:
     bid_premium: Array
     offers: FlexibleOffers
     offer_kw: Array  # by flexible offer, above the lower end of its range
-    exceeds_limits: Array  # by period: whether no schedule holds the feeder's limits
+    needs_relief: Array  # by period: whether no schedule holds the feeder's limits
     has_converged: bool
 
     def positions(self, period: int) -> Positions:
         """Return the prosumers' positions in one period."""
         is_now = self.offers.period == period
+        is_in_full = self.offer_kw[is_now] > (1 - _ACCEPTANCE_TOLERANCE) * self.offers.width_kw[is_now]
         return Positions(
             price=float(self.price[period]),
             shared_kw=self.shared_kw[:, period],
             injection_kw=self.schedule.injection_kw[:, period],
             network_charge=self.network_charge[:, period],
             bid_premium=self.bid_premium[:, period],
-            offer_rows=self.offers.row[is_now],
-            offer_kw=self.offer_kw[is_now],
+            offer_rows=self.offers.row[is_now][~is_in_full],
+            offer_kw=self.offer_kw[is_now][~is_in_full],
         )
 
 
@@ -73,7 +76,7 @@ def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods:
         premium,
         horizon.offers,
         solution.value[program.offers.column],
-        network.exceeds_limits,
+        np.count_nonzero(network.relief_kw, axis=0) > 0,
         has_converged=not network.needs_revision,
     )
 

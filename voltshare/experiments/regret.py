@@ -6,6 +6,7 @@ The prosumer knows the whole run, and chooses its battery's, its waiting loads' 
 
 Under the paper's designs its price is w - a (x' - x), where it shared x at the price w. Under a sharing rule or the
 auction it keeps the price that it had, and can share at most what the others then traded with the utility besides.
+Under bill sharing over the period it has that rule's two prices.
 Its load, its solar, your own devices and any curtailment or shedding stay as they were billed.
 """
 
@@ -141,6 +142,8 @@ class _RealisedRun:
         by_market = read("markets", ("sharing_price", "buy_price", "sell_price", "shared_fee"))
         columns |= {name: prices[market] for name, prices in by_market.items()}
         columns["sell_price"] = np.minimum(columns["sell_price"], columns["buy_price"])
+        if scenario.design.trading.settles_over_period:
+            columns |= _at_period_prices(result, columns)
         return cls(result, columns | _sharing_terms(result, columns))
 
     def _select(self, prosumers: Array) -> dict[str, Array]:
@@ -225,6 +228,21 @@ def _flexible_offers(offers: Offers, solar_kw: Array) -> FlexibleOffers:
     owner, period = np.nonzero(solar_kw)
     solar = FlexibleOffers(period, owner, solar_kw[owner, period], 0.0 * owner, 0.0 * owner, 0 * owner)
     return FlexibleOffers.join([repeated, solar])
+
+
+def _at_period_prices(result: RunRecord, columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the trades and tariffs under bill sharing over the period, where each meter has one price each way."""
+    scenario, injection_kw = result.scenario, columns["shared_kw"] + columns["sold_kw"] - columns["bought_kw"]
+    community = scenario.design.trading.communities(scenario.community.prosumers.market, scenario.options)
+    billed = {"bought_kw": np.maximum(-injection_kw, 0), "sold_kw": np.maximum(injection_kw, 0)}
+    for trade, tariff in (("bought_kw", "buy_price"), ("sold_kw", "sell_price")):
+        amount, metered_kw = (
+            sum_by(community, by_step.sum(axis=1), community.max() + 1)[community, None]
+            for by_step in (columns[trade] * columns[tariff], billed[trade])
+        )
+        billed[tariff] = np.divide(amount, metered_kw, out=columns[tariff].copy(), where=metered_kw > 0)
+    billed["sell_price"] = np.minimum(billed["sell_price"], billed["buy_price"])
+    return billed | {"shared_kw": 0 * injection_kw, "sharing_price": np.full(injection_kw.shape, np.nan)}
 
 
 def _sharing_terms(result: RunRecord, columns: dict[str, Array]) -> dict[str, Array]:

@@ -11,27 +11,37 @@ if TYPE_CHECKING:
 
 _DESCRIPTIONS = {
     Scheduler.OPERATOR: "The operator schedules the devices, with one plan that knows everyone's data and the feeder's "
-    "limits. Their gain is that plan's, and not the prices'. To test the prices, set schedule.by.",
+    "limits. The result includes that plan's gain. To see what prices alone reach, set schedule.by.",
     Scheduler.COMMUNITY: "Each community schedules its devices, with one plan that knows its members' data but not the "
     "feeder's limits.",
-    Scheduler.HOUSEHOLD: "Each household schedules its devices alone, on its own data and its tariffs.",
     Scheduler.AUCTION: "A day-ahead auction schedules the trades and devices, at prices and network charges to which "
     "each prosumer's schedule is its best response.",
 }
-_ON_PRICES = "Each household schedules its devices alone, on its own data and its market's prices of the day before."
 
 
 def describe_scheduler(scenario: "Scenario") -> Iterator[str]:
     """Yield the note on who schedules, if anything is scheduled, and on what an auction cannot hold."""
     if not scenario.has_schedule:
         return
-    sees_prices = scenario.scheduler is Scheduler.HOUSEHOLD and scenario.design.trading.schedules_jointly
-    yield _ON_PRICES if sees_prices else _DESCRIPTIONS[scenario.scheduler]
+    if scenario.scheduler is Scheduler.HOUSEHOLD:
+        yield f"Each household schedules its devices alone, on its own data and {_prices_of_households(scenario)}."
+    else:
+        yield _DESCRIPTIONS[scenario.scheduler]
     if scenario.design.trading.holds_auction and scenario.grid.network.circuit:
         yield (
             "The auction holds and prices the limits of the balanced equivalent only. The limits of each phase have no "
             "day-ahead price, and are kept in real time, by the U-ESM's prices and by relief."
         )
+
+
+def _prices_of_households(scenario: "Scenario") -> str:
+    if scenario.profiles.forecast_price is not None:
+        return "the column forecast_price"
+    if not scenario.design.trading.schedules_jointly:
+        return "its tariffs"
+    if scenario.steps * scenario.hours <= 24:
+        return "its tariffs. It would use its market's prices of the day before, but the run has no second day"
+    return "its market's prices of the day before. On the first day it knows only its tariffs"
 
 
 def notes_on_scheduling(scenario: "Scenario") -> Iterator[str]:
@@ -56,5 +66,6 @@ def _notes_on_auction(scenario: "Scenario") -> Iterator[str]:
     if scenario.has_unlike_tariffs:
         yield (
             "The markets differ in their tariffs. The auction has one price, and forbids resale. In real time that "
-            "price is kept within each market's tariffs, so trades may deviate even on a perfect forecast."
+            "price is kept within each market's tariffs, so trades may deviate even on a perfect forecast, and the "
+            "schedules are not exact best responses. Result.regret() says by how much."
         )

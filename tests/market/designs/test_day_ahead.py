@@ -92,6 +92,7 @@ def test_at_a_negative_price_solar_turns_down_only_if_the_scenario_lets_it():
     scenario = street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={}, market={"sell_price": -0.02})
     passive, active = (vs.run(scenario.with_values({"market.solar_turns_down": on})).summary for on in (False, True))
     assert passive["turned_down_kwh"] == 0 < passive["curtailed_kwh"]
+    assert passive["network_rent"] < 0.03 * 20  # it is charged for losses, and not for what it cannot respond to
     assert active["curtailed_kwh"] == 0
     assert active["turned_down_kwh"] == pytest.approx(18, abs=0.01)
 
@@ -104,10 +105,46 @@ def test_a_charge_starts_a_generator_that_costs_more_than_the_buy_price():
     assert home.network_charge == pytest.approx(0.5 - 0.2, abs=1e-6)
 
 
-def test_a_limit_that_no_schedule_holds_gets_a_scarcity_price_and_a_note():
-    result = vs.run(street({"prosumer": ["a"], "load_kw": 14.0}, design="day-ahead", relief={}))
-    assert result.summary["shed_kwh"] == pytest.approx(4, abs=0.01)
-    assert "scarcity price, here up to 20 per kWh" in notes(result)
+@pytest.mark.parametrize(("load_kw", "shed_kwh"), [(14.0, 4.0), (9.995, 0.0)])
+def test_a_limit_that_nobody_can_respond_to_has_no_price(load_kw, shed_kwh):
+    time = {"profiles": pd.DataFrame({"load": [1, 0], "solar": [0, 1]})}
+    home = {"prosumer": ["a"], "load_kw": load_kw, "solar_kw": 3.0}
+    result = vs.run(street(home, design="day-ahead", relief={}, time=time))
+    assert result.summary["shed_kwh"] == pytest.approx(shed_kwh, abs=0.01)
+    assert result.summary["prosumer_cost"] == pytest.approx(0.2 * load_kw - 0.05 * 3, rel=1e-3)
+    assert "left to real time" in notes(result)
+
+
+def test_where_responses_do_not_suffice_the_dearest_sets_the_charge():
+    offers = pd.DataFrame({"prosumer": ["a"], "cost_linear": 0.5, "cost_quadratic": 0.0, "min_kw": 0, "max_kw": 1.0})
+    result = vs.run(
+        street({"prosumer": ["a"], "load_kw": 14.0}, design="day-ahead", relief={}, market={"offers": offers})
+    )
+    assert result.summary["shed_kwh"] == pytest.approx(3, abs=0.01)
+    assert result.prosumers.network_charge[0] == pytest.approx(0.5 - 0.2, abs=1e-5)
+    assert "reaches 0.3 per kWh, which is above every tariff" in notes(result)
+
+
+def test_solar_is_not_turned_down_where_reactive_support_holds_the_voltage():
+    line = pd.DataFrame({"from_bus": ["station"], "to_bus": ["street"], "r_ohm": 0.3, "x_ohm": 0.3})
+    scenario = street({"prosumer": ["a"], "solar_kw": 53.0}).with_values(
+        {"grid.source": line, "grid.q_support_kvar": 10}
+    )
+    assert vs.run(scenario).summary["v_max_pu"] == pytest.approx(1.07)
+    summary = vs.run(scenario, design="day-ahead").summary
+    assert (summary["status"], summary["turned_down_kwh"]) == ("solved", 0)
+
+
+def test_no_home_turns_its_solar_down_while_it_buys():
+    time, home = {"profiles": pd.DataFrame({"solar": [0, 1, 1]})}, {"prosumer": ["a"], "load_kw": 2.0, "solar_kw": 3.0}
+    unforeseen = street(
+        home, time=time, market={"sell_price": 0.0}, outlook={"method": "yesterday"}, design="day-ahead"
+    )
+    assert vs.run(unforeseen).summary["bought_kwh"] == pytest.approx(2)
+    model = vs.MarketModel(street(FAR_ROOF, WEAK_LINES, design="day-ahead", time={"steps": 2}))
+    model.step()
+    model.step(solar_kw={"roof": 30}, load_kw={"roof": 15})
+    assert model.prosumers_in_order[0].bought_kw == 0
 
 
 def test_an_auction_that_runs_out_of_rounds_says_so(monkeypatch):

@@ -110,7 +110,7 @@ def test_the_ratio_needs_a_sell_price_and_all_leaves_it_out():
     free = case("plain", {"market.sell_price": 0})
     assert "above 0" in refusal(vs.run, free, design="supply-demand-ratio")
     comparison = vs.compare(free, designs=["all"])
-    assert len(comparison.results) == 12
+    assert len(comparison.results) == 13
     assert "Supply-demand ratio is left out" in " ".join(comparison.notes)
 
 

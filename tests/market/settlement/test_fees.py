@@ -15,7 +15,9 @@ import voltshare as vs
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
 from voltshare.market.local.equilibrium import PriceResponse
 
-SHARING = [name for name, design in BUILT_IN_DESIGNS.items() if design.trading.has_sharing]
+SHARING = [
+    name for name, design in BUILT_IN_DESIGNS.items() if design.trading.has_sharing and not design.trading.holds_auction
+]
 
 
 def with_offers(seed, fee, size=5):

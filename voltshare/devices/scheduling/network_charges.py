@@ -7,6 +7,9 @@ The program of `network_constraints.py` gets the cost of losses, expanded around
 The charge is the multiplier of a node's power balance, less its marginal loss cost. So it is what one more injected kWh
 saves in losses, congestion and voltage. The first rounds move the expansion and the limits' bounds to each new
 schedule, so that a limit has a price only where it binds on the AC equations. Later rounds only tighten the bounds.
+
+Where no schedule holds a limit, the charge would be the program's penalty, which nobody can respond to. A last round
+therefore takes the relief that is needed as given. The dearest response that prosumers do make then sets the charge.
 """
 
 import numpy as np
@@ -16,6 +19,7 @@ from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizo
 from voltshare.devices.scheduling.network_constraints import NetworkConstraints
 from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
 from voltshare.devices.scheduling.trade_constraints import pay_for_injections
+from voltshare.grid.powerflow.headroom import Headroom
 from voltshare.grid.powerflow.sensitivities import loss_sensitivity
 
 _MAX_EXPANSIONS = 5
@@ -24,7 +28,7 @@ _LOSS_TOLERANCE = 2e-3  # as a share of the highest tariff: the error in a charg
 _MIN_LOSS_PRICE = 1e-2  # as a share of the highest tariff; at a price of 0 or less the program would not be convex
 _MAX_MARGINAL_LOSS = 0.5  # more occurs only where the power flow has no solution
 _LOOSE_MARGINS = 3  # a bound that holds the schedule so many margins inside the limit is too tight
-_SLACK_TOLERANCE = 1e-6  # as a share of the largest injection
+_SLACK_TOLERANCE, _EXTRA_RELIEF = 1e-6, 1e-4  # as shares of the largest power at a node
 
 
 class PricedNetwork(NetworkConstraints):
@@ -32,22 +36,24 @@ class PricedNetwork(NetworkConstraints):
 
     def __init__(self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int, flexible_kw: Array) -> None:
         super().__init__(horizon, grid, firm_periods)
+        self.headroom = Headroom(grid.feeder, solves_full_support=True)
         self._firm_periods, self._expansions = firm_periods, 0
         self._loss_price = np.maximum(grid.loss_price, _MIN_LOSS_PRICE * horizon.price_scale)
         # These describe the latest solution.
         self.charge = np.zeros(self.idle_kva.shape)  # by node and period
-        self.exceeds_limits = np.zeros(horizon.periods.length, bool)  # by period: whether no schedule holds them
+        self.relief_kw = np.zeros(self.idle_kva.shape)  # the injection that the operator is expected to add, by node
         self.needs_revision = True
 
-        downstream_kw = self.tree.subtree_sums(sum_by(grid.node, flexible_kw, self.tree.size))
-        weight = self.tree.impedance.real * downstream_kw**2
+        node_kw = sum_by(grid.node, flexible_kw, self.tree.size)
+        self._power_scale_kw = max(np.abs(self.idle_kva).max(), node_kw.max()) or 1.0
+        weight = self.tree.impedance.real * self.tree.subtree_sums(node_kw) ** 2
         self._monitor(weight > np.sort(weight)[-_MAX_LOSSY_EDGES - 1 :][0])
         # With all offers at their minimum the feeder may be far past its limits, so start where no active power flows.
         self._expand_at(-self.idle_kva.real)
 
     @property
     def _curtailment_price(self) -> float:
-        """The highest tariff, so that the operator curtails only what no charge makes its owner turn down."""
+        """The highest tariff, so that the operator curtails only what no response of the prosumers can avoid."""
         return self.horizon.price_scale
 
     def add_to(self, program: QuadraticProgram, injections: list[InjectionVariables]) -> None:
@@ -56,23 +62,40 @@ class PricedNetwork(NetworkConstraints):
         curvature = self._curvature[self._edges]
         program.add_costs(self._flow_columns, -curvature * self._latest_flow[self._edges], curvature)
         pay_for_injections(program, injections, -self._loss_cost[self.grid.node])
+        if self.relief_kw.any():
+            relief_kw = self.relief_kw[self._edges]
+            program.add_terms(self._flow_rows, program.add_variables(relief_kw, lower=relief_kw), 1)
 
     def revise(self, solution: QpSolution, scheduled_kw: Array) -> bool:
         """Read a solution's charges, check it by an AC power flow, and return whether the program had to be revised."""
         multiplier = np.zeros(self.charge.shape)
         multiplier[self._edges] = solution.price[self._flow_rows]
         self.charge = multiplier[self.monitored_node] - self._loss_cost
-        if (slacks := self._slacks) is not None:
-            excess_kw = solution.value[slacks.excess_demand] + solution.value[slacks.excess_injection]
-            self.exceeds_limits = excess_kw.sum(axis=0) > _SLACK_TOLERANCE * np.abs(self.idle_kva).max()
+        if self.relief_kw.any():
+            return False
         if self._expansions == _MAX_EXPANSIONS:
             self.needs_revision = super().revise(solution, scheduled_kw)
-            return self.needs_revision
-        injected_kw = self._injected_kw(solution, scheduled_kw)
-        self.needs_revision = self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw)
-        if self.needs_revision:
-            self._expand_at(injected_kw)
-        return self.needs_revision
+        else:
+            injected_kw = self._injected_kw(solution, scheduled_kw)
+            self.needs_revision = self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw)
+            if self.needs_revision:
+                self._expand_at(injected_kw)
+        return self.needs_revision or self._grant_relief(solution)
+
+    def _grant_relief(self, solution: QpSolution) -> bool:
+        """Take what a solution needs of the slack variables as given, and return whether it needs any.
+
+        A little more is granted, or any charge from the dearest response up to the penalty would be a multiplier.
+        """
+        if self._slacks is None:
+            return False
+        curtailed_kw, excess_injection_kw, excess_demand_kw = solution.value[np.array(self._slacks)]
+        needed_kw = excess_demand_kw - excess_injection_kw - curtailed_kw
+        is_needed = np.abs(needed_kw) > _SLACK_TOLERANCE * self._power_scale_kw
+        self.relief_kw[self._edges] = is_needed * (
+            needed_kw + np.sign(needed_kw) * _EXTRA_RELIEF * self._power_scale_kw
+        )
+        return bool(is_needed.any())
 
     def _misjudges_limits(self, injected_kw: Array) -> bool:
         """Return whether the schedule breaks a limit, or is held back by a bound although its limit is not reached."""

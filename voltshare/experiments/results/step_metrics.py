@@ -163,6 +163,11 @@ def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
     return metrics
 
 
+def _first_largest(values: Array, tolerance: float) -> Array:
+    """Return the first position along the last axis that ties for the largest, so that rounding does not decide."""
+    return (values >= values.max(axis=-1, keepdims=True) - tolerance).argmax(axis=-1)
+
+
 def _limit_metrics(record: StepRecord) -> dict[str, Any]:
     """Return the margins to the voltage and loading limits, the worst bus and branch, and the binding limits."""
     outcome, flow = record.outcome, record.outcome.phases or record.outcome.flow
@@ -183,12 +188,12 @@ def _limit_metrics(record: StepRecord) -> dict[str, Any]:
     loading_margin = np.where(max_loading > 0, OVERLOAD_WEIGHT * (1 - max_loading / feeder.max_loading_percent), np.inf)
     if loading.any():
         row["worst_branch"] = np.where(
-            max_loading > 0, feeder.network.branch_names[loading.argmax(axis=-1)], ""
+            max_loading > 0, feeder.network.branch_names[_first_largest(loading, 1e-6)], ""
         ).tolist()
     return row | {
         "headroom_pu": np.minimum(-excess_pu.max(axis=-1), loading_margin),
         "overvoltage_pu": over_pu.max(axis=-1, initial=0.0),
         "undervoltage_pu": under_pu.max(axis=-1, initial=0.0),
-        "worst_bus": feeder.network.bus_array[excess_pu.argmax(axis=-1)],
+        "worst_bus": feeder.network.bus_array[_first_largest(excess_pu, 1e-9)],
         "binding": listing((f"{limit['kind']} at {limit['element']}" for limit in binding_limits(outcome)), 5),
     }

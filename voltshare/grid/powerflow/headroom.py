@@ -11,6 +11,7 @@ from voltshare.grid.powerflow.backward_forward_sweep import PowerFlow
 _MAX_SWEEPS, _TOLERANCE_PU = 30, 1e-6
 _COLLAPSED_PU = 0.5  # where the power flow has no solution, voltages are held here, far beyond any limit
 _MIN_VOLTAGE_MARGIN = 0.01
+_MAX_KVAR = 1e12  # stands for unlimited support
 _SUPPORT_DERATING = 0.8  # the share of its linear effect on voltage that counts, as it loads the lines too
 
 
@@ -24,11 +25,13 @@ class LimitMargins(NamedTuple):
 class Headroom:
     """A feeder's margins to its limits, from power flows with the operator's controls at their default settings.
 
-    The voltage change that those controls could make is added to the voltage margin.
+    The voltage change that those controls could make is added to the voltage margin. For reactive support that is a
+    cautious linear estimate, unless `solves_full_support` asks for further power flows with all of it in use.
     """
 
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, solves_full_support: bool = False) -> None:
         self.feeder, self.tree = feeder, feeder.tree
+        self._solves_full_support = solves_full_support and bool(np.any(feeder.node_support_limits))
         ends = self.tree.terminals
         rating_kva = ends.rating_kva * feeder.max_loading_percent / 100
         rated = np.isfinite(rating_kva) & (ends.edge >= 0) & (ends.current_factor != 0)
@@ -49,7 +52,12 @@ class Headroom:
     def margins(self, injection_kva: Array) -> LimitMargins:
         """Return the margins at these injections, which must include the background."""
         voltage, current = self._solve_flows(injection_kva)
-        return LimitMargins(self._flow_margin(voltage, current), self._voltage_margin(np.abs(voltage)))
+        voltage_margin = self._voltage_margin(np.abs(voltage), _SUPPORT_DERATING)
+        if self._solves_full_support:
+            for side, support_kvar in enumerate(np.clip(self.feeder.node_support_limits[::-1], -_MAX_KVAR, _MAX_KVAR)):
+                supported = np.abs(self._solve_flows(injection_kva + 1j * support_kvar[:, None])[0])
+                voltage_margin[side] = np.fmax(voltage_margin[side], self._voltage_margin(supported, 0.0)[side])
+        return LimitMargins(self._flow_margin(voltage, current), voltage_margin)
 
     def power_flows(self, injection_kva: Array) -> PowerFlow:
         """Return the power flows behind those margins, as a batch whose leading axis is the case."""
@@ -76,14 +84,14 @@ class Headroom:
         max_kw = np.sqrt(np.maximum(max_kva**2 - power_kva.imag**2, 0))
         return np.array([max_kw - power_kva.real, max_kw + power_kva.real])
 
-    def _voltage_margin(self, v: Array) -> Array:
+    def _voltage_margin(self, v: Array, support_share: float) -> Array:
         tree, feeder, default = self.tree, self.feeder, self.feeder.default_controls
         low, high = (np.array(feeder.node_voltage_limits) / tree.turns_ratio)[:, :, None]
         # To hold the lower limit the operator raises support and the slack's voltage, and the reverse for the upper.
-        support_kvar = np.abs(np.array(feeder.node_support_limits)[::-1] - default.support_kvar).clip(max=1e12)
+        support_kvar = np.abs(np.array(feeder.node_support_limits)[::-1] - default.support_kvar).clip(max=_MAX_KVAR)
         by_support = tree.path_sums(tree.impedance.imag.clip(min=0)[:, None] * tree.subtree_sums(support_kvar.T)).T
         by_slack = np.abs(feeder.node_slack_limits[::-1] ** 2 - default.slack_pu**2) / 2
-        margin = np.array([v**2 - low**2, high**2 - v**2]) / 2 + (_SUPPORT_DERATING * by_support + by_slack)[:, :, None]
+        margin = np.array([v**2 - low**2, high**2 - v**2]) / 2 + (support_share * by_support + by_slack)[:, :, None]
         # Active power cannot change a node's voltage if there is no resistance on the path to it.
         is_controllable = tree.path_sums(1.0 * (tree.impedance.real > 0)) > 0
         is_limited = np.array([low > 0, np.isfinite(high)]) & is_controllable[:, None]

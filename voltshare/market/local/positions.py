@@ -4,7 +4,8 @@ The network charge applies to all of a prosumer's injection. So it lowers the pr
 amount, and solar turns down where the charge takes more than the sell price gives.
 
 A charge that holds a limit often leaves an offer with a constant price, such as solar, exactly indifferent at a tariff.
-Any power is then a best response, and the offer keeps the one that the auction gave it.
+Any power is then a best response, and the offer keeps the one that the auction gave it. Solar does so only while its
+owner still trades with the utility at that tariff.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,9 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.market.participants import Markets, Offers, Prosumers
 
-_INDIFFERENCE = 1e-4  # as a share of the highest tariff
+# Both are shares of the highest tariff.
+_INDIFFERENCE = 1e-4
+_PREFERENCE = 1e-9  # by which indifferent solar is bid inside the tariffs, so that rounding does not decide
 
 
 class Positions(NamedTuple):
@@ -26,12 +29,12 @@ class Positions(NamedTuple):
     injection_kw: Array
     network_charge: Array  # paid to a prosumer for each kWh that it injects, and by it for each that it draws
     bid_premium: Array  # the charge, plus what a kWh saves of a peak tariff
-    offer_rows: Array  # the rows of `auction_offers` that were flexible
+    offer_rows: Array  # the rows of `auction_offers` that were not accepted in full
     offer_kw: Array  # the power of each of those, above its minimum
 
     def accepted_kw(self, rows: Array) -> Array:
-        """Return the power above their minimum that the auction accepted of these rows of `auction_offers`."""
-        by_row = np.zeros(max(rows.max(initial=0), self.offer_rows.max(initial=0)) + 1)
+        """Return how much above their minimum was accepted of these rows of `auction_offers`; infinite for all."""
+        by_row = np.full(max(rows.max(initial=0), self.offer_rows.max(initial=0)) + 1, np.inf)
         by_row[self.offer_rows] = self.offer_kw
         return by_row[rows]
 
@@ -53,7 +56,8 @@ def _tariffs(prosumers: Prosumers, markets: Markets) -> Array:
 
 
 def _is_indifferent(net_price: Array, tariffs: Array) -> Array:
-    return (np.abs(net_price - tariffs) <= _INDIFFERENCE * np.abs(tariffs).max(initial=0)).any(axis=0)
+    """Return whether each price is at the sell tariff, and whether it is at the buy tariff."""
+    return np.abs(net_price - tariffs) <= _INDIFFERENCE * np.abs(tariffs).max(initial=0)
 
 
 def with_indifferent_offers_fixed(prosumers: Prosumers, markets: Markets, positions: Positions) -> Prosumers:
@@ -61,8 +65,9 @@ def with_indifferent_offers_fixed(prosumers: Prosumers, markets: Markets, positi
     if (offers := prosumers.offers) is None:
         return prosumers
     premium, tariffs = positions.bid_premium[offers.prosumer], _tariffs(prosumers, markets)[:, offers.prosumer]
-    is_fixed = (offers.cost_quadratic == 0) & _is_indifferent(offers.cost_linear - premium, tariffs)
-    power_kw = offers.min_kw + positions.accepted_kw(2 * len(prosumers) + np.arange(len(offers)))
+    is_fixed = (offers.cost_quadratic == 0) & _is_indifferent(offers.cost_linear - premium, tariffs).any(axis=0)
+    accepted_kw = positions.accepted_kw(2 * len(prosumers) + np.arange(len(offers)))
+    power_kw = np.minimum(offers.min_kw + accepted_kw, offers.max_kw)
     min_kw, max_kw = (np.where(is_fixed, power_kw, limit) for limit in (offers.min_kw, offers.max_kw))
     return replace(prosumers, offers=replace(offers, min_kw=min_kw, max_kw=max_kw))
 
@@ -83,8 +88,10 @@ class CommittedProsumers(Prosumers):
     def turn_down_offers(self, markets: Markets) -> Offers:
         """Return the offers of solar that earns nothing at the sell price, once the charge is counted."""
         tariffs, premium = _tariffs(self, markets), self.positions.bid_premium
-        is_indifferent = _is_indifferent(-premium, tariffs)
-        owner = np.flatnonzero(may_turn_down(self, tariffs[0]) & (is_indifferent | (tariffs[0] + premium < 0)))
-        solar_kw, is_fixed = self.solar_kw[owner], is_indifferent[owner]
-        kept_kw = np.minimum(self.positions.accepted_kw(len(self) + owner) - solar_kw, 0)
-        return Offers(owner, 0 * solar_kw, 0 * solar_kw, np.where(is_fixed, kept_kw, -solar_kw), kept_kw * is_fixed)
+        (sell, buy), (at_sell, at_buy) = tariffs, _is_indifferent(-premium, tariffs)
+        kept_kw = np.minimum(self.positions.accepted_kw(len(self) + np.arange(len(self))) - self.solar_kw, 0)
+        min_kw, max_kw = np.where(at_sell, kept_kw, -self.solar_kw * (sell + premium < 0)), kept_kw * at_buy
+        preference = _PREFERENCE * np.abs(tariffs).max()
+        price = np.select([at_sell, at_buy], [sell + premium + preference, buy + premium - preference], 0.0)
+        owner = np.flatnonzero(may_turn_down(self, sell) & (min_kw < 0))
+        return Offers(owner, 0 * owner, price[owner], min_kw[owner], max_kw[owner], billed=False)

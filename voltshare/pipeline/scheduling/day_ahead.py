@@ -20,9 +20,13 @@ from voltshare.market.local.prosumer_supply import ProsumerSupply
 from voltshare.pipeline.scheduling.rolling_horizon import ActiveSchedule, InitialConditions, RollingHorizon
 from voltshare.pipeline.scheduling.schedule_inputs import OfferRanges, ScheduleInputs
 
-_SCARCITY = (
-    "No day-ahead schedule holds the feeder's limits in this step. The network charge is then a scarcity price, here "
-    "up to {:,.4g} per kWh. That can dominate the bills, but it is paid to the network and is not in the total cost."
+_NEEDS_RELIEF = (
+    "No day-ahead schedule keeps the feeder 0.1% inside its limits in this step, on the auction's forecast. The rest "
+    "is left to real time, and has no day-ahead price."
+)
+_HIGH_CHARGE = (
+    "A network charge reaches {:,.4g} per kWh, which is above every tariff. It can dominate the bills, but it is paid "
+    "within the feeder, and so is not in the total cost."
 )
 _NOT_CONVERGED = (
     "The auction's rounds ended before its schedule held the AC limits. Its prices stand, and the limits are kept in "
@@ -63,10 +67,12 @@ class DayAheadAuctions(RollingHorizon):
 
     @property
     def notes(self) -> list[str]:
-        """The notes on the latest step's auction: on its solver, and on limits that it could not hold."""
-        notes = super().notes
-        if self._auction.exceeds_limits[self._period]:
-            notes.append(_SCARCITY.format(np.abs(self._auction.network_charge[:, self._period]).max()))
+        """The notes on the latest step: on the solver, on limits that no schedule holds, and on high charges."""
+        notes, highest_charge = super().notes, np.abs(self._auction.network_charge[:, self._period]).max()
+        if self._auction.needs_relief[self._period]:
+            notes.append(_NEEDS_RELIEF)
+        if highest_charge > np.abs(self.scenario.tariff_ranges).max():
+            notes.append(_HIGH_CHARGE.format(highest_charge))
         if not self._auction.has_converged:
             notes.append(_NOT_CONVERGED)
         return notes

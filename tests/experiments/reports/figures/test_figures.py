@@ -25,10 +25,13 @@ def lines(axes):
 def test_every_named_plot_draws_into_the_users_axes_and_is_documented(street):
     page = (ROOT / "docs" / "studies" / "figures.md").read_text()
     for source, kinds in (
+        (vs.run(street.scenario, design="day-ahead"), ["day-ahead-prices", "network-charges"]),
         (street.results["gs"], catalogue.STEP_PANELS | catalogue.WHOLE_RUN_PANELS),
         (street, comparison_figures.PANELS),
     ):
-        for kind in kinds.keys() - {"violations"}:
+        for kind in (
+            kinds if isinstance(kinds, list) else kinds.keys() - {"violations", "day-ahead-prices", "network-charges"}
+        ):
             axes = (figure := Figure()).subplots()
             assert source.plot(kind, ax=axes) is figure
             assert axes.has_data()

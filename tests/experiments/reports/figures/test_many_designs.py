@@ -51,8 +51,8 @@ def test_designs_with_equal_results_take_turns_on_their_line(dozen):
 
 
 def test_each_design_has_its_own_colour_and_a_row_in_the_table(dozen):
-    assert len({design_style(name)["color"] for name in BUILT_IN_DESIGNS}) == 13
-    assert dozen.to_latex().count("\\\\") == 1 + 13 + 1
+    assert len({design_style(name)["color"] for name in BUILT_IN_DESIGNS}) == 14
+    assert dozen.to_latex().count("\\\\") == 1 + 14 + 1
 
 
 def test_a_swept_key_may_be_quoted_and_its_axis_is_in_words(tmp_path):

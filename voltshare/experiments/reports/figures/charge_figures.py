@@ -65,6 +65,7 @@ def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> N
     ends = np.tile(middle_h, 2), real_time.to_numpy().T.ravel()
     axes.plot(*ends, ".", color=COLOURS[1], markersize=3.5, label="Real-time prices")
     axes.set(xlabel="Hour of the day", ylabel=f"Price ({price_unit(result.scenario)})", xlim=day.edges_h[[0, -1]])
+    axes.locator_params(axis="x", steps=[1, 3, 6, 10])
     axes.set_title(f"Sharing prices, {day.title}")
 
 
@@ -89,6 +90,6 @@ def day_ahead_figure(result: RunRecord, step: int | None = None) -> Figure:
     figure, (above, below) = make_panels(2, 1, 7.5, 5.6, sharex=True, height_ratios=[1, 1.5])
     day_ahead_prices(above, result, step)
     network_charges(below, result, step)
-    above.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    figure.legend(*above.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     above.label_outer()
     return figure

@@ -81,6 +81,8 @@ def curtailment_shares(axes: Any, comparison: ComparisonRecord, step: int | None
     """Plot the share of each prosumer's solar that is curtailed, in falling order, with a line for each design."""
     lines = []
     for label, prosumers in comparison.prosumers[comparison.prosumers.solar_kwh > 0].groupby("label", sort=False):
+        if comparison.results[label].summary.get("scheduled_by") == "auction":
+            continue  # its owners turn most of the solar down themselves, so a line of zeros would mislead
         share = np.sort(100 * prosumers.curtailed_kwh / prosumers.solar_kwh)[::-1]
         lines += axes.plot(np.append(share, share[-1]), drawstyle="steps-post", **design_line_style(label))
     interleave_dashes(lines)
