@@ -24,6 +24,7 @@ from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule
 from voltshare.devices.scheduling.schedule_program import ScheduledDevices, solve_in_rounds
 from voltshare.market.local.positions import Positions
 
+_MAX_ROUNDS = 30  # two or three are usual
 _ACCEPTANCE_TOLERANCE = 1e-6  # as a share of an offer's range
 
 
@@ -60,7 +61,7 @@ def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods:
     """Clear the horizon, in which each prosumer is a group by itself. Only the first `firm_periods` become binding."""
     assert horizon.grid is not None
     network = PricedNetwork(horizon, horizon.grid, firm_periods, _flexible_kw(horizon, devices))
-    program = solve_in_rounds(horizon, devices, network)
+    program = solve_in_rounds(horizon, devices, network, _MAX_ROUNDS)
     assert program.sharing is not None
     solution, charge = program.solution, network.charge[horizon.grid.node] + 0.0
     sell, buy = horizon.price_band
@@ -77,7 +78,7 @@ def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods:
         horizon.offers,
         solution.value[program.offers.column],
         np.count_nonzero(network.relief_kw, axis=0) > 0,
-        has_converged=not network.needs_revision,
+        has_converged=program.is_final,
     )
 
 

@@ -12,8 +12,9 @@ from voltshare.scenarios.timeseries.profiles import Profiles
 
 UNUSED_BY_DESIGN = "Not used by this design:"
 DESIGN_DEPENDENT_KEYS = {key for design in BUILT_IN_DESIGNS.values() for key in design.used_keys}
-_REAL_TIME_KEYS = ("method", "market.objective", "market.price_margin", "market.price_ties")
-_EXCEPTIONS = {"market.objective": ", except for the unit of the marginal values"}
+_REAL_TIME_KEYS = ("method", "market.price_margin", "market.price_ties")
+_REMARKS = {"market.objective": ", except for the unit of the marginal values"}
+_REMARKS_ON_AUCTION = {"market.objective": ", as it always minimises the cost"}
 
 
 def find_incompatibility(design: Design, community: Community, profiles: Profiles) -> str:
@@ -34,7 +35,8 @@ def designs_in_study(design: Design, config: ScenarioConfig) -> list[Design]:
 def notes_on_design(design: Design, config: ScenarioConfig, community: Community, profiles: Profiles) -> Iterator[str]:
     """Yield notes on the keys that the design does not use, and on what a grid code has to assume."""
     used_keys = {key for each in designs_in_study(design, config) for key in each.used_keys}
-    yield from (f"{UNUSED_BY_DESIGN} {name}{_EXCEPTIONS.get(name, '')}." for name in _unused_keys(config, used_keys))
+    remarks = _REMARKS_ON_AUCTION if design.trading.holds_auction else _REMARKS
+    yield from (f"{UNUSED_BY_DESIGN} {name}{remarks.get(name, '')}." for name in _unused_keys(config, used_keys))
     if design.trading.holds_auction and (given := [key for key in _REAL_TIME_KEYS if _is_given(config, key)]):
         yield (
             f"The auction does not use {' or '.join(given)}. That applies only in a step in which one real-time price "

@@ -10,7 +10,7 @@ from helpers import case, command, expected, refusal, street, with_schedule
 from streets import random_run, random_street, with_random_fees
 
 import voltshare as vs
-from voltshare.devices.scheduling import schedule_program
+from voltshare.devices import day_ahead_auction
 from voltshare.experiments.benchmarks.hindsight import combine_subproblems, solve_hindsight
 from voltshare.pipeline.stages import MarketPipeline
 from voltshare.pipeline.world import World
@@ -135,6 +135,56 @@ def test_solar_is_not_turned_down_where_reactive_support_holds_the_voltage():
     assert (summary["status"], summary["turned_down_kwh"]) == ("solved", 0)
 
 
+def test_a_full_battery_that_cannot_respond_brings_no_penalty_into_the_bill():
+    home = {"prosumer": ["a"], "solar_kw": 14.0, "battery_kwh": 4.0, "battery_kw": 3.0}
+    sections = {"battery": {"initial_soc": 1, "policy": "bid"}, "market": {"sell_price": -0.02}, "relief": {}}
+    assert vs.run(street(home, design="day-ahead", **sections)).summary["prosumer_cost"] == pytest.approx(
+        0.28, abs=1e-3
+    )
+
+
+TWO_BRANCHES = {"prosumer": ["roof", "home"], "market": ["u", "v"]}
+
+
+def test_shedding_on_one_branch_leaves_the_schedule_of_another():
+    homes, lines = (
+        TWO_BRANCHES | {"solar_kw": [14.0, 0], "load_kw": [0, 14.0]},
+        [("station", end, 1e-4, 10) for end in "uv"],
+    )
+    summary = vs.run(street(homes, lines, relief={}, design="day-ahead")).summary
+    assert (summary["turned_down_kwh"] + summary["curtailed_kwh"], summary["shed_kwh"]) == pytest.approx(
+        (4, 4), abs=0.02
+    )
+
+
+def test_the_slacks_voltage_has_one_value_for_both_branches():
+    homes, lines = (
+        TWO_BRANCHES | {"solar_kw": [60.0, 0], "load_kw": [0, 33.0]},
+        [("station", end, 0.3, 999) for end in "uv"],
+    )
+    summary = vs.run(
+        street(homes, lines, design="day-ahead").with_values({"grid.slack_range_pu": [0.95, 1.05]})
+    ).summary
+    assert summary["status"] == "solved"
+    assert 18 < summary["turned_down_kwh"] < 20.2
+
+
+@pytest.mark.parametrize(("x_ohm", "max_i_a", "kvar"), [(0.1, 70, 30), (0.1, 999, 100), (0.02, 999, 1000)])
+def test_reactive_support_never_leads_to_more_shedding(x_ohm, max_i_a, kvar):
+    offers = pd.DataFrame({"prosumer": ["a"], "cost_linear": 0.5, "cost_quadratic": 0.0, "min_kw": 0, "max_kw": 20.0})
+    line = pd.DataFrame({"from_bus": ["station"], "to_bus": "street", "r_ohm": 0.3, "x_ohm": x_ohm, "max_i_a": max_i_a})
+    scenario = street({"prosumer": ["a"], "load_kw": 50.0}, design="day-ahead", relief={}, market={"offers": offers})
+    summary = vs.run(scenario.with_values({"grid.source": line, "grid.q_support_kvar": kvar})).summary
+    assert (summary["status"], summary["shed_kwh"]) == ("solved", 0)
+
+
+def test_the_figure_leaves_a_gap_in_time_blank():
+    profiles = pd.DataFrame({"solar": 1.0}, pd.Timestamp("2025-06-01") + pd.to_timedelta([0, 1, 2, 7, 8], "h"))
+    result = vs.run(street(FAR_ROOF, WEAK_LINES, design="day-ahead", time={"profiles": profiles}))
+    is_blank = result.plot("network-charges").axes[0].collections[0].get_array().mask[0]
+    assert list(np.flatnonzero(is_blank)) == [3, 4, 5, 6]
+
+
 def test_no_home_turns_its_solar_down_while_it_buys():
     time, home = {"profiles": pd.DataFrame({"solar": [0, 1, 1]})}, {"prosumer": ["a"], "load_kw": 2.0, "solar_kw": 3.0}
     unforeseen = street(
@@ -148,7 +198,7 @@ def test_no_home_turns_its_solar_down_while_it_buys():
 
 
 def test_an_auction_that_runs_out_of_rounds_says_so(monkeypatch):
-    monkeypatch.setattr(schedule_program, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(day_ahead_auction, "_MAX_ROUNDS", 1)
     assert "rounds ended before" in notes(vs.run(street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={})))
 
 

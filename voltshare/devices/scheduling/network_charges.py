@@ -19,7 +19,7 @@ from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizo
 from voltshare.devices.scheduling.network_constraints import NetworkConstraints
 from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
 from voltshare.devices.scheduling.trade_constraints import pay_for_injections
-from voltshare.grid.powerflow.headroom import Headroom
+from voltshare.grid.powerflow.headroom import HeadroomAtBestControls
 from voltshare.grid.powerflow.sensitivities import loss_sensitivity
 
 _MAX_EXPANSIONS = 5
@@ -36,13 +36,11 @@ class PricedNetwork(NetworkConstraints):
 
     def __init__(self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int, flexible_kw: Array) -> None:
         super().__init__(horizon, grid, firm_periods)
-        self.headroom = Headroom(grid.feeder, solves_full_support=True)
+        self.headroom = HeadroomAtBestControls(grid.feeder)
         self._firm_periods, self._expansions = firm_periods, 0
         self._loss_price = np.maximum(grid.loss_price, _MIN_LOSS_PRICE * horizon.price_scale)
-        # These describe the latest solution.
-        self.charge = np.zeros(self.idle_kva.shape)  # by node and period
+        self.charge = np.zeros(self.idle_kva.shape)  # of the latest solution, by node and period
         self.relief_kw = np.zeros(self.idle_kva.shape)  # the injection that the operator is expected to add, by node
-        self.needs_revision = True
 
         node_kw = sum_by(grid.node, flexible_kw, self.tree.size)
         self._power_scale_kw = max(np.abs(self.idle_kva).max(), node_kw.max()) or 1.0
@@ -71,18 +69,17 @@ class PricedNetwork(NetworkConstraints):
         multiplier = np.zeros(self.charge.shape)
         multiplier[self._edges] = solution.price[self._flow_rows]
         self.charge = multiplier[self.monitored_node] - self._loss_cost
-        if self.relief_kw.any():
-            return False
-        if self._expansions == _MAX_EXPANSIONS:
-            self.needs_revision = super().revise(solution, scheduled_kw)
-        else:
-            injected_kw = self._injected_kw(solution, scheduled_kw)
-            self.needs_revision = self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw)
-            if self.needs_revision:
-                self._expand_at(injected_kw)
-        return self.needs_revision or self._grant_relief(solution)
+        if self._expansions == _MAX_EXPANSIONS or self.relief_kw.any():
+            return super().revise(solution, scheduled_kw)
+        injected_kw = self._injected_kw(solution, scheduled_kw)
+        if is_misjudged := self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw):
+            self._expand_at(injected_kw)
+        return is_misjudged
 
-    def _grant_relief(self, solution: QpSolution) -> bool:
+    def _injected_kw(self, solution: QpSolution, scheduled_kw: Array) -> Array:
+        return super()._injected_kw(solution, scheduled_kw) + self.relief_kw
+
+    def grant_relief(self, solution: QpSolution) -> bool:
         """Take what a solution needs of the slack variables as given, and return whether it needs any.
 
         A little more is granted, or any charge from the dearest response up to the penalty would be a multiplier.
@@ -92,7 +89,7 @@ class PricedNetwork(NetworkConstraints):
         curtailed_kw, excess_injection_kw, excess_demand_kw = solution.value[np.array(self._slacks)]
         needed_kw = excess_demand_kw - excess_injection_kw - curtailed_kw
         is_needed = np.abs(needed_kw) > _SLACK_TOLERANCE * self._power_scale_kw
-        self.relief_kw[self._edges] = is_needed * (
+        self.relief_kw[self._edges] += is_needed * (
             needed_kw + np.sign(needed_kw) * _EXTRA_RELIEF * self._power_scale_kw
         )
         return bool(is_needed.any())

@@ -146,6 +146,10 @@ class NetworkConstraints:
             return True
         return False
 
+    def grant_relief(self, solution: QpSolution) -> bool:
+        """Return whether a final solution's slack variables call for another round. Nobody pays a plan's penalties."""
+        return False
+
     def _injected_kw(self, solution: QpSolution, scheduled_kw: Array) -> Array:
         """Return what a solution injects beyond the idle state, by node and period."""
         return sum_rows_by(self.grid.node, scheduled_kw, self.tree.size) + self._slack_injection_kw(solution)

@@ -68,16 +68,21 @@ class _ExclusivePairs(NamedTuple):
 
 
 def solve_in_rounds(
-    horizon: HorizonData, devices: ScheduledDevices, network: NetworkConstraints | None = None
+    horizon: HorizonData,
+    devices: ScheduledDevices,
+    network: NetworkConstraints | None = None,
+    max_rounds: int = _MAX_ROUNDS,
 ) -> "ScheduleProgram":
     """Solve until the network needs no revision and no exclusive pair is used, or the rounds run out."""
     by_battery, by_group = (2, len(devices.owner), horizon.periods.length), (2, *horizon.buy_price.shape)
     allowed = _ExclusivePairs(np.ones(by_battery, bool), np.ones(by_group, bool), np.ones(by_group, bool))
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(max_rounds):
         program = ScheduleProgram(horizon, devices, network, allowed)
         forbidden = program.variables_to_forbid()
         is_revised = network is not None and network.revise(program.solution, program.injected_kw)
-        if not (is_revised or any(flags.any() for flags in forbidden)):
+        needs_round = is_revised or any(flags.any() for flags in forbidden)
+        if not (needs_round or (network is not None and network.grant_relief(program.solution))):
+            program.is_final = True
             break
         allowed = _ExclusivePairs(*(before & ~now for before, now in zip(allowed, forbidden, strict=True)))
     return program
@@ -89,6 +94,8 @@ def _flag_smaller(first: Array, second: Array, tolerance: Array | float) -> Arra
 
 class ScheduleProgram:
     """The program of one round, which is built and solved on construction."""
+
+    is_final = False  # whether it needed no further round
 
     def __init__(
         self,

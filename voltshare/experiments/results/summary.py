@@ -116,7 +116,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "status": min(set(statuses), key=_WORST_FIRST.index),
         "design": config.design,
         "method": config.method,
-        "objective": config.market.objective,
+        "objective": scenario.options.objective,
         "promises_security": accumulator.promises_security,
         "draw": config.draw,
         "outlook": config.outlook_method if scenario.uses_outlook else None,

@@ -5,7 +5,7 @@ from typing import Any
 
 from voltshare.errors import InputError, suggest
 from voltshare.market.designs import sharing_rules
-from voltshare.market.designs.day_ahead import DayAheadTrading
+from voltshare.market.designs.day_ahead import DayAheadMarket, DayAheadTrading
 from voltshare.market.designs.design import Design
 from voltshare.market.designs.double_auction import DoubleAuction
 from voltshare.market.designs.grid_codes import Envelope, ExportLimit
@@ -40,7 +40,7 @@ _ALTERNATIVE_DESIGNS = (
     ExportLimit("export-limit", "Export limit", "Export limit", NoSharing()),
     Envelope("envelope", "Operating envelope", "Envelope", NoSharing()),
     InverterCurves("inverter-curves", "Inverter curves", "Inverter curves", NoSharing()),
-    Design("day-ahead", "Day-ahead market", "Day-ahead", DayAheadTrading()),
+    DayAheadMarket("day-ahead", "Day-ahead market", "Day-ahead", DayAheadTrading()),
 )
 BUILT_IN_DESIGNS = {design.name: design for design in (*PAPER_DESIGNS, *_ALTERNATIVE_DESIGNS)}
 USER_DESIGNS: dict[str, Design] = {}

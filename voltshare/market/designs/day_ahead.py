@@ -2,7 +2,7 @@
 
 The network charges already price the losses and the limits. So the U-ESM first tries one sharing price for all markets,
 as in the auction, and a forecast that comes true then gives the day-ahead result again. Only if that price breaks a
-limit does it clear as under global sharing (GS), with a price for each market and with relief.
+limit does it clear as global sharing (GS) does under the cost objective, with a price for each market and with relief.
 """
 
 from dataclasses import replace
@@ -15,8 +15,10 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.congestion.delivered_power import DeliveredPower
+from voltshare.market.designs.design import Design
 from voltshare.market.local.curves import BestResponseCurves
 from voltshare.market.operator_problem import OperatorProblem
+from voltshare.market.options import Options
 from voltshare.market.trading import GlobalSharing, Scheduler
 
 _BALANCE_TOLERANCE = 5e-7  # relative to the prosumers' total power; the check of the equilibrium allows twice as much
@@ -27,7 +29,7 @@ class DayAheadTrading(GlobalSharing):
 
     holds_auction = True
     can_batch = False
-    used_keys = (*(key for key in GlobalSharing.used_keys if key != "schedule.by"), "day_ahead.hours")
+    used_keys = (*sorted({*GlobalSharing.used_keys} - {"schedule.by", "market.objective"}), "day_ahead.hours")
 
     def scheduler(self, requested: str) -> Scheduler:
         """Return the auction, which schedules all devices."""
@@ -42,6 +44,14 @@ class DayAheadTrading(GlobalSharing):
         if not problem.method.is_built_in:
             return super().clear(problem)
         return problem.clear_on_curves(partial(_clear_in_real_time, problem))
+
+
+class DayAheadMarket(Design):
+    """The design that trades by `DayAheadTrading`."""
+
+    def adjust_options(self, options: Options) -> Options:
+        """Return the options with the cost objective. For the least loss, the U-ESM would undo the auction."""
+        return replace(options, objective="cost")
 
 
 def _clear_in_real_time(problem: OperatorProblem, curves: BestResponseCurves) -> Clearing:

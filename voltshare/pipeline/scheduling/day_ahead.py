@@ -26,11 +26,12 @@ _NEEDS_RELIEF = (
 )
 _HIGH_CHARGE = (
     "A network charge reaches {:,.4g} per kWh, which is above every tariff. It can dominate the bills, but it is paid "
-    "within the feeder, and so is not in the total cost."
+    "within the feeder, and so is not in the total cost. Where deadlines are missed, waiting_loads.missed_per_kwh "
+    "sets it."
 )
 _NOT_CONVERGED = (
-    "The auction's rounds ended before its schedule held the AC limits. Its prices stand, and the limits are kept in "
-    "real time."
+    "The auction's rounds ended before its schedule was final. Its charges may be wrong, and so may the bills. The "
+    "limits are still kept in real time."
 )
 
 

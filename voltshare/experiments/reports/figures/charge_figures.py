@@ -20,8 +20,8 @@ _MAX_BUS_LABELS = 8
 class _Day(NamedTuple):
     """The steps of one calendar day."""
 
-    steps: Array
-    edges_h: Array  # the hour of the day at which each step starts, and the last one ends
+    steps: Array  # by interval; -1 in a gap between steps
+    edges_h: Array  # the hour of the day at which each interval starts, and the last one ends
     title: str
 
 
@@ -34,9 +34,11 @@ def _chosen_day(result: RunRecord, step: int | None) -> _Day:
         step = int(result.per_step("prosumers", ["network_charge"], ["min", "max"]).abs().max(axis=1).idxmax())
     result.at_step("prosumers", step)  # this refuses a step without a clearing
     day, second = np.divmod(step_start_seconds(scenario, len(result.steps)), DAY_S)
-    steps = np.flatnonzero(day == day[step])
-    # The hour that repeats when the clocks go back is drawn with no width.
-    edges_h = np.maximum.accumulate(np.append(second[steps], second[steps[-1]] + scenario.hours * HOUR_S)) / HOUR_S
+    on_day = np.flatnonzero(day == day[step])
+    interval = ((second[on_day] - second[on_day].min()) / HOUR_S / scenario.hours).round().astype(int)
+    steps = np.full(interval.max() + 1, -1)
+    steps[interval] = on_day  # of the hour that repeats when the clocks go back, the second is shown
+    edges_h = second[on_day].min() / HOUR_S + scenario.hours * np.arange(len(steps) + 1)
     is_dated = scenario.profiles.timeline.dated
     title = str(pd.Timestamp(day[step] * DAY_S, unit="s").date()) if is_dated else f"day {day[step] - day[0] + 1:.0f}"
     return _Day(steps, edges_h, title)
@@ -53,19 +55,19 @@ def _by_step_and_prosumer(result: RunRecord, column: str, day: _Day) -> Array:
 def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> None:
     """Plot a day's day-ahead price and the range of its real-time prices, between the tariffs."""
     day = _chosen_day(result, step)
-    steps = result.steps.iloc[day.steps]
+    steps = result.steps.reindex(day.steps)
     for tariff, label in ((steps.buy_price, "Tariffs"), (steps.sell_price, None)):
         axes.stairs(tariff, day.edges_h, baseline=None, color="0.3", linestyle="--", linewidth=0.9, label=label)
     price = _by_step_and_prosumer(result, "day_ahead_price", day)[:, 0]
     colour = design_style(result.summary["design"])["color"]
     axes.stairs(price, day.edges_h, baseline=None, color=colour, linewidth=2, label="Day-ahead price")
-    real_time = result.per_step("markets", ["sharing_price"], ["min", "max"]).sharing_price.iloc[day.steps]
+    real_time = result.per_step("markets", ["sharing_price"], ["min", "max"]).sharing_price.reindex(day.steps)
     middle_h = (day.edges_h[:-1] + day.edges_h[1:]) / 2
     axes.vlines(middle_h, real_time["min"], real_time["max"], color=COLOURS[1], linewidth=0.8)
     ends = np.tile(middle_h, 2), real_time.to_numpy().T.ravel()
     axes.plot(*ends, ".", color=COLOURS[1], markersize=3.5, label="Real-time prices")
     axes.set(xlabel="Hour of the day", ylabel=f"Price ({price_unit(result.scenario)})", xlim=day.edges_h[[0, -1]])
-    axes.locator_params(axis="x", steps=[1, 3, 6, 10])
+    axes.locator_params(axis="x", steps=[1, 3, 6, 10], integer=True)
     axes.set_title(f"Sharing prices, {day.title}")
 
 
