@@ -27,6 +27,7 @@ def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatc
         blocks("README.md", "python")
         + blocks("docs/studies/figures.md", "python")
         + blocks("docs/concepts/benchmarks.md", "python")
+        + blocks("docs/concepts/day-ahead.md", "python")
     ) + [
         block
         for page in (*(ROOT / "docs" / "extending").glob("*.md"), "docs/concepts/alternative-designs.md")
@@ -65,6 +66,16 @@ def test_scenarios_in_the_docs_clear(page, tmp_path):
     ((_, text),) = blocks(page, "toml")
     (tmp_path / "scenario.toml").write_text(text)
     assert vs.run(tmp_path).status == "solved"
+
+
+@pytest.mark.long
+def test_the_study_of_who_schedules_has_the_costs_that_its_page_gives(tmp_path):
+    pytest.importorskip("simbench")
+    ((_, text),) = blocks("docs/studies/plan-or-market.md", "toml")
+    (tmp_path / "scenario.toml").write_text(text)
+    summary = vs.run(tmp_path, design="day-ahead").summary
+    assert (summary["status"], summary["curtailed_kwh"]) == ("solved", 0)
+    assert (summary["total_cost"], summary["network_rent"]) == pytest.approx((-590.75, 161.07), rel=5e-3)
 
 
 def test_the_table_of_keys_is_current():

@@ -1,5 +1,7 @@
 """`schedule.by`: what each scheduler knows, and that reports name it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,13 +50,13 @@ def test_a_household_acts_on_yesterdays_prices_and_not_on_its_neighbours_data(de
         ("gs", "household", "household"),
         ("ls", "operator", "community"),
         ("ns", "community", "household"),
-        ("day-ahead", "operator", "auction"),
+        ("day-ahead", "operator", "day-ahead"),
     ],
 )
 def test_a_run_says_who_scheduled(design, by, scheduler):
     result = vs.run(vs.load_scenario("solar-street", {"design": design, "schedule.by": by, "time.steps": 2}))
     assert result.summary["scheduled_by"] == scheduler
-    assert f"{scheduler} schedules" in " ".join(result.summary["notes"])
+    assert re.search(f"{scheduler}( auction)? schedules", " ".join(result.summary["notes"]))
     assert scheduler in result.to_latex()
 
 

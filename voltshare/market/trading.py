@@ -22,7 +22,7 @@ class Scheduler(StrEnum):
     OPERATOR = "operator"  # one plan, which knows everyone's data and the feeder's limits
     COMMUNITY = "community"  # one plan for all who share, which knows their data and no limits
     HOUSEHOLD = "household"  # each prosumer, on its own data
-    AUCTION = "auction"  # each prosumer, at the prices of a day-ahead auction
+    DAY_AHEAD = "day-ahead"  # each prosumer, at the prices of a day-ahead auction
 
 
 class TradingScheme:

@@ -33,7 +33,7 @@ def _scheduler_class(scenario: Scenario, in_market: bool) -> type[RollingHorizon
     """Return the class that makes the schedules. Households that see only tariffs need no class of their own."""
     if not (in_market and scenario.design.trading.schedules_jointly):
         return RollingHorizon
-    by_scheduler = {Scheduler.HOUSEHOLD: HouseholdSchedules, Scheduler.AUCTION: DayAheadAuctions}
+    by_scheduler = {Scheduler.HOUSEHOLD: HouseholdSchedules, Scheduler.DAY_AHEAD: DayAheadAuctions}
     return by_scheduler.get(scenario.scheduler, RollingHorizon)
 
 

@@ -14,7 +14,7 @@ _DESCRIPTIONS = {
     "limits. The result includes that plan's gain. To see what prices alone reach, set schedule.by.",
     Scheduler.COMMUNITY: "Each community schedules its devices, with one plan that knows its members' data but not the "
     "feeder's limits.",
-    Scheduler.AUCTION: "A day-ahead auction schedules the trades and devices, at prices and network charges to which "
+    Scheduler.DAY_AHEAD: "A day-ahead auction schedules the trades and devices, at prices and network charges to which "
     "each prosumer's schedule is its best response.",
 }
 

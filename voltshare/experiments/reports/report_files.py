@@ -37,6 +37,7 @@ from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.studies.study_record import StudyRecord
 from voltshare.market.designs.catalogue import PAPER_DESIGNS, USER_DESIGNS
 from voltshare.market.methods import USER_METHODS
+from voltshare.market.trading import Scheduler
 from voltshare.scenarios.resolved_scenario import versions
 from voltshare.scenarios.scenario import Scenario
 
@@ -116,7 +117,7 @@ def _day_ahead_sections(results: Iterable[RunRecord], folder: Path) -> list[Repo
     return [
         figure_section("The day-ahead market", day_ahead_figure(result), folder / "day-ahead", caption)
         for result in results
-        if result.summary.get("scheduled_by") == "auction" and result.summary["steps_cleared"]
+        if result.summary.get("scheduled_by") == Scheduler.DAY_AHEAD and result.summary["steps_cleared"]
     ]
 
 

@@ -33,7 +33,7 @@ class DayAheadTrading(GlobalSharing):
 
     def scheduler(self, requested: str) -> Scheduler:
         """Return the auction, which schedules all devices."""
-        return Scheduler.AUCTION
+        return Scheduler.DAY_AHEAD
 
     def clear(self, problem: OperatorProblem) -> Clearing:
         """Return the clearing at one price if that is secure, or else that of GS. A user's method always clears."""

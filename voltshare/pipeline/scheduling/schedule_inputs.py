@@ -128,7 +128,7 @@ class ScheduleInputs:
             surplus_kw=np.column_stack([data.surplus_kw for data in step_data]) + extra_kw,
             offers=offers.select(self.group[offers.prosumer] >= 0),
             unbilled_prices=scenario.unbilled_prices,
-            grid=self._network_horizon(step_data) if self._by in (Scheduler.OPERATOR, Scheduler.AUCTION) else None,
+            grid=self._network_horizon(step_data) if self._by in (Scheduler.OPERATOR, Scheduler.DAY_AHEAD) else None,
             fee=fee,
             peaks=self._peak_horizon(steps, peak_kw),
         )

@@ -12,6 +12,7 @@ from voltshare.experiments.reports.figures.drawing import bus_distances, centred
 from voltshare.experiments.reports.figures.series_figures import step_start_seconds
 from voltshare.experiments.reports.labels import COLOURS, design_style, price_unit
 from voltshare.experiments.results.run_record import RunRecord
+from voltshare.market.trading import Scheduler
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 
 _MAX_BUS_LABELS = 8
@@ -28,7 +29,7 @@ class _Day(NamedTuple):
 def _chosen_day(result: RunRecord, step: int | None) -> _Day:
     """Return the day of a step, by default of the one with the largest network charge."""
     scenario = result.scenario
-    if result.summary.get("scheduled_by") != "auction":
+    if result.summary.get("scheduled_by") != Scheduler.DAY_AHEAD:
         raise InputError("Only the design 'day-ahead' has day-ahead prices and network charges to plot.")
     if step is None:
         step = int(result.per_step("prosumers", ["network_charge"], ["min", "max"]).abs().max(axis=1).idxmax())

@@ -23,6 +23,7 @@ from voltshare.experiments.reports.labels import MANY_DESIGNS, design_line_style
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.results.result_tables import PHASE_COLUMNS
 from voltshare.experiments.results.run_record import RunRecord, find_tightest_step
+from voltshare.market.trading import Scheduler
 
 
 def _compared_results(comparison: ComparisonRecord) -> dict[str, RunRecord]:
@@ -81,7 +82,7 @@ def curtailment_shares(axes: Any, comparison: ComparisonRecord, step: int | None
     """Plot the share of each prosumer's solar that is curtailed, in falling order, with a line for each design."""
     lines = []
     for label, prosumers in comparison.prosumers[comparison.prosumers.solar_kwh > 0].groupby("label", sort=False):
-        if comparison.results[label].summary.get("scheduled_by") == "auction":
+        if comparison.results[label].summary.get("scheduled_by") == Scheduler.DAY_AHEAD:
             continue  # its owners turn most of the solar down themselves, so a line of zeros would mislead
         share = np.sort(100 * prosumers.curtailed_kwh / prosumers.solar_kwh)[::-1]
         lines += axes.plot(np.append(share, share[-1]), drawstyle="steps-post", **design_line_style(label))

@@ -30,6 +30,7 @@ from voltshare.experiments.studies.benchmark_runs import case_values
 from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
 from voltshare.market.designs.catalogue import PAPER_DESIGNS
+from voltshare.market.trading import Scheduler
 from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
@@ -103,7 +104,7 @@ def _cheapest_secure_design(comparison: ComparisonRecord, table: pd.DataFrame) -
     sentences = [f"{design_name(best)} has the least {metric} of the secure designs: {amount}."]
     if comparison.has_ledger and saving > 0:
         sentences.append(_source_of_gain(table.transfer[best] / saving))
-    if comparison.results[best].summary.get("scheduled_by") == "operator":
+    if comparison.results[best].summary.get("scheduled_by") == Scheduler.OPERATOR:
         sentences.append("Its devices follow the operator's central plan.")
     if tied := [short_name(label) for label in cheapest if label not in (*_PAPER_DESIGNS, best) and ":" not in label]:
         sentences.append(f"The cost is the same under {join_with_and(tied, 20)}.")
