@@ -142,17 +142,20 @@ def voltage(axes: Any, result: RunRecord, step: int | None = None) -> None:
 
 
 def relief_kw(result: RunRecord, name: str = "curtailed") -> pd.Series:
-    """Return the power that was `curtailed`, `dimmed` or `shed` in each step, or zeros if the result lacks it."""
+    """Return the power that was `curtailed`, `dimmed` or the like in each step, or zeros if the result lacks it."""
     return result.steps.get(f"{name}_kwh", 0 * result.steps.loss_kw) / result.scenario.hours
 
 
 def curtailment(axes: Any, result: RunRecord, step: int | None = None) -> None:
-    """Plot the curtailed, dimmed and shed power over time, stacked."""
+    """Plot the power that is curtailed, turned down, dimmed and shed over time, stacked."""
     below = 0 * relief_kw(result)  # stacked, so that none hides another
-    for name, colour in (("curtailed", _colour(result)), ("dimmed", "#882255"), ("shed", COLOURS[5])):
+    colours = {"curtailed": _colour(result), "turned_down": "#C9A800", "dimmed": "#882255", "shed": COLOURS[5]}
+    for name, colour in colours.items():
         if name == "curtailed" or relief_kw(result, name).any():
             power_kw = relief_kw(result, name)
-            draw_stairs(axes, result.scenario, below + power_kw, below, color=colour, label=name.title())
+            draw_stairs(
+                axes, result.scenario, below + power_kw, below, color=colour, label=name.replace("_", " ").capitalize()
+            )
             below = below + power_kw
     axes.set(ylabel="Relief (kW)", ylim=(0, None))
 
@@ -211,7 +214,7 @@ def calendar_map(axes: Any, result: RunRecord, metric: str) -> None:
 def series_figure(result: RunRecord, step: int | None = None) -> Figure:
     """Plot a run over time: as time series for up to 15 days, and beyond that as duration curves and heat maps."""
     scenario, has_ratings = result.scenario, result.steps.max_loading_percent.notna().any()
-    has_relief = scenario.options.has_relief or bool(relief_kw(result, "dimmed").any())
+    has_relief = scenario.options.has_relief or any(relief_kw(result, name).any() for name in ("dimmed", "turned_down"))
     if len(result.steps) * scenario.hours > _LONG_RUN_HOURS:
         curtails, has_prices = bool(relief_kw(result).any()), bool(_price_range(result)["max"].notna().any())
         metrics = ["loading"] * int(has_ratings) + ["voltage"] + ["curtailment"] * curtails + ["price"] * has_prices

@@ -39,7 +39,7 @@ _MAX_CASES = 32  # a study's input notes are collected from at most this many ca
 _PAPER_DESIGNS = [design.name for design in PAPER_DESIGNS]
 _RELIEF_PHRASES = {
     "curtailed_kwh": "curtailing {} kWh of solar",
-    "turned_down_kwh": "with {} kWh of solar turned down by its owners",
+    "turned_down_kwh": "having owners turn down {} kWh of solar",
     "dimmed_kwh": "dimming devices by {} kWh",
     "shed_kwh": "shedding {} kWh of load",
 }
