@@ -27,7 +27,8 @@ SHOWS = {
     "hosting_capacity": lambda names: 0.5 < names["capacity"]["idle"] < names["capacity"]["bid"] < 1,
     "three_phases": lambda names: (names["capacity"].balanced > 1.2 * names["capacity"].three_phases).all(),
     "network_fees": lambda names: (
-        (report := (names["study"].folder / "report.html").read_text()).count("stops paying between a fee") == 2
+        (report := (names["study"].folder / "report.html").read_text()).count("<li>LS stops paying between a fee") == 1
+        and report.count("<li>GS stops paying between a fee") == 1
         and "When sharing pays" in report
         and names["income"].ls[0.0] < names["income"].ns[0.0] == pytest.approx(names["income"].ls[0.32], rel=1e-3)
     ),

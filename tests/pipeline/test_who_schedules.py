@@ -67,8 +67,8 @@ def test_comparisons_studies_and_searches_say_it_too_and_the_planner_keeps_its_p
     assert "GS and GS-NVC: The operator schedules" in " ".join(planned.notes)
     assert "Scheduled by" in by_households.to_latex()
     assert by_households.table.total_cost["planner"] == planned.table.total_cost["planner"]
-    vs.sweep(alone.with_values({"sweep": {"market.solar_scale": [1]}}), tmp_path, workers=1)
-    assert "the run has no second day" in (tmp_path / "report.html").read_text()
+    vs.sweep(alone.with_values({"sweep": {"design": ["gs", "day-ahead"]}}), tmp_path, workers=1)
+    assert "the run has no second day. Day-ahead: A day-ahead auction" in (tmp_path / "report.html").read_text()
     assert "NS: Each household schedules" in " ".join(vs.hosting_capacity(scenario, designs=["ns"], draws=1).notes)
 
 

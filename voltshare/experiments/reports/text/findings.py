@@ -34,6 +34,7 @@ from voltshare.market.trading import Scheduler
 from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.scheduling_notes import describe_scheduler
 
 _MAX_CASES = 32  # a study's input notes are collected from at most this many cases
 _PAPER_DESIGNS = [design.name for design in PAPER_DESIGNS]
@@ -261,12 +262,24 @@ def _case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
     cases, by_kind = scenario.config.cases, dict[str, list[str]]()
     cases = [cases[index] for index in np.unique(np.linspace(0, len(cases) - 1, _MAX_CASES).round().astype(int))]
     inputs_set = sorted({name for names in runs.get("inputs_set", pd.Series()).dropna() for name in names.split()})
-    for case in map(scenario.with_values, map(case_values, cases)):
+    designs_by_scheduler_note: dict[str, list[str]] = {}
+    for values in cases:
+        case = scenario.with_values(case_values(values))
         drawn = case.for_draw(case.draws[0]) if case.draws else case
+        scheduler_notes = list(describe_scheduler(drawn))
+        for note in scheduler_notes if values.get("design") not in BENCHMARKS else ():
+            designs_by_scheduler_note.setdefault(note, []).append(short_name(case.config.design))
         for note in (*notes_on_unequal_terms(runs, case), *case.notes, *assumptions(drawn, inputs_set)):
-            by_kind.setdefault(re.sub(r"[\d.,]+", "", note), []).append(note)
+            if note not in scheduler_notes:
+                by_kind.setdefault(re.sub(r"[\d.,]+", "", note), []).append(note)
     notes = list(notes_on_agents(inputs_set, _inputs_differ(runs, scenario), bool(runs.design.isin(BENCHMARKS).any())))
     for similar in by_kind.values():
         common = [note for note in dict.fromkeys(similar) if similar.count(note) == len(cases)]
         notes += common + [f"In some cases: {note}" for note in similar if note not in common][:1]
-    return notes
+    return notes + _who_schedules(designs_by_scheduler_note)
+
+
+def _who_schedules(designs_by_note: dict[str, list[str]]) -> list[str]:
+    """Join the notes on who schedules into one, in which each follows the names of the designs that it applies to."""
+    parts = [f"{join_with_and(dict.fromkeys(designs), 20)}: {note}" for note, designs in designs_by_note.items()]
+    return [" ".join(parts)] if parts else []
