@@ -65,7 +65,7 @@ def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods:
     assert program.sharing is not None
     solution, charge = program.solution, network.charge[horizon.grid.node] + 0.0
     sell, buy = horizon.price_band
-    # Where nobody shares, any price in a range is a multiplier. Its part within the tariffs is meant.
+    # Where nobody shares, a whole range of prices clears the auction, so we choose one between the tariffs.
     price = np.clip(solution.price[program.sharing.total], sell.min(axis=0), buy.max(axis=0))
     premium = charge + program.value_behind_meters
     energy_value = np.clip(solution.price[program.balances.rows], sell, buy) + premium

@@ -10,7 +10,7 @@ Under bill sharing over the period it has that rule's two prices.
 Its load, its solar, your own devices and any curtailment or shedding stay as they were billed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ _OTHER_COLUMNS = ("offers_cost", "sharing_income", "network_charge", "stored_kwh
 _OFFER_INPUTS = {"capacity_kw", "cost_linear", "cost_quadratic"}
 
 
-class _Conduct(NamedTuple):
+class _Decisions(NamedTuple):
     """What prosumers do over a run. The powers are by prosumer and step, and the rest by prosumer."""
 
     shared_kw: Array
@@ -76,16 +76,16 @@ def _regret(run: "_RealisedRun", prosumers: Array) -> Array:
     program = solve_in_rounds(horizon, devices)
     if not program.solution.is_optimal:
         raise InputError("The regret cannot be computed, as the solver did not find a prosumer's best schedule.")
-    best = _best_conduct(program, run.least_offers_cost(prosumers))
-    saving = _cost(run.conduct(prosumers), horizon, devices) - _cost(best, horizon, devices)
+    best = _best_decisions(program, run.least_offers_cost(prosumers))
+    saving = _cost(run.decisions(prosumers), horizon, devices) - _cost(best, horizon, devices)
     return np.maximum(saving, 0)  # keeping its schedule is one of its choices
 
 
-def _best_conduct(program: ScheduleProgram, least_offers_cost: Array) -> _Conduct:
+def _best_decisions(program: ScheduleProgram, least_offers_cost: Array) -> _Decisions:
     horizon, devices, value = program.horizon, program.devices, program.solution.value
     hours, count, owner = horizon.periods.hours, len(horizon.group), program.devices.windows.prosumer
     offers_cost = sum_by(horizon.offers.prosumer, horizon.offers.cost(value[program.offers.column]), count)
-    return _Conduct(
+    return _Decisions(
         program.shared_kw,
         program.net_sold_kw,
         offers_cost=least_offers_cost + hours * offers_cost,
@@ -95,9 +95,9 @@ def _best_conduct(program: ScheduleProgram, least_offers_cost: Array) -> _Conduc
     )
 
 
-def _cost(conduct: _Conduct, horizon: HorizonData, devices: ScheduledDevices) -> Array:
+def _cost(decisions: _Decisions, horizon: HorizonData, devices: ScheduledDevices) -> Array:
     """Return each prosumer's cost over the run, without what no schedule changes, such as a rebate."""
-    sharing, shared_kw, sold_kw = horizon.sharing, conduct.shared_kw, conduct.net_sold_kw
+    sharing, shared_kw, sold_kw = horizon.sharing, decisions.shared_kw, decisions.net_sold_kw
     assert sharing is not None
     assert sharing.price is not None
     injection_kw, prices = shared_kw + sold_kw, horizon.unbilled_prices
@@ -107,13 +107,13 @@ def _cost(conduct: _Conduct, horizon: HorizonData, devices: ScheduledDevices) ->
         + np.maximum(-shared_kw, 0) * sharing.fee
         - injection_kw * horizon.network_charge
     )
-    cost = horizon.periods.hours * per_hour.sum(axis=1) + conduct.offers_cost
+    cost = horizon.periods.hours * per_hour.sum(axis=1) + decisions.offers_cost
     if (peaks := horizon.peaks) is not None:
         for month, price_per_kw in enumerate(peaks.price_per_kw.T):
             cost += price_per_kw * (-injection_kw[:, peaks.month == month]).max(axis=1, initial=0)
     one_way = sum_by(devices.owner, np.sqrt(devices.batteries.efficiency), len(cost))
-    unbilled = prices.missed * conduct.missed_kwh + horizon.deferred_price * conduct.due_kwh
-    return cost + unbilled - prices.stored * one_way * conduct.stored_kwh
+    unbilled = prices.missed * decisions.missed_kwh + horizon.deferred_price * decisions.due_kwh
+    return cost + unbilled - prices.stored * one_way * decisions.stored_kwh
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +149,9 @@ class _RealisedRun:
     def _select(self, prosumers: Array) -> dict[str, Array]:
         return {name: values[prosumers] for name, values in self.columns.items()}
 
-    def conduct(self, prosumers: Array) -> _Conduct:
+    def decisions(self, prosumers: Array) -> _Decisions:
         own = self._select(prosumers)
-        return _Conduct(
+        return _Decisions(
             own["shared_kw"],
             own["sold_kw"] - own["bought_kw"],
             own["offers_cost"].sum(axis=1),
@@ -167,7 +167,7 @@ class _RealisedRun:
         windows = scenario.charging_windows or ChargingWindows.empty()
         windows = windows.select(windows.open_between(0, scenario.steps * scenario.hours))
         windows = windows.select(np.isin(windows.prosumer, prosumers))
-        windows = ChargingWindows(**vars(windows) | {"prosumer": windows.prosumer - prosumers[0]})
+        windows = replace(windows, prosumer=windows.prosumer - prosumers[0])
         return ScheduledDevices(owner, batteries.select(owner), windows)
 
     def _offers(self, prosumers: Array) -> Offers:

@@ -33,7 +33,10 @@ class Positions(NamedTuple):
     offer_kw: Array  # the power of each of those, above its minimum
 
     def accepted_kw(self, rows: Array) -> Array:
-        """Return how much above their minimum was accepted of these rows of `auction_offers`; infinite for all."""
+        """Return the power above its minimum that the auction accepted from each of these rows of `auction_offers`.
+
+        The value is infinite for an offer that was accepted in full.
+        """
         by_row = np.full(max(rows.max(initial=0), self.offer_rows.max(initial=0)) + 1, np.inf)
         by_row[self.offer_rows] = self.offer_kw
         return by_row[rows]

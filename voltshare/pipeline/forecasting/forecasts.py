@@ -61,7 +61,7 @@ def _from_yesterday(world: World, steps: range) -> list[StepForecast]:
 def previous_day_steps(scenario: Scenario, steps: range, default: int | None = None) -> Array:
     """Return, for each step after the first, the latest step up to the first at the same time of day.
 
-    Where there is none, return `default`, which is by default the first step.
+    Where there is none, return `default`, or the first step if no default is given.
     """
     length_s, timestamps_s = scenario.hours * HOUR_S, scenario.profiles.timeline.start_s
     start_s = length_s * np.arange(steps.stop) if timestamps_s is None else timestamps_s[: steps.stop]

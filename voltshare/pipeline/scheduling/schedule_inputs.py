@@ -191,7 +191,7 @@ class ScheduleInputs:
         powers_kw = (kw.reshape(len(steps), -1) for kw in (prosumers.net_load_kw, surplus_kw, ranges.curtailable_kw))
         fixed_kva = np.broadcast_to(curtailable.feeder_with_kvar(feeder).background_kva, (len(steps), feeder.tree.size))
         tariffs = np.reshape([markets.capped_sell_price, markets.buy_price], (2, len(steps), -1)).swapaxes(0, 1)
-        loss_price = np.broadcast_to(self.scenario.options.loss_price or tariffs[:, 1].mean(axis=1), len(steps))
+        loss_price = np.broadcast_to(self.scenario.options.price_of_loss(markets), len(steps))
         offers = _offers_by_step(ranges, steps, len(self.scenario.community.prosumers))
         return list(map(_StepData, *powers_kw, fixed_kva, tariffs, loss_price, offers))
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.experiments.reports.figures.drawing import bus_distances, centred_scale, make_panels, report_style
-from voltshare.experiments.reports.figures.series_figures import step_start_seconds
+from voltshare.experiments.reports.figures.series_figures import sharing_price_range, step_start_seconds
 from voltshare.experiments.reports.labels import COLOURS, design_style, price_unit
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.market.trading import Scheduler
@@ -62,7 +62,7 @@ def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> N
     price = _by_step_and_prosumer(result, "day_ahead_price", day)[:, 0]
     colour = design_style(result.summary["design"])["color"]
     axes.stairs(price, day.edges_h, baseline=None, color=colour, linewidth=2, label="Day-ahead price")
-    real_time = result.per_step("markets", ["sharing_price"], ["min", "max"]).sharing_price.reindex(day.steps)
+    real_time = sharing_price_range(result).reindex(day.steps)
     middle_h = (day.edges_h[:-1] + day.edges_h[1:]) / 2
     axes.vlines(middle_h, real_time["min"], real_time["max"], color=COLOURS[1], linewidth=0.8)
     ends = np.tile(middle_h, 2), real_time.to_numpy().T.ravel()

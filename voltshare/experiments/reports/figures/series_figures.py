@@ -76,7 +76,8 @@ def format_date_axis(axes: Any) -> None:
     axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
 
 
-def _price_range(result: RunRecord) -> pd.DataFrame:
+def sharing_price_range(result: RunRecord) -> pd.DataFrame:
+    """Return the lowest and the highest sharing price of each step."""
     return result.per_step("markets", ["sharing_price"], ["min", "max"]).sharing_price
 
 
@@ -100,7 +101,7 @@ def power(axes: Any, result: RunRecord, step: int | None = None) -> None:
 
 def prices(axes: Any, result: RunRecord, step: int | None = None) -> None:
     """Plot the range of the markets' sharing prices over time, with the buy and sell prices."""
-    scenario, band = result.scenario, _price_range(result)
+    scenario, band = result.scenario, sharing_price_range(result)
     for name, label in (("buy_price", "Tariffs"), ("sell_price", None)):
         # The steps have the markets' mean, with any tariff that was set. Those of the first release have none.
         tariff = result.steps.get(name, getattr(scenario.profiles, name))
@@ -164,7 +165,7 @@ STEP_METRICS: dict[str, tuple[Callable[[RunRecord], Any], str]] = {
     "loading": (lambda result: result.steps.max_loading_percent, "Highest loading (%)"),
     "voltage": (lambda result: result.steps.v_max_pu, "Highest voltage (p.u.)"),
     "curtailment": (relief_kw, "Curtailed (kW)"),
-    "price": (lambda result: _price_range(result).mean(axis=1), "Mid-range sharing price\n(per kWh)"),
+    "price": (lambda result: sharing_price_range(result).mean(axis=1), "Mid-range sharing price\n(per kWh)"),
 }
 
 
@@ -216,7 +217,7 @@ def series_figure(result: RunRecord, step: int | None = None) -> Figure:
     scenario, has_ratings = result.scenario, result.steps.max_loading_percent.notna().any()
     has_relief = scenario.options.has_relief or any(relief_kw(result, name).any() for name in ("dimmed", "turned_down"))
     if len(result.steps) * scenario.hours > _LONG_RUN_HOURS:
-        curtails, has_prices = bool(relief_kw(result).any()), bool(_price_range(result)["max"].notna().any())
+        curtails, has_prices = bool(relief_kw(result).any()), bool(sharing_price_range(result)["max"].notna().any())
         metrics = ["loading"] * int(has_ratings) + ["voltage"] + ["curtailment"] * curtails + ["price"] * has_prices
         figure, axes = make_panels(len(metrics), 2, 10, 2.5 * len(metrics), width_ratios=[1, 2.2])
         for (left, right), metric in zip(axes.reshape(-1, 2), metrics, strict=True):
