@@ -1,11 +1,10 @@
 """OpenDSS's own engine as an oracle. It runs the file as it is, and shares no code with our reader."""
 
+import dss
 import numpy as np
 import pandas as pd
-import pytest
 from helpers import CASES
 
-dss = pytest.importorskip("dss")
 STREET = (CASES / "phases" / "feeder.dss").read_text()
 PHASE_COLUMNS = ["v_a_pu", "v_b_pu", "v_c_pu"]
 

@@ -141,7 +141,6 @@ def test_workers_take_market_classes_and_a_study_notices_when_they_change(tmp_pa
 
 
 def test_a_prosumer_reads_its_bus_and_the_voltage_of_its_own_phase():
-    pytest.importorskip("dss")
     model = vs.MarketModel(case("phases"))
     assert model.prosumers.get("v_pu") == [None] * 12
     model.step()

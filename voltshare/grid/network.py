@@ -4,7 +4,7 @@ Electrical values are per unit on a 1 kVA base, so that powers come out in kW an
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -88,6 +88,8 @@ class GridUnit(NamedTuple):
     voltage_dependence: VoltageDependence | None = None  # used on three phases only; None is constant power
     peak_kva: complex | None = None  # the power that its P and Q profiles scale, if that is not `power_kva`
     holds_power_factor: bool = False  # whether its reactive power is scaled and curtailed with its active power
+    modules_kw: float = np.nan  # the peak power of a solar unit's modules, where the source states it apart
+    name: str = ""  # its name in an OpenDSS source, such as `load.bakery`
 
     @property
     def injection_kva(self) -> complex:
@@ -103,6 +105,13 @@ class GridUnit(NamedTuple):
         """Return the name of the unit's profile among a scenario's time series. `part` is "p" or "q"."""
         suffix = f"_{part}load" if self.table == "load" or self.peak_kva is not None else ""
         return f"own {self.table}:{self.profile}{suffix}"
+
+
+class OpenDssSource(NamedTuple):
+    """The user's own OpenDSS circuit, on which the three-phase check runs."""
+
+    build: Callable[[], Any]  # returns a new engine that holds the circuit, with its controls settled and switched off
+    rated_elements: frozenset[str]  # those whose rating the script states, as OpenDSS gives every element a default
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +139,7 @@ class Network:
     slack_impedances: dict[int, tuple[complex, complex]] = field(default_factory=dict)  # in zero and negative sequence
     circuit: Circuit | None = None  # the three-phase model; None if the grid is taken as balanced
     has_asymmetric_units: bool = False  # in a pandapower source
+    opendss_source: OpenDssSource | None = None
     opendss_mismatch_pu: float | None = None  # for an OpenDSS source: how far our voltages are from OpenDSS's
 
     @cached_property

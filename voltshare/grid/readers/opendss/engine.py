@@ -1,31 +1,13 @@
-"""Access the OpenDSS engine of `dss-python`: create it, use its tokeniser, and read its elements."""
+"""Access the OpenDSS engine of `dss-python`: use its tokeniser, and read its elements."""
 
-import os
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from voltshare.errors import InputError
+from voltshare.grid.opendss_engine import new_engine
 
 DssParameter = tuple[str, str]  # a parameter's name, which may be blank, and its value
-
-
-def new_engine() -> Any:
-    """Return a new OpenDSS engine. Each use needs its own, as settings such as the base frequency survive `Clear`."""
-    working_dir = os.getcwd()
-    try:
-        from dss import DSS
-    except ImportError:
-        raise InputError("OpenDSS files need dss-python. Install it with: pip install dss-python") from None
-    # A new engine would change to the folder in which the first was made. All engines share the flag, so restore it.
-    was_allowed, DSS.AllowChangeDir = DSS.AllowChangeDir, False
-    try:
-        return DSS.NewContext()
-    finally:
-        DSS.AllowChangeDir = was_allowed
-        if os.getcwd() != working_dir:
-            os.chdir(working_dir)
 
 
 class DssLanguage:

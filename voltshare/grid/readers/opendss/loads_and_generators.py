@@ -72,7 +72,7 @@ class DssLoadsAndGenerators:
                 f"{self._file_name}: {self._name} has a star point of its own, which no neutral reaches. Connect it to "
                 "earth, as conductor 0, or in delta."
             )
-        return GridUnit(table, self._topology.position[bus], power_kva, phase=wiring, **fields)
+        return GridUnit(table, self._topology.position[bus], power_kva, phase=wiring, name=self._name, **fields)
 
     @property
     def _is_delta(self) -> bool:
@@ -156,6 +156,7 @@ class DssLoadsAndGenerators:
     def _read_pv_system(self) -> GridUnit:
         has_fixed_kvar = self._name in self._script.with_kvar
         unit = self._connected_unit("sgen", -self._drawn_kva(), is_solar=True, holds_power_factor=not has_fixed_kvar)
+        unit = unit._replace(modules_kw=self._property("pmpp"))
         if any(get_property(self._engine, kind) for kind in ("tyearly", "tdaily", "tduty")):
             self._add_note("these PV systems keep their stated temperature, and follow no temperature shape: {}.")
         if (shape := self._shapes.active_element_shape()) is None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError, listing
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.network import Branch, GridUnit, Network
+from voltshare.grid.network import Branch, GridUnit, Network, OpenDssSource
 from voltshare.grid.readers.opendss.balanced_equivalent import (
     add_source_impedance,
     bus_shunts,
@@ -55,6 +56,10 @@ def network_from_opendss(script: DssScript, background: bool, open_branches: Seq
         listed_units=tuple(grid_units.units),
         load_shapes=grid_units.shapes,
         circuit=circuit,
+        opendss_source=OpenDssSource(
+            partial(solve_snapshot, script, open_branches, []),
+            frozenset(element.name for element in topology.elements if np.isfinite(element.limit_a).any()),
+        ),
     )
     network = replace(network, opendss_mismatch_pu=_verify_voltages(network, solved_pu))
     return network if background else network.without_units()

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from voltshare.errors import InputError, listing, raise_faults
+from voltshare.grid.opendss_engine import new_engine
 from voltshare.grid.readers.branch_lookup import find_branches
-from voltshare.grid.readers.opendss.engine import activate_each, new_engine
+from voltshare.grid.readers.opendss.engine import activate_each
 from voltshare.grid.readers.opendss.script_files import DssScript
 from voltshare.tables.files.input_file import MAX_BUSES, check_count
 
