@@ -18,6 +18,7 @@ from voltshare.tables.columns.identifiers import Identifiers
 from voltshare.tables.table_summary import TableSummary
 
 UNIT_TABLES = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")  # pandapower's tables of units
+SOURCE_SHAPE = "own source:voltage"  # the key among `load_shapes` of the slack bus's voltage in p.u.
 
 
 class ZeroSequence(NamedTuple):
@@ -27,6 +28,7 @@ class ZeroSequence(NamedTuple):
     from_shunt: complex
     to_shunt: complex
     earthed_ends: tuple[bool, bool] = (False, False)  # whether each end is a star point that earths its side
+    assumptions: tuple[str, ...] = ()  # what is taken for data that the source lacks; each is a sentence about `{}`
 
 
 class LoadShape(NamedTuple):
@@ -138,6 +140,7 @@ class Network:
     load_shapes: dict[str, LoadShape] = field(default_factory=dict)  # from OpenDSS, by `GridUnit.profile_column`
     slack_impedances: dict[int, tuple[complex, complex]] = field(default_factory=dict)  # in zero and negative sequence
     circuit: Circuit | None = None  # the three-phase model; None if the grid is taken as balanced
+    zero_sequence_ratio: float | None = None  # what that model assumes for lines that state no zero sequence
     has_asymmetric_units: bool = False  # in a pandapower source
     opendss_source: OpenDssSource | None = None
     opendss_mismatch_pu: float | None = None  # for an OpenDSS source: how far our voltages are from OpenDSS's
@@ -216,7 +219,8 @@ class Network:
         for table in UNIT_TABLES if net is not None else ():
             net[table] = net[table].iloc[:0]
         unloaded = replace(self, load_kva=load, generation_kva=0 * load, pandapower_net=net, listed_units=())
-        return replace(unloaded, pandapower_profiles={}, profiles={}, load_shapes={})
+        shapes = {name: shape for name, shape in self.load_shapes.items() if name == SOURCE_SHAPE}
+        return replace(unloaded, pandapower_profiles={}, profiles={}, load_shapes=shapes)
 
 
 def base_ohm(base_kv: Any) -> Any:

@@ -14,9 +14,11 @@ from voltshare.grid.validation.ac_check import AcResult, run_pandapower
 from voltshare.grid.validation.flow_comparison import (
     MAX_LOSS_MISMATCH,
     check_flows_agree,
+    check_phases_agree,
     check_under_test_load,
     flow_mismatches,
 )
+from voltshare.grid.validation.injections import Injections, listed_buses
 from voltshare.grid.validation.violations import (
     describe_violations,
     is_clear_of_limits,
@@ -24,6 +26,7 @@ from voltshare.grid.validation.violations import (
     list_violations,
 )
 from voltshare.market.clearing_result import Clearing
+from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.congestion.delivered_power import DeliveredPower
 from voltshare.market.designs.design import Design
 from voltshare.market.local.equilibrium import Dispatch, Equilibrium, PriceResponse
@@ -147,11 +150,21 @@ def settle_and_verify(
 
 
 def verify_infeasible(outcome: Outcome, feeder: Feeder, supply: ProsumerSupply) -> Outcome:
-    """Check the grid model against pandapower, as an `infeasible` result holds only if that model is right."""
+    """Check the grid model independently, as an `infeasible` result holds only if that model is right."""
     power_kw = float(np.maximum(np.abs(supply.min_surplus_kw), np.abs(supply.max_surplus_kw)).sum())
-    if faults := check_under_test_load(feeder, power_kw):
+    model_bus = CurtailablePower.from_supply(feeder, supply).bus
+    unloaded = _listed_injections(feeder, supply, np.zeros(len(model_bus)), np.zeros(len(feeder.buses)))
+    if faults := check_under_test_load(feeder, model_bus, unloaded, power_kw):
         return replace(outcome, clearing=Clearing("not_converged")).without_results(faults)
     return outcome
+
+
+def _listed_injections(feeder: Feeder, supply: ProsumerSupply, prosumer_kva: Array, support_kvar: Array) -> Injections:
+    """Return these injections at the buses and phases that the prosumers' table names, for the independent checks."""
+    prosumers, steps = supply.prosumers, supply.markets.steps
+    own_buses = None if prosumers.bus is None else steps.first_step(prosumers.bus)
+    bus = listed_buses(feeder, steps.first_step(supply.markets.bus), steps.first_step(prosumers.market), own_buses)
+    return Injections(bus, prosumers.phase, steps.as_rows(prosumer_kva), support_kvar)
 
 
 def _settle(outcome: Outcome, options: Options, power_kw: StepValue, faults: CheckResults) -> None:
@@ -248,16 +261,16 @@ def verify_power_flow(
     outcome: Outcome, delivery: DeliveredPower, power_kw: StepValue, full_check: Any, faults: CheckResults
 ) -> None:
     """Solve the power flow twice, independently, and give the outcome its voltages, loss, violations and status."""
-    feeder = delivery.feeder
+    feeder, slack_pu = delivery.feeder, delivery.controls.slack_pu
+    injections = _listed_injections(feeder, delivery.supply, delivery.prosumer_kva, delivery.support_kvar)
     outcome.flow, outcome.phases = flow, phases = delivery.balanced_flow(), delivery.phases
-    outcome.ac_result = ac_result = run_pandapower(
-        feeder, delivery.injection_kva, delivery.controls.slack_pu, full_check
-    )
+    outcome.ac_result = ac_result = run_pandapower(feeder, injections.by_bus_kva, slack_pu, full_check)
     if (flow is None) != (ac_result is None):
         whose = "pandapower's" if flow else "our own"
         faults.add(True, lambda: f"{whose} power flow did not converge")
         return
     if phases:
+        faults.messages += check_phases_agree(phases, injections, slack_pu, power_kw)
         _record_power_flow(
             outcome, phases.loss_kw, phases.worst_pu, phases.loading_percent, list_phase_violations(phases)
         )

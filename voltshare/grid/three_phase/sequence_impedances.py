@@ -52,7 +52,7 @@ def with_sequence_circuit(network: Network, zero_sequence_ratio: float | None, p
         neutral_node=np.full(len(network.buses), EARTH),
         is_earthed=is_earthed[tree.node_of_bus],
     )
-    return replace(network, circuit=circuit, notes=tuple(notes))
+    return replace(network, circuit=circuit, zero_sequence_ratio=zero_sequence_ratio, notes=tuple(notes))
 
 
 def _zero_sequences(network: Network, ratio: float | None, place: str, notes: list[str]) -> list[ZeroSequence]:
@@ -75,6 +75,11 @@ def _zero_sequences(network: Network, ratio: float | None, place: str, notes: li
             f"{network.source}: the windings of {listing(trafos, 4)} are assumed to be delta to earthed star, with "
             "equal zero-sequence and positive-sequence impedances."
         )
+    assumed_for: dict[str, list[str]] = {}
+    for branch in network.branches:
+        for sentence in branch.zero_sequence.assumptions if branch.zero_sequence else ():
+            assumed_for.setdefault(sentence, []).append(branch.name)
+    notes += [f"{network.source}: {sentence.format(listing(names, 4))}" for sentence, names in assumed_for.items()]
     return [
         branch.zero_sequence or _assumed_zero_sequence(branch, network, ratio or 1.0) for branch in network.branches
     ]

@@ -1,8 +1,9 @@
 """Check every clearing independently, with pandapower's AC power flow.
 
-The check is given only the prosumers' injections and the operator's controls. For a pandapower source, all other data
-come from the user's own network: impedances, slack voltages, ratings, and the background with its profiles. For other
-sources a pandapower network is built from the data as they were read, before the reduction to a tree.
+The check is given only the operator's controls and the prosumers' injections, which `injections.py` places. For a
+pandapower source, all other data come from the user's own network: impedances, slack voltages, ratings, and the
+background with its profiles. For other sources a pandapower network is built from the data as they were read, before
+the reduction to a tree.
 """
 
 import copy
@@ -23,7 +24,7 @@ from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
 from voltshare.grid.solve_cache import memoise
 from voltshare.grid.validation.pandapower_admittance import AdmittanceModel
-from voltshare.grid.validation.source_data import SourceBackground, current_limits_ka
+from voltshare.grid.validation.source_data import SourceBackground, as_current_ka, branch_limits_ka
 from voltshare.grid.validation.to_pandapower import to_pandapower
 
 Element = tuple[str, int]  # the name of a pandapower table, and an index in it
@@ -63,7 +64,7 @@ class _Ratings:
 
     def __init__(self, feeder: Feeder, elements: list[Element | None]) -> None:
         network = feeder.network
-        limit_ka = _limits_ka(network)
+        limit_ka = branch_limits_ka(network)
         has_current = [
             bool(element and branch.impedance) for branch, element in zip(network.branches, elements, strict=True)
         ]
@@ -72,7 +73,7 @@ class _Ratings:
         self._limit_ka = limit_ka[:, self._branches]
         self.elements = [element for index in self._branches if (element := elements[index])]
         # The ratings are compared directly, since pandapower computes no current for a switch without impedance.
-        model_ka = _as_current_ka(feeder.tree.terminals.rating_kva, network)
+        model_ka = as_current_ka(feeder.tree.terminals.rating_kva, network)
         agrees = np.isclose(np.nan_to_num(model_ka, nan=np.inf, posinf=np.inf), limit_ka, rtol=1e-9, atol=0)
         is_open = np.array([(branch.from_open, branch.to_open) for branch in network.branches], bool).reshape(-1, 2).T
         self.misrated = tuple(network.branch_names[~(agrees | is_open).all(axis=0)])
@@ -82,19 +83,6 @@ class _Ratings:
         loading = np.full((*current_ka.shape[:-2], self._count), np.nan)
         loading[..., self._branches] = 100 * np.fmax.reduce(current_ka / self._limit_ka, axis=-2)
         return loading
-
-
-def _limits_ka(network: Network) -> Array:
-    """Return the current limits, shape (2, branches). They are infinite where there is no rating."""
-    if network.pandapower_net is None:
-        kva = [(branch.from_rating_kva, branch.to_rating_kva) for branch in network.branches]
-        return _as_current_ka(np.reshape(kva, (-1, 2)).T, network)
-    source_limits = current_limits_ka(network.pandapower_net)
-    return np.reshape([source_limits.get(branch.element, (np.inf, np.inf)) for branch in network.branches], (-1, 2)).T
-
-
-def _as_current_ka(rating_kva: Array, network: Network) -> Array:
-    return rating_kva / network.base_kv[network.branch_ends] / (1000 * np.sqrt(3))
 
 
 class _Checker:
@@ -247,7 +235,7 @@ _checker_lock = threading.Lock()  # a checker's network is shared, and pandapowe
 def run_pandapower(
     feeder: Feeder, injection_kva: Array, slack_pu: Array | None = None, needs_runpp: Any = True
 ) -> AcResult | None:
-    """Run pandapower's power flow for injections by bus, in addition to the feeder's fixed ones. None if it diverges.
+    """Run pandapower's power flow for injections by bus, in addition to the grid's own units. None if it diverges.
 
     `slack_pu` is the operator's choice, by node. It is used only if the feeder has a range for the slack voltage. With
     `needs_runpp=False`, pandapower's admittance matrix may replace `runpp`. A batch has that flag for each step.
@@ -262,4 +250,4 @@ def run_pandapower(
             if feeder.time_interval
             else feeder.background_change_kva
         )
-        return checker.solve(injection_kva + (background_kva - 1j * feeder.reactive_load_kvar), chosen_pu, needs_runpp)
+        return checker.solve(injection_kva + background_kva, chosen_pu, needs_runpp)

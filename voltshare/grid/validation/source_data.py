@@ -12,6 +12,7 @@ import pandas as pd
 
 from voltshare.arrays import Array
 from voltshare.grid.feeder import TimeInterval
+from voltshare.grid.network import Network
 
 _PLACEHOLDER_KA = 9999  # converters write 99999 kA for "no rating"
 _FIRST_ROW_S = pd.Timestamp("2016-01-01", tz="Europe/Berlin").timestamp()  # the start of SimBench's profiles
@@ -20,7 +21,21 @@ _ROW_S = 900
 _PROFILED = {"load": (-1, ("load",)), "sgen": (1, ("renewables", "powerplants")), "storage": (-1, ("storage",))}
 
 
-def current_limits_ka(net: Any) -> dict[tuple[str, int] | None, tuple[float, float]]:
+def branch_limits_ka(network: Network) -> Array:
+    """Return the current limits that the source states, shape (2, branches). They are infinite where there is none."""
+    if network.pandapower_net is None:
+        kva = [(branch.from_rating_kva, branch.to_rating_kva) for branch in network.branches]
+        return as_current_ka(np.reshape(kva, (-1, 2)).T, network)
+    source_limits = _current_limits_ka(network.pandapower_net)
+    return np.reshape([source_limits.get(branch.element, (np.inf, np.inf)) for branch in network.branches], (-1, 2)).T
+
+
+def as_current_ka(rating_kva: Array, network: Network) -> Array:
+    """Convert ratings at both ends of each branch from the power at 1 p.u. to a current."""
+    return rating_kva / network.base_kv[network.branch_ends] / (1000 * np.sqrt(3))
+
+
+def _current_limits_ka(net: Any) -> dict[tuple[str, int] | None, tuple[float, float]]:
     """Return the current limits at both ends of each rated element, by table and index, as pandapower defines them."""
     line, trafo, switch = net.line, net.trafo, net.switch[net.switch.et == "b"]
     line_ka = (line.max_i_ka * line.df * line.parallel).astype(float)
@@ -69,8 +84,8 @@ def _powers_by_column(net: Any, table: str, buses: Array) -> list[tuple[str, pd.
         return []
     powers = []
     for profile, group in elements.groupby("profile"):
-        kw = 1000 * (_set_point(net, table, group, "p_mw") * group.scaling).groupby(group.bus).sum()
-        kvar = 1000 * (_set_point(net, table, group, "q_mvar") * group.scaling).groupby(group.bus).sum()
+        kw = 1000 * (set_point(net, table, group, "p_mw") * group.scaling).groupby(group.bus).sum()
+        kvar = 1000 * (set_point(net, table, group, "q_mvar") * group.scaling).groupby(group.bus).sum()
         if table == "load":
             powers += [(f"{profile}_pload", kw), (f"{profile}_qload", 1j * kvar)]
         else:
@@ -78,7 +93,7 @@ def _powers_by_column(net: Any, table: str, buses: Array) -> list[tuple[str, pd.
     return powers
 
 
-def _set_point(net: Any, table: str, elements: Any, column: str) -> Any:
+def set_point(net: Any, table: str, elements: Any, column: str) -> Any:
     """Return the elements' setpoints. Those of static generators are clipped if pandapower enforces their limits."""
     if table == "sgen" and net.user_pf_options.get(f"enforce_{column[0]}_lims"):
         return elements[column].clip(elements.get(f"min_{column}"), elements.get(f"max_{column}"))

@@ -35,7 +35,7 @@ class DeliveredPower:
     dimmed_offer_kw: Array  # by row of `ProsumerSupply.offers`: the dimmed power, with the sign of the offer's power
     injection_kva: Array  # by bus, with reactive support, on top of the feeder's fixed injections
     prosumer_kva: Array  # by prosumer, with its reactive load
-    phase: Array | None
+    supply: ProsumerSupply
     support_kvar: Array  # by bus
     q_kvar: Array | None  # by prosumer: the reactive power that it chose to supply, which is in `feeder`
     steps: StepAxis
@@ -61,7 +61,7 @@ class DeliveredPower:
             injection = injection + 1j * controls.inverter_kvar
         by_bus = curtailable.sum_by_location(curtailable.bus, injection, len(feeder.buses)) + 1j * clearing.support_kvar
         relief = curtailed.real, shed.real, dimmed, offer_cut
-        phase_inputs = injection - 1j * curtailable.net_load_kvar, supply.prosumers.phase, clearing.support_kvar
+        phase_inputs = injection - 1j * curtailable.net_load_kvar, supply, clearing.support_kvar
         return cls(
             curtailable.feeder_with_kvar(feeder),
             curtailable.bus,
@@ -107,7 +107,7 @@ class DeliveredPower:
         """The three-phase power flow. It is None on a balanced grid, and where there is no solution."""
         if self.feeder.network.circuit is None:
             return None
-        points = ConnectionPoints(self.feeder, self.bus, self.phase)
+        points = ConnectionPoints(self.feeder, self.bus, self.supply.prosumers.phase)
         return points.power_flow(
             points.terminal_injections(self.prosumer_kva, self.support_kvar), self.controls.slack_pu
         )

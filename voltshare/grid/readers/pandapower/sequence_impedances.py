@@ -9,6 +9,16 @@ from voltshare.grid.network import ZeroSequence, base_ohm
 from voltshare.grid.readers.pandapower.input_checks import get_float, in_service_rows
 
 _VOLTAGE_FACTOR = 1.1  # the c of IEC 60909, which `runpp_3ph` applies to an external grid
+_ASSUMED_MAG0_PERCENT = 100.0  # what pandapower suggests where the column is missing
+_ASSUMPTIONS = {
+    "vk0_percent": "no vk0_percent is given for {}, so vk_percent is taken for the zero sequence too.",
+    "vkr0_percent": "no vkr0_percent is given for {}, so vkr_percent is taken for the zero sequence too.",
+    "si0_hv_partial": "no si0_hv_partial is given for {}, so each winding has half of the zero-sequence leakage.",
+    "mag0_percent": (
+        "no mag0_percent is given for {}. Without a delta winding, the neutral's current depends on it, and 100 is "
+        "assumed. A real core may have several times that, which raises the unbalance. Give the value."
+    ),
+}
 
 
 def line_zero_sequence(row: Any, base_kv: float, f_hz: float) -> ZeroSequence | None:
@@ -37,8 +47,11 @@ def trafo_zero_sequence(row: Any, z_per_percent: float, hv_kv: float, lv_kv: flo
         get_float(row, "si0_hv_partial", 0.5),
     )
     direction = complex(get_float(row, "mag0_rx"), 1)
-    core_impedance = abs(leakage) * (get_float(row, "mag0_percent") or np.inf) / 100
-    core_admittance = abs(direction) / direction / core_impedance
+    # An earthed star that faces an unearthed winding has no path for the neutral's current but the core.
+    relies_on_core = group.groups().count("yn") == 1 and "d" not in group.groups()
+    mag0_percent = get_float(row, "mag0_percent") or (_ASSUMED_MAG0_PERCENT if relies_on_core else np.inf)
+    core_admittance = abs(direction) / direction / (abs(leakage) * mag0_percent / 100)
+    assumptions = _assumptions(row, relies_on_core) if "n" in group[0] else ()
 
     earthing = 3 * complex(get_float(row, "rn_ohm"), get_float(row, "xn_ohm"))
     earthed_hv, earthed_lv = (winding.endswith("n") for winding in group.groups())
@@ -46,10 +59,21 @@ def trafo_zero_sequence(row: Any, z_per_percent: float, hv_kv: float, lv_kv: flo
     lv_leg = (1 - hv_share) * leakage + (0 if earthed_hv else earthing / base_ohm(lv_kv))
     if group.groups() == ("yn", "yn"):
         series = hv_leg + lv_leg + hv_leg * lv_leg * core_admittance  # the star-delta transform
-        return ZeroSequence(series, lv_leg * core_admittance / series, hv_leg * core_admittance / series)
+        shunts = lv_leg * core_admittance / series, hv_leg * core_admittance / series
+        return ZeroSequence(series, *shunts, assumptions=assumptions)
     hv_shunt = _earth_admittance(group[1], group[2], hv_leg, lv_leg, core_admittance)
     lv_shunt = _earth_admittance(group[2], group[1], lv_leg, hv_leg, core_admittance)
-    return ZeroSequence(None, hv_shunt, lv_shunt, earthed_ends=(bool(hv_shunt), bool(lv_shunt)))
+    return ZeroSequence(None, hv_shunt, lv_shunt, (bool(hv_shunt), bool(lv_shunt)), assumptions)
+
+
+def _assumptions(row: Any, relies_on_core: bool) -> tuple[str, ...]:
+    """Return a sentence for each zero-sequence value that an earthed transformer needs and does not state."""
+    is_missing = {name: not get_float(row, name) for name in ("vk0_percent", "vkr0_percent", "mag0_percent")}
+    is_missing["vkr0_percent"] &= row.vkr_percent > 0
+    is_missing["mag0_percent"] &= relies_on_core
+    has_core = relies_on_core or get_float(row, "mag0_percent") > 0
+    is_missing["si0_hv_partial"] = has_core and np.isnan(get_float(row, "si0_hv_partial", np.nan))
+    return tuple(sentence for name, sentence in _ASSUMPTIONS.items() if is_missing[name])
 
 
 def _earth_admittance(winding: str, other: str, leg: complex, other_leg: complex, core_admittance: complex) -> complex:
