@@ -64,7 +64,7 @@ class StepPipeline(ABC):
         scenario = self.scenario
         has_choices = scenario.feeder.without_voltage_limits().has_free_controls  # GS-NVC may use the slack's range
         is_special = has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast
-        return not (is_special or self.device_fleet.couples_steps)
+        return not (is_special or self.device_fleet.couples_steps or scenario.profiles.slack_pu is not None)
 
     def commit(self, inputs: StepInputs) -> list[Offers]:
         """Make the inputs the world's present, and return the devices' offers. In a batch all devices are idle."""

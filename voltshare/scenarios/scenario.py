@@ -235,6 +235,8 @@ class Scenario:
 
     def _with_background(self, feeder: Feeder, step: StepNumbers) -> Feeder:
         profiles, timeline = self.profiles, self.profiles.timeline
+        if profiles.slack_pu is not None:
+            feeder = replace(feeder, slack_range_pu=(float(profiles.slack_pu[step]),) * 2)
         if profiles.background:
             feeder = feeder.in_interval(unit_change_kva=profiles.background.at_step(step))
         if profiles.follows_network and timeline.start_s is not None:
@@ -540,7 +542,7 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
     is_spread = find_connections(scenario.markets, community.prosumers)[0].is_multi_bus
     features = {
         RELIEF: scenario.options.has_relief,
-        SLACK_RANGE: config.grid.slack_range_pu,
+        SLACK_RANGE: config.grid.slack_range_pu or profiles.slack_pu is not None,
         MULTI_BUS_MARKETS: is_spread,
     }
     if scenario.design.sets_prices:

@@ -19,6 +19,7 @@ from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS
 from voltshare.experiments.results.summary import StepsTable, cleared_mask
 from voltshare.experiments.results.table_files import append_rows, read_chunks, write_csv
 from voltshare.grid.feeder import Feeder
+from voltshare.grid.network import SOURCE_SHAPE
 from voltshare.grid.validation.ac_check import run_pandapower
 from voltshare.grid.validation.flow_comparison import MAX_LOSS_MISMATCH, MAX_VOLTAGE_MISMATCH_PU
 from voltshare.market.settlement.ledger import BILL_ITEMS
@@ -243,7 +244,8 @@ def runpp_disagreement(
     v_pu = np.asarray(buses["v_balanced_pu" if network.circuit else "v_pu"])
     if np.isnan(v_pu).any():
         return None
-    if SLACK_INPUT in summary["inputs_set"]:  # the check otherwise takes the network's own slack voltages
+    # The check otherwise takes the network's own slack voltages.
+    if SLACK_INPUT in summary["inputs_set"] or SOURCE_SHAPE in network.load_shapes:
         grid = replace(grid, slack_range_pu=(0.0, np.inf))
     s_kva = np.add(buses["p_kw"], buses["background_p_kw"]) + 1j * np.add(buses["q_kvar"], buses["background_q_kvar"])
     node_v_pu = np.zeros(grid.tree.size)

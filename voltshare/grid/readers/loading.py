@@ -23,7 +23,7 @@ from voltshare.grid.readers.branch_table import BranchTableSettings, network_fro
 from voltshare.grid.readers.matpower import network_from_matpower
 from voltshare.grid.readers.opendss.reader import network_from_opendss
 from voltshare.grid.readers.opendss.script_files import DssScript
-from voltshare.grid.readers.opendss.script_parser import read_script
+from voltshare.grid.readers.opendss.script_parser import is_script, read_script
 from voltshare.grid.readers.pandapower.reader import network_from_pandapower
 from voltshare.grid.three_phase.sequence_impedances import with_sequence_circuit
 from voltshare.tables.columns.headings import ColumnSpec
@@ -115,7 +115,7 @@ def read_grid(
 def read_grid_file(path: Path) -> InputFile:
     """Read a grid file. For an OpenDSS script, also parse it and read all the files that it refers to."""
     file = read_file(path)
-    return read_script(file) if file.suffix == ".dss" else file
+    return read_script(file) if file.suffix not in _UNSUPPORTED_FORMATS and is_script(file) else file
 
 
 def is_grid_name(source: str) -> bool:
@@ -214,7 +214,7 @@ def import_simbench() -> Any:
 def _is_complete_grid(file: InputFile) -> bool:
     if file.suffix == ".xlsx" and file.sheet is None:
         return {"bus", "dtypes"} <= set(sheet_names(file))
-    return file.suffix in (".m", ".mat", ".json", ".dss")
+    return file.suffix in (".m", ".mat", ".json") or isinstance(file, DssScript)
 
 
 @contextmanager

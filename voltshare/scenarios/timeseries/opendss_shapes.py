@@ -7,7 +7,8 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
-from voltshare.grid.network import LoadShape
+from voltshare.grid.network import SOURCE_SHAPE, LoadShape
+from voltshare.scenarios.config import GridConfig
 from voltshare.tables.columns.timestamps import DAY_S
 from voltshare.tables.files.input_file import check_count
 from voltshare.tables.time.interval_series import TimeSettings
@@ -50,6 +51,20 @@ def resample_shapes(shapes: Mapping[str, LoadShape], timeline: Timeline) -> dict
         for key, shape in distinct.items()
     }
     return {name: means[id(shape.factors)].round(12) for name, shape in shapes.items()}
+
+
+def source_voltages_pu(grid: GridConfig, columns: Mapping[str, Array], notes: list[str]) -> Array | None:
+    """Return the slack bus's voltage by step, if the source follows a shape and the operator does not choose it."""
+    if (v_pu := columns.get(SOURCE_SHAPE)) is None:
+        return None
+    if grid.slack_range_pu:
+        notes.append("The source's load shape is not used, as the operator sets its voltage in grid.slack_range_pu.")
+        return None
+    notes.append(
+        f"The source's voltage follows its load shape, from {v_pu.min():.4g} to {v_pu.max():.4g} p.u. A schedule of "
+        "devices expects the voltage of the run's first step to stay."
+    )
+    return v_pu
 
 
 def _seconds_into_year(timeline: Timeline) -> Array:

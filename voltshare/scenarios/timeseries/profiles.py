@@ -58,6 +58,7 @@ class Profiles:
     adopted_solar: Array | None = None  # by step: the factor on what `[adoption]` installs; None if there is none
     other_generation: WeightedSeries | None = None  # the grid's other generators, which solar_scale does not scale
     background: WeightedSeries | None = None  # by grid unit, in kVA, added to the network's stated values
+    slack_pu: Array | None = None  # by step, if the grid's source follows a load shape
     follows_network: bool = False  # whether the network's own profiles give all of the background's changes
     tables: tuple[TableSummary, ...] = ()  # a summary of each of the user's time series tables
 

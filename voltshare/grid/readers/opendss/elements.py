@@ -58,7 +58,8 @@ def active_nodes(engine: Any) -> list[Node]:
     return list(zip(buses, element.NodeOrder.tolist(), strict=True))
 
 
-def _primitive_admittance(engine: Any) -> Array:
+def primitive_admittance(engine: Any) -> Array:
+    """Return the active element's admittance matrix in siemens, among its conductors."""
     values = np.ascontiguousarray(engine.ActiveCircuit.ActiveCktElement.Yprim).view(complex)
     return values.reshape(round(len(values) ** 0.5), -1).T
 
@@ -69,7 +70,7 @@ def read_sources(engine: Any) -> list[DssElement]:
         DssElement(
             f"vsource.{source.Name}",
             active_nodes(engine)[:3],
-            _primitive_admittance(engine)[:3, :3],
+            primitive_admittance(engine)[:3, :3],
             source_volts=1000
             * source.pu
             * source.BasekV
@@ -86,7 +87,7 @@ def read_passive_elements(engine: Any, script: DssScript) -> list[DssElement]:
     circuit, elements = engine.ActiveCircuit, []
     shunts = {element.Name.lower() for element in activate_each(circuit.PDElements) if element.IsShunt}
     for name in (name for name in enabled_elements(engine) if name.startswith(PASSIVE_CLASSES)):
-        common = (name, active_nodes(engine), _primitive_admittance(engine))
+        common = (name, active_nodes(engine), primitive_admittance(engine))
         if name.startswith("transformer."):
             dss_element = _read_transformer(engine, *common)
         elif name.startswith("line."):

@@ -1,5 +1,6 @@
 """Access the OpenDSS engine of `dss-python`: use its tokeniser, and read its elements."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any
 from voltshare.grid.opendss_engine import new_engine
 
 DssParameter = tuple[str, str]  # a parameter's name, which may be blank, and its value
+_PLAIN_ROW = re.compile(r"[\w.,:+ \t-]*")
 
 
 class DssLanguage:
@@ -32,6 +34,13 @@ class DssLanguage:
             if not value:
                 return parameters
             parameters.append((name.lower(), value))
+
+    def cells(self, row: str, count: int) -> list[str]:
+        """Return the first `count` cells of a data file's row, split as OpenDSS splits it. A missing cell is blank."""
+        if _PLAIN_ROW.fullmatch(row):  # the tokeniser gives the same cells, but is slow for a year of values
+            return (re.split(r"\s*,\s*|\s+", row.strip()) + [""] * count)[:count]
+        self._parser.CmdString = row
+        return [(self._parser.NextParam, self._parser.StrValue)[1] for _ in range(count)]
 
     def _properties(self, dss_class: str) -> list[str]:
         """Return the property names of a class. Only an object can list them, so a sample object is created."""

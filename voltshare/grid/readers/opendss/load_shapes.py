@@ -1,4 +1,4 @@
-"""Read the load shapes that the loads and generators of an OpenDSS circuit follow."""
+"""Read the load shapes that the loads, generators and source of an OpenDSS circuit follow."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.errors import InputError
-from voltshare.grid.readers.opendss.engine import get_property
+from voltshare.errors import InputError, listing
+from voltshare.grid.network import LoadShape
+from voltshare.grid.readers.opendss.engine import activate_each, get_property
+from voltshare.grid.readers.opendss.script_files import DssScript
 
 _UNEVEN_INTERVAL_S = 60.0
 _MAX_LEVELS = 400  # irradiance levels, between which the power is interpolated
+_SOURCE_RANGE_PU = (0.5, 1.5)
 _MAX_DURATION_S = 5 * 366 * 86_400
+# The shapes that OpenDSS tries for an element, by solution mode. If the script sets no mode, we try all three.
+_SHAPES_BY_MODE = {"yearly": ("yearly", "daily"), "daily": ("daily",), "duty": ("duty", "daily")}
+_SHAPES_THAT_START_LATER = {"generator": ("duty",), "pvsystem": ("yearly", "duty")}  # by the element's `dutystart`
 
 
 class DssLoadShape(NamedTuple):
@@ -23,6 +29,7 @@ class DssLoadShape(NamedTuple):
     active: Array
     reactive: Array | None
     is_actual: bool  # whether the values are kW and kvar, rather than factors
+    is_resampled: bool = False  # whether its times were uneven, so that the values are those at each interval's middle
 
 
 @contextmanager
@@ -34,21 +41,64 @@ def _restore_active_element(engine: Any) -> Iterator[None]:
 
 
 class DssLoadShapes:
-    """A cache of a circuit's load shapes, which reads each from the engine when it is first needed."""
+    """The load shapes that a circuit's elements follow. Each is read from the engine when it is first needed."""
 
-    def __init__(self, engine: Any, file_name: str) -> None:
-        self._engine, self._file_name = engine, file_name
+    def __init__(self, engine: Any, script: DssScript) -> None:
+        self._engine, self._file_name, self._mode = engine, script.name, script.stated_mode
         self._cache: dict[str, DssLoadShape] = {}
+        self.by_element: dict[str, DssLoadShape] = {}
+        self.unused: list[str] = []  # the elements that have shapes only for other modes than the script's
 
     def active_element_shape(self) -> DssLoadShape | None:
-        """Return the active element's yearly shape, or else its daily shape, or else its duty cycle, or None."""
-        name = next(
-            filter(None, (get_property(self._engine, kind).lower() for kind in ("yearly", "daily", "duty"))), ""
-        )
-        if name and name not in self._cache:
+        """Return the shape that the active element follows in the script's mode, or None."""
+        element = self._engine.ActiveCircuit.ActiveCktElement.Name.lower()
+        dss_class = element.partition(".")[0]
+        names = {kind: get_property(self._engine, kind).lower() for kind in _SHAPES_BY_MODE}
+        kind = next(filter(names.get, _SHAPES_BY_MODE.get(self._mode, names)), None)
+        if kind is None or (dss_class, self._mode, kind) == ("generator", "yearly", "daily"):
+            self.unused += [element] * any(names.values())
+            return None
+        if (name := names[kind]) not in self._cache:
             with _restore_active_element(self._engine):
                 self._cache[name] = self._read(name)
-        return self._cache.get(name)
+        shape = self._cache[name]
+        if kind in _SHAPES_THAT_START_LATER.get(dss_class, ()):
+            shape = _started_later(shape, float(get_property(self._engine, "dutystart")))
+        self.by_element[element] = shape
+        return shape
+
+    @property
+    def notes(self) -> Iterator[str]:
+        """The notes on shapes that are not used, or that are timed otherwise than in OpenDSS."""
+        if self.unused:
+            yield (
+                f"it sets the {self._mode} mode, in which OpenDSS uses no shape of {listing(self.unused, 4)}. Neither "
+                "does a run. To use those shapes, remove `mode` from each `Set` and `Solve`."
+            )
+        finest_s = min((shape.interval_s for shape in self._cache.values()), default=0)
+        if coarse := [f"loadshape.{name}" for name, shape in self._cache.items() if shape.interval_s > finest_s]:
+            yield (
+                f"here each value of {listing(coarse, 4)} holds for the interval that ends at its time. At finer steps "
+                "OpenDSS takes the nearest value, and so changes to it half an interval later."
+            )
+
+    def source_shape(self, base_v: dict[str, float]) -> LoadShape | None:
+        """Return the source's voltage over time in p.u. of its bus, if it has a shape. That replaces its `pu`."""
+        circuit, shapes = self._engine.ActiveCircuit, list[LoadShape | None]()
+        for source in activate_each(circuit.Vsources):
+            shapes.append(None)
+            if shape := self.active_element_shape():
+                volts = 1000 * shape.active * (1 if shape.is_actual else source.BasekV / 3**0.5)
+                v_pu = volts / base_v[circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()]
+                shapes[-1], place = LoadShape(shape.interval_s, v_pu), f"{self._file_name}: vsource.{source.Name}"
+                if not _SOURCE_RANGE_PU[0] <= v_pu.min() <= v_pu.max() <= _SOURCE_RANGE_PU[1]:
+                    raise InputError(
+                        f"{place} follows loadshape.{shape.name}, which takes its voltage from {v_pu.min():.3g} to "
+                        f"{v_pu.max():.3g} p.u. Give it a shape of voltages in p.u., or none."
+                    )
+        if len(shapes) > 1 and any(shapes):
+            raise InputError(f"{place} follows a shape, which only a feeder's sole source can. Remove that shape.")
+        return shapes[0]
 
     def _read(self, name: str) -> DssLoadShape:
         shape = self._engine.ActiveCircuit.LoadShapes
@@ -61,11 +111,21 @@ class DssLoadShapes:
         has_times = interval_s > 0 or (len(hours) == len(active) and 0 < 3600 * hours[-1] < _MAX_DURATION_S)
         if not (shape.Npts and len(active) == shape.Npts and has_times):
             raise InputError(f"{self._file_name}: loadshape.{name} lacks its values or their times. Complete it.")
-        if not interval_s > 0:  # the times are uneven, and OpenDSS interpolates linearly between them
+        if is_uneven := not interval_s > 0:  # the times are uneven, and OpenDSS interpolates linearly between them
             interval_s = _UNEVEN_INTERVAL_S
             midpoints = np.arange(interval_s / 2, max(3600 * hours[-1], interval_s), interval_s) / 3600
             series = [np.interp(midpoints, hours, values) for values in series]
-        return DssLoadShape(name, interval_s, series[0], series[1] if len(series) > 1 else None, shape.UseActual)
+        reactive_or_none = series[1] if len(series) > 1 else None
+        return DssLoadShape(name, interval_s, series[0], reactive_or_none, shape.UseActual, is_uneven)
+
+
+def _started_later(shape: DssLoadShape, hours: float) -> DssLoadShape:
+    """Return the shape as it is from this many hours on."""
+    if not (points := round(3600 * hours / shape.interval_s)):
+        return shape
+    active = np.roll(shape.active, -points)
+    reactive = None if shape.reactive is None else np.roll(shape.reactive, -points)
+    return shape._replace(name=f"{shape.name} from point {points}", active=active, reactive=reactive)
 
 
 def pv_output_kva(engine: Any, factors: Array) -> Array:

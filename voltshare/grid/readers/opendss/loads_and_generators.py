@@ -10,7 +10,7 @@ from voltshare.errors import InputError, listing
 from voltshare.grid.load_models import VoltageDependence
 from voltshare.grid.network import GridUnit, LoadShape
 from voltshare.grid.phase_connections import PHASES, parse_wiring
-from voltshare.grid.readers.opendss.elements import NEUTRAL, active_nodes
+from voltshare.grid.readers.opendss.elements import NEUTRAL, active_nodes, primitive_admittance
 from voltshare.grid.readers.opendss.engine import activate_each, get_property
 from voltshare.grid.readers.opendss.load_shapes import DssLoadShape, DssLoadShapes, pv_output_kva
 from voltshare.grid.readers.opendss.script_files import DssScript
@@ -18,15 +18,15 @@ from voltshare.grid.readers.opendss.topology import PHASE_NUMBERS, Topology
 
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1)}  # voltage exponents of P and Q, by load model
 _EXPONENTIAL, _ZIP = 4, 8
-_FOLLOWS_LOADMULT = 0  # the status of a load that `LoadMult` scales
+_VARIABLE, _EXEMPT = 0, 2  # `LoadMult` scales a load of the first status always, and of the second in yearly mode
 
 
 class DssLoadsAndGenerators:
     """The energised loads, generators and storage units of a solved circuit, as `units`, with their load `shapes`."""
 
-    def __init__(self, engine: Any, topology: Topology, script: DssScript) -> None:
+    def __init__(self, engine: Any, topology: Topology, script: DssScript, shapes: DssLoadShapes) -> None:
         self._engine, self._topology, self._script = engine, topology, script
-        self._file_name, self._shapes = script.name, DssLoadShapes(engine, script.name)
+        self._file_name, self._shapes = script.name, shapes
         self._wired_nodes = {node for element in topology.elements for node in element.nodes}
         self.units: list[GridUnit] = []
         self.shapes: dict[str, LoadShape] = {}
@@ -95,7 +95,7 @@ class DssLoadsAndGenerators:
     def _read_load(self) -> GridUnit:
         circuit = self._engine.ActiveCircuit
         load = circuit.Loads
-        scale = circuit.Solution.LoadMult if load.Status == _FOLLOWS_LOADMULT else 1.0
+        scale = (circuit.Solution.LoadMult if load.Status == _VARIABLE else 1.0) * self._growth(load)
         unit = self._connected_unit(
             "load", scale * complex(load.kW, load.kvar), voltage_dependence=self._dependence(load)
         )
@@ -103,7 +103,21 @@ class DssLoadsAndGenerators:
         if load.kW < 0:
             self._add_note("loads with negative power count as solar: {}.")
             unit = unit._replace(table="sgen", power_kva=-unit.power_kva, is_solar=True)
+        if load.Status == _EXEMPT and self._script.implied_mode and self._script.time_mode == "yearly":
+            unit = unit._replace(peak_kva=circuit.Solution.LoadMult * unit.power_kva)
         return self._with_profile(unit, -1 if load.kW < 0 else 1, kvar_per_kw)
+
+    def _growth(self, load: Any) -> float:
+        """Return the factor by which a load has grown until the script's `Year`. Only its admittance shows that."""
+        solution = self._engine.ActiveCircuit.Solution
+        stated_kva = abs(complex(load.kW, load.kvar)) * (solution.LoadMult if load.Status == _VARIABLE else 1.0)
+        if not (solution.Year and stated_kva):
+            return 1.0
+        siemens = primitive_admittance(self._engine)[0, 1 if self._is_delta else -1]
+        return round(abs(siemens) * self._rated_v(load) ** 2 * load.Phases / 1000 / abs(stated_kva), 9)
+
+    def _rated_v(self, load: Any) -> float:
+        return 1000 * load.kV / (1 if self._is_delta or load.Phases == 1 else 3**0.5)
 
     def _dependence(self, load: Any) -> VoltageDependence:
         active_shares = reactive_shares = (1.0, 0.0, 0.0)
@@ -118,8 +132,7 @@ class DssLoadsAndGenerators:
             raise InputError(
                 f"{self._file_name}: {self._name} has model={load.Model}, which is not read. Use 1 to 5, or 8."
             )
-        rated_v = 1000 * load.kV / (1 if self._is_delta or load.Phases == 1 else 3**0.5)
-        rated_pu = rated_v / self._topology.base_v[active_nodes(self._engine)[0][0]]
+        rated_pu = self._rated_v(load) / self._topology.base_v[active_nodes(self._engine)[0][0]]
         band = self._property("vlowpu"), load.Vminpu, load.Vmaxpu
         return VoltageDependence(rated_pu, active_shares, reactive_shares, active, reactive, edge, *band)
 
@@ -131,16 +144,16 @@ class DssLoadsAndGenerators:
     def _with_profile(self, unit: GridUnit, sign: int = 1, kvar_per_kw: float = 0.0) -> GridUnit:
         """Return the unit with its load shape as its profile, if it follows one.
 
-        A shape in kW is used as it stands, times `sign`. If it has no kvar of its own, they are `kvar_per_kw` times kW.
+        A shape in kW is used as it stands, times `sign`. Where it has no kvar, they are `kvar_per_kw` times kW.
         """
         is_fixed = get_property(self._engine, "status").lower().startswith("f")
         if is_fixed or (shape := self._shapes.active_element_shape()) is None:
             return unit
         active, reactive = shape.active, shape.reactive
         if shape.is_actual:
-            reactive = kvar_per_kw * active if reactive is None else reactive
+            reactive = kvar_per_kw * active if reactive is None else np.where(reactive, reactive, kvar_per_kw * active)
             return self._with_power_series(unit, shape, sign * (active + 1j * reactive))
-        unit = unit._replace(profile=shape.name, peak_kva=unit.power_kva)
+        unit = unit._replace(profile=shape.name, peak_kva=unit.profile_base_kva)
         return self._record_shapes(unit, shape, active, active if reactive is None else reactive)
 
     def _with_power_series(self, unit: GridUnit, shape: DssLoadShape, kva: Any, size_kw: float = 0.0) -> GridUnit:
@@ -157,7 +170,8 @@ class DssLoadsAndGenerators:
         has_fixed_kvar = self._name in self._script.with_kvar
         unit = self._connected_unit("sgen", -self._drawn_kva(), is_solar=True, holds_power_factor=not has_fixed_kvar)
         unit = unit._replace(modules_kw=self._property("pmpp"))
-        if any(get_property(self._engine, kind) for kind in ("tyearly", "tdaily", "tduty")):
+        has_temperatures = any(get_property(self._engine, kind) for kind in ("tyearly", "tdaily", "tduty"))
+        if has_temperatures and get_property(self._engine, "p-tcurve"):
             self._add_note("these PV systems keep their stated temperature, and follow no temperature shape: {}.")
         if (shape := self._shapes.active_element_shape()) is None:
             return unit

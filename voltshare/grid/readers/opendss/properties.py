@@ -13,9 +13,13 @@ from voltshare.tables.files.input_file import InputFile
 
 _DLL_PROPERTIES = ("usermodel", "shaftmodel", "dynadll")
 _IGNORED = ("debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata")  # no effect on power flow
-_SHAPE_CLASSES = ("loadshape", "tshape", "priceshape")
-_SERIES_PROPERTIES = ("mult", "pmult", "qmult", "hour", "temp", "price", "xarray", "yarray")
+_SHAPE_VALUES = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}  # by class of shape
+_CURVE_ARRAYS = {"xycurve": ["xarray", "yarray"], "growthshape": ["year", "mult"]}
+_SERIES_PROPERTIES = ("mult", "pmult", "qmult", "hour", "temp", "price", "xarray", "yarray", "year")
 _MAX_VALUES = {"npts": 10_000_000, **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps"), 100)}
+_SHORT_SERIES = "these series have fewer values than their npts, and the rest are taken as 0"
+_NO_NPTS = "these files are read in full, where OpenDSS would read nothing, as no npts comes before them"
+FILLED_POINTS = "filled points"  # a key among an object's stated properties: its npts when it last got values
 
 
 class PropertyParser:
@@ -36,6 +40,7 @@ class PropertyParser:
             read,
             location,
         )
+        self.notes: list[tuple[str, str]] = []  # each with the name of the property that it is about
 
     def parse(self, parameters: list[DssParameter]) -> Iterator[DssParameter]:
         """Yield each property's full name and its value, in a form that is safe to pass to the engine."""
@@ -43,6 +48,10 @@ class PropertyParser:
             for safe_name, text in self._sanitise(name, value):
                 self._stated.pop({"pf": "kvar", "kvar": "pf"}.get(safe_name, ""), None)  # the later of the two holds
                 self._stated[safe_name] = text[:40]
+                if safe_name in _SERIES_PROPERTIES:
+                    self._stated[FILLED_POINTS] = str(self._npts)
+                    if len(text.replace(",", " ").split()) < self._npts:
+                        self.notes.append((_SHORT_SERIES, safe_name))
                 yield safe_name, text
 
     def _with_full_names(self, parameters: list[DssParameter]) -> Iterator[DssParameter]:
@@ -69,23 +78,26 @@ class PropertyParser:
             raise InputError(
                 f"{self._location}: {name} is {value[:40]!r}, but must be a number up to {_MAX_VALUES[name]:,}."
             )
-        saves_a_file = name == "action" and self._class in _SHAPE_CLASSES and not value.lower().startswith("n")
+        saves_a_file = name == "action" and self._class in _SHAPE_VALUES and not value.lower().startswith("n")
         if saves_a_file or name in (*_DLL_PROPERTIES, *_IGNORED):
             return []
+        is_series_file = name in FILE_PROPERTIES or (name in _SERIES_PROPERTIES and "=" in value)
+        if is_series_file and self._class in _SHAPE_VALUES and not self._npts:
+            self.notes.append((_NO_NPTS, name))
         if name in FILE_PROPERTIES:
             return self._arrays_from_whole_file(name, value)
         return self._array_from_file(name, value) if "=" in value else [(name, value)]
 
     def _arrays_from_whole_file(self, name: str, path: str) -> list[DssParameter]:
-        if self._class == "xycurve":
-            arrays = ["xarray", "yarray"]
-        elif self._class == "loadshape":
+        if self._class in _CURVE_ARRAYS:
+            arrays = _CURVE_ARRAYS[self._class]
+        elif self._class in _SHAPE_VALUES:
             intervals = (self._stated.get(f"{unit}interval") for unit in ("", "s", "m"))
             has_hours = any(_float_or_nan(text) == 0 for text in intervals if text)
-            arrays = [*(["hour"] if has_hours else []), "mult", *(["qmult"] if name == "pqcsvfile" else [])]
+            arrays = ["hour"] * has_hours + [_SHAPE_VALUES[self._class]] + ["qmult"] * (name == "pqcsvfile")
         else:
-            return []  # spectra, prices, growth and temperatures are not used
-        values = read_columns(self._read(path), name, range(len(arrays)))[: self._npts]
+            return []  # a spectrum matters only to harmonics
+        values = read_columns(self._language, self._read(path), name, range(len(arrays)), slice(self._npts or None))
         return [("npts", str(len(values))), *zip(arrays, map(format_array, values.T), strict=True)]
 
     def _array_from_file(self, name: str, value: str) -> list[DssParameter]:
@@ -98,16 +110,18 @@ class PropertyParser:
             raise InputError(
                 f"{self._location}: {name} is {value[:40]!r}. Give values, or (file=NAME, col=1, header=no)."
             )
-        has_header = options.get("header", "n").lower().startswith(("y", "t"))
-        values = read_columns(self._read(path), file_kind, range(int(column) - 1, int(column)), has_header)[:, 0]
-        if name not in _SERIES_PROPERTIES:
+        first = int(file_kind == "file" and options.get("header", "n").lower().startswith(("y", "t")))
+        rows = slice(first, first + self._npts if self._npts else None)
+        columns = range(int(column) - 1, int(column))
+        values = read_columns(self._language, self._read(path), file_kind, columns, rows)[:, 0]
+        # In OpenDSS a short file shortens the shape, unless it holds the reactive values.
+        if name not in _SERIES_PROPERTIES or (name == "qmult" and self._npts):
             return [(name, format_array(values))]
-        values = values[: self._npts]  # a short file lowers npts too, or OpenDSS would pad the series with 0
         return [("npts", str(len(values))), (name, format_array(values))]
 
     @property
-    def _npts(self) -> int | None:
-        return int(_float_or_nan(self._stated.get("npts", "0"))) or None
+    def _npts(self) -> int:
+        return int(_float_or_nan(self._stated.get("npts", "0")))
 
 
 def _float_or_nan(text: str) -> float:

@@ -3,23 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError, listing
 from voltshare.grid.feeder import Feeder
-from voltshare.grid.network import Branch, GridUnit, Network, OpenDssSource
+from voltshare.grid.network import SOURCE_SHAPE, Branch, GridUnit, Network, OpenDssSource
 from voltshare.grid.readers.opendss.balanced_equivalent import (
     add_source_impedance,
     bus_shunts,
     equivalent_branch,
     group_into_banks,
 )
+from voltshare.grid.readers.opendss.comparison.differences import difference_notes, differing_units, mismatch_by_bus
+from voltshare.grid.readers.opendss.comparison.reference import control_states, sample_times_s, solve_reference
 from voltshare.grid.readers.opendss.elements import read_passive_elements, read_sources
+from voltshare.grid.readers.opendss.load_shapes import DssLoadShapes
 from voltshare.grid.readers.opendss.loads_and_generators import DssLoadsAndGenerators
 from voltshare.grid.readers.opendss.script_files import DssScript
-from voltshare.grid.readers.opendss.snapshot import solve_snapshot
+from voltshare.grid.readers.opendss.snapshot import settle_controls, solve_snapshot
 from voltshare.grid.readers.opendss.three_phase_circuit import build_circuit
 from voltshare.grid.readers.opendss.topology import Topology
 from voltshare.grid.three_phase.power_flow import base_three_phase_flow
@@ -29,7 +33,7 @@ _MIN_LOCATED_SHARE = 0.8  # figures use coordinates only if this share of the bu
 
 
 def network_from_opendss(script: DssScript, background: bool, open_branches: Sequence[str]) -> Network:
-    """Solve a script in OpenDSS, convert its circuit, and check that our power flow gives the same voltages."""
+    """Solve a script in OpenDSS, convert its circuit, and compare what we make of it with OpenDSS's own solution."""
     notes: list[str] = []
     engine = solve_snapshot(script, open_branches, notes)
     if not (sources := read_sources(engine)):
@@ -37,11 +41,13 @@ def network_from_opendss(script: DssScript, background: bool, open_branches: Seq
     topology = Topology(engine, sources, read_passive_elements(engine, script), script.name)
     if deenergised := [bus for bus in topology.phases if bus not in topology.position]:
         notes.append(f"buses that are not energised are left out: {listing(deenergised)}.")
-    banks, grid_units = group_into_banks(topology, sources), DssLoadsAndGenerators(engine, topology, script)
+    banks, shapes = group_into_banks(topology, sources), DssLoadShapes(engine, script)
+    grid_units = DssLoadsAndGenerators(engine, topology, script, shapes)
+    source_shape = shapes.source_shape(topology.base_v)
     branches = [equivalent_branch(bank, topology) for bank in banks]
     for source in sources:
         notes += add_source_impedance(branches, source, topology)
-    circuit, solved_pu = build_circuit(topology, sources, banks)
+    circuit, to_pu = build_circuit(topology, sources, banks)
     network = Network(
         script.name,
         tuple(topology.buses),
@@ -52,16 +58,25 @@ def network_from_opendss(script: DssScript, background: bool, open_branches: Seq
         generation_kva=_power_by_bus([unit for unit in grid_units.units if unit.table == "sgen"], topology),
         shunt=bus_shunts(topology),
         xy=_coordinates(script, topology, branches),
-        notes=(*script.notes, *(f"{script.name}: {note}" for note in (*notes, *grid_units.notes))),
         listed_units=tuple(grid_units.units),
-        load_shapes=grid_units.shapes,
+        load_shapes=grid_units.shapes | ({SOURCE_SHAPE: source_shape} if source_shape else {}),
         circuit=circuit,
         opendss_source=OpenDssSource(
             partial(solve_snapshot, script, open_branches, []),
             frozenset(element.name for element in topology.elements if np.isfinite(element.limit_a).any()),
         ),
     )
-    network = replace(network, opendss_mismatch_pu=_verify_voltages(network, solved_pu))
+    feeder = Feeder.from_network(network)  # raises an error if the grid has a loop
+    mismatch_pu = _verify_voltages(feeder, engine, to_pu(topology.volts))
+
+    # Without shapes, only the dispatch of a generator or a storage unit can change over time.
+    changes = shapes.by_element or any(unit.table != "load" for unit in network.units)
+    times_s = sample_times_s(shapes.by_element, len(topology.volts)) if changes else []
+    unaltered = settle_controls(script, open_branches, [])
+    references = solve_reference(unaltered, script.time_mode, times_s, [unit.name for unit in network.units])
+    notes += [*grid_units.notes, *shapes.notes, *difference_notes(feeder, control_states(engine), references, to_pu)]
+    all_notes = (*script.notes, *(f"{script.name}: {note}" for note in notes))
+    network = replace(network, notes=all_notes, opendss_mismatch_pu=mismatch_pu)
     return network if background else network.without_units()
 
 
@@ -70,12 +85,12 @@ def _power_by_bus(units: list[GridUnit], topology: Topology) -> Array:
     return sum_by(bus, kva, len(topology.buses))
 
 
-def _verify_voltages(network: Network, solved_pu: Array) -> float:
+def _verify_voltages(feeder: Feeder, engine: Any, solved_pu: Array) -> float:
     """Return the largest voltage difference in p.u. between our power flow and OpenDSS's, or raise if it is too large.
 
-    This check detects any setting of the script that the reader has missed.
+    Both solve the circuit with its controls held and its generators at constant power, so they must agree.
     """
-    feeder = Feeder.from_network(network)  # raises an error if the grid has a loop
+    network = feeder.network
     try:
         flow = base_three_phase_flow(feeder)
     except RuntimeError:  # the matrix is singular
@@ -85,16 +100,14 @@ def _verify_voltages(network: Network, solved_pu: Array) -> float:
             f"{network.source}: its power flow does not converge here, though it does in OpenDSS. Look for a neutral "
             "or a star point that is not earthed, and for loads connected to earth in an unearthed part of the grid."
         )
-    mismatch = (
-        np.abs(flow.circuit.phase_voltage_matrix @ (flow.voltage - solved_pu))
-        .reshape(len(network.buses), -1)
-        .max(axis=1)
-    )
+    mismatch = mismatch_by_bus(network, flow.voltage, solved_pu)
     if not mismatch.max() <= _MAX_MISMATCH_PU:
+        (snapshot,) = solve_reference(engine, "", [], [unit.name for unit in network.units])
+        suspects = listing(differing_units(feeder, snapshot, solved_pu)) or "its source and its loads"
         raise InputError(
             f"{network.source}: OpenDSS's voltage at bus {network.buses[mismatch.argmax()]!r} is {mismatch.max():.2g} "
-            "p.u. from ours, so the script uses something that is not modelled. Look for unusual settings of its "
-            "source and its loads, and remove them."
+            "p.u. from ours, so the script uses something that is not modelled. Look for unusual settings of "
+            f"{suspects}, and remove them."
         )
     return float(mismatch.max())
 

@@ -33,8 +33,15 @@ class DssScript(InputFile):
     with_rating: frozenset[str] = frozenset()  # the objects for which the script states a current rating
     with_pf: frozenset[str] = frozenset()  # the objects whose reactive power was last stated as a power factor
     with_kvar: frozenset[str] = frozenset()  # the objects whose reactive power was last stated in kvar
+    stated_mode: str = ""  # the last time-series mode that the script sets: "yearly", "daily" or "duty"
+    implied_mode: str = ""  # the first of those for which any object has a shape
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict, hash=False)
     notes: tuple[str, ...] = ()
+
+    @property
+    def time_mode(self) -> str:
+        """The mode in which OpenDSS would solve the script over time."""
+        return self.stated_mode or self.implied_mode or "daily"
 
     def digest(self) -> str:
         """Return one SHA-256 hash of the master file and all the files that it refers to."""
@@ -65,11 +72,13 @@ class ScriptFolder:
     def __init__(self, master: Path) -> None:
         self._master_folder, self._total_bytes = master.parent, 0
         self.included_files: dict[str, bytes] = {}
-        self.notes: list[str] = []
+        self.substitutes: dict[str, None] = {}  # the files that are read in place of those at paths that do not exist
 
-    def read(self, written: str, current_folder: str, location: str) -> tuple[str, InputFile]:
+    def read(self, written: str, current_folder: str, script_folder: str, location: str) -> tuple[str, InputFile]:
         """Read a file that the script names, keep a copy, and return its relative path and the file."""
-        for is_guess, relative_path in self._candidates(written, current_folder):
+        for is_guess, relative_path in self._candidates(
+            join_path(current_folder, written), current_folder, script_folder
+        ):
             if disk_path := self._find_on_disk(relative_path):
                 file = read_file(disk_path)
                 if relative_path not in self.included_files:
@@ -79,19 +88,19 @@ class ScriptFolder:
                     )
                     check_size(f"{location}: the feeder, with all its files,", self._total_bytes)
                 if is_guess:
-                    self.notes.append(f"{written} does not exist, so {relative_path} is read in its place.")
+                    self.substitutes[relative_path] = None
                 return relative_path, file
         raise InputError(f"{location}: there is no file {written}. Put it beside the script, or correct its path.")
 
-    def _candidates(self, written: str, current_folder: str) -> list[tuple[bool, str]]:
+    def _candidates(self, path: str, *folders: str) -> list[tuple[bool, str]]:
         """List the paths to try, each with whether it is a guess.
 
-        An absolute path may come from another machine, so its ever shorter tails are tried too.
+        An absolute path may come from another machine, so its ever shorter tails are sought in `folders` and beside the
+        master file. A path is also absolute if the script's data path is.
         """
-        path, names = join_path(current_folder, written), written.replace("\\", "/").split("/")
-        tails = [join_path(current_folder, "/".join(names[first:])) for first in range(1, len(names))]
-        is_absolute = path.startswith(f"{_ABSOLUTE}/")
-        return [(False, path), (False, f"{path}.dss"), *((True, tail) for tail in tails if is_absolute)]
+        names = path.split("/")[2:] if path.startswith(f"{_ABSOLUTE}/") else []
+        tails = [join_path(folder, "/".join(names[first:])) for first in range(len(names)) for folder in (*folders, "")]
+        return [(tried != path, tried + ending) for tried in (path, *tails) for ending in ("", ".dss")]
 
     def _find_on_disk(self, relative_path: str) -> Path | None:
         names = relative_path.split("/")

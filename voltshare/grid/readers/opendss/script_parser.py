@@ -13,7 +13,7 @@ from pathlib import Path
 from voltshare.errors import InputError, listing, suggest
 from voltshare.grid.readers.opendss.data_files import read_coordinates
 from voltshare.grid.readers.opendss.engine import DssLanguage, DssParameter, full_keyword
-from voltshare.grid.readers.opendss.properties import PropertyParser
+from voltshare.grid.readers.opendss.properties import FILLED_POINTS, PropertyParser
 from voltshare.grid.readers.opendss.script_files import DssCommand, DssScript, ScriptFolder, join_path
 from voltshare.tables.files.input_file import InputFile, check_count
 
@@ -29,19 +29,35 @@ _UNSUPPORTED_COMMANDS = (
 )
 _FORWARDED_OPTIONS = (
     *("voltagebases", "defaultbasefrequency", "basefrequency", "frequency", "earthmodel"),
-    *("longlinecorrection", "loadmult", "genmult", "controlmode", "maxcontroliter"),
+    *("longlinecorrection", "loadmult", "genmult", "year", "%growth", "maxcontroliter"),
+    *("defaultdaily", "defaultyearly", "pricesignal", "pricecurve"),
     *("maxiterations", "allocationfactors", "cfactors", "allowduplicates", "cktmodel", "loadmodel"),
 )
 _METER_CLASSES = ("monitor", "energymeter", "sensor")
+_TIME_MODES = {"y": "yearly", "da": "daily", "du": "duty"}  # by the letters that OpenDSS looks at
+_ENCODING_BYTES = b"\0\xef\xbb\xbf\xfe\xff"  # those that a byte order mark and UTF-16 add to plain text
+_SCRIPT_LINE = re.compile(rb"^[ \t]*(new\s+(object\s*=\s*)?\W?circuit\.|(redirect|compile)\s+\S*[\w.])", re.I | re.M)
+
+
+def is_script(file: InputFile) -> bool:
+    """Return whether a file is an OpenDSS script: by its extension, or by a line that only a script would have."""
+    return file.suffix == ".dss" or bool(_SCRIPT_LINE.search(file.open().read(2**22).translate(None, _ENCODING_BYTES)))
 
 
 def read_script(master: InputFile) -> DssScript:
     """Parse a master file and the files that it refers to, and return the commands that build the circuit."""
     parser = _ScriptParser(master)
     parser.parse_file(master, "")
-    notes = [*dict.fromkeys(parser.folder.notes)]
-    if parser.skipped:
-        notes.append(f"these parts of the script are not run: {listing(parser.skipped)}.")
+    notes = parser.set_frequency_first()
+    for name, stated in parser.objects.items():
+        if 0 < float(stated.get(FILLED_POINTS, 0)) < float(stated.get("npts", 0)):
+            raise InputError(f"{master.name}: {name} has its npts raised after its values. Put npts before them.")
+    for text, names in (
+        ("some of its paths do not exist here, so these files are read in their place", parser.folder.substitutes),
+        *parser.properties_by_note.items(),
+        ("these parts of the script are not run", parser.skipped),
+    ):
+        notes += [f"{text}: {listing(names)}."] if names else []
     return DssScript(
         master.name,
         master.content,
@@ -51,6 +67,8 @@ def read_script(master: InputFile) -> DssScript:
         with_rating=parser.objects_with("normamps"),
         with_pf=parser.objects_with("pf"),
         with_kvar=parser.objects_with("kvar"),
+        stated_mode=parser.time_mode,
+        implied_mode=next(filter(parser.objects_with, _TIME_MODES.values()), ""),
         coordinates=parser.coordinates,
         notes=tuple(f"{master.name}: {note}" for note in notes),
     )
@@ -65,6 +83,9 @@ class _ScriptParser:
         self.objects: dict[str, dict[str, str]] = {}  # the stated properties of each, by `class.name`
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.skipped: dict[str, None] = {}
+        self.properties_by_note: dict[str, list[str]] = {}
+        self.time_mode, self._script_folder = "", ""
+        self._options: dict[str, str] = {}
         self._variables: dict[str, str] = {}
         self._directory, self._active, self._location, self._line_count, self._depth = "", "", master.name, 0, 0
         self._handlers: dict[str, Callable[[str, list[DssParameter]], None]] = {
@@ -85,12 +106,27 @@ class _ScriptParser:
     def objects_with(self, property_name: str) -> frozenset[str]:
         return frozenset(object_name for object_name, stated in self.objects.items() if property_name in stated)
 
+    def set_frequency_first(self) -> list[str]:
+        """Repeat a base frequency that is set after `New Circuit` before it, and return a note if that matters.
+
+        Such a script works from its second run in OpenDSS, which keeps the frequency. The first leaves its source dead.
+        """
+        texts = [command.text for command in self.commands]
+        circuit = max((index for index, text in enumerate(texts) if re.match(r"new \W?circuit\.", text)), default=0)
+        settings = [index for index, text in enumerate(texts) if text.startswith("set defaultbasefrequency=")]
+        if not settings or settings[0] <= circuit or "vsource.source" in self.objects_with("frequency"):
+            return []
+        self.commands.insert(circuit, self.commands[settings[-1]])
+        note = "it sets DefaultBaseFrequency after `New Circuit`. That frequency is taken for the source too."
+        return [] if texts[settings[-1]].endswith("=60") else [note]
+
     def parse_file(self, file: InputFile, folder: str) -> None:
         self._directory, self._depth = folder, self._depth + 1
         if self._depth > _MAX_DEPTH:
             raise InputError(f"{self._location}: files redirect to each other in a circle. Remove this line.")
         for number, line in _outside_block_comments(_script_text(file)):
             self._location, self._line_count = f"{file.name}, line {number}", self._line_count + 1
+            self._script_folder = folder
             check_count(self._location, self._line_count, _MAX_LINES, "lines of script")
             if params := self.language.tokenise(self._expand_variables(re.sub(r"^\s*~", "~ ", line))):
                 self._parse_command(params)
@@ -150,9 +186,10 @@ class _ScriptParser:
         if dss_class in _METER_CLASSES or command == "select":
             return
         stated = {} if command == "batchedit" else self.objects.setdefault(self._active, {})
-        properties = list(
-            PropertyParser(self.language, dss_class, stated, self._read_file, self._location).parse(params)
-        )
+        parser = PropertyParser(self.language, dss_class, stated, self._read_file, self._location)
+        properties = list(parser.parse(params))
+        for text, key in parser.notes:
+            self.properties_by_note.setdefault(text, []).append(f"{self._active}.{key}")
         for key, value in properties:
             if key == "like" and command != "batchedit":
                 self.objects[self._active] = self.objects.get(f"{dss_class}.{value.lower()}", {}) | stated
@@ -172,18 +209,18 @@ class _ScriptParser:
                 self.objects[key] = {name: value for name, value in properties.items() if name not in replaced} | stated
 
     def _read_file(self, written: str) -> InputFile:
-        return self.folder.read(written, self._directory, self._location)[1]
+        return self.folder.read(written, self._directory, self._script_folder, self._location)[1]
 
     def _redirect(self, command: str, params: list[DssParameter]) -> None:
         """Parse the file of a `Redirect` or `Compile`. After `Compile`, that file's folder stays the current one."""
         previous_folder = self._directory
-        path, file = self.folder.read(self._first_value(params), previous_folder, self._location)
+        path, file = self.folder.read(self._first_value(params), previous_folder, self._script_folder, self._location)
         self.parse_file(file, posixpath.dirname(path))
         self._directory = previous_folder if command == "redirect" else posixpath.dirname(path)
 
     def _read_coordinates(self, command: str, params: list[DssParameter]) -> None:
         try:
-            points = read_coordinates(self._read_file(self._first_value(params)))
+            points = read_coordinates(self.language, self._read_file(self._first_value(params)))
         except InputError:
             self.skipped[f"{command}, whose file cannot be read"] = None
             return
@@ -195,8 +232,8 @@ class _ScriptParser:
             option = full_keyword(written, self.language.options) if written else None
             if option in _FORWARDED_OPTIONS and "=" not in value:
                 self._emit("set", [(option, value)])
-            elif option == "year" and value.strip("0. "):
-                raise InputError(f"{self._location}: load growth by year is not supported. Use `Set LoadMult`.")
+            elif option in ("mode", "loadshapeclass", "controlmode"):
+                self._set_mode(option, value.lower())
             elif option in ("object", "element"):
                 self._active = self._full_name(value)
             elif option == "datapath":
@@ -205,6 +242,22 @@ class _ScriptParser:
                 self.skipped[f"set {option or written or value}"] = None
         if command == "solve":
             self._emit("solve", [])
+
+    def _set_mode(self, option: str, value: str) -> None:
+        """Record which shapes the script solves with, and whether its controls act.
+
+        Controls that act after a delay would never move in a snapshot, so any that are not off settle at once.
+        """
+        self._options[option] = value
+        mode = self._options.get("mode", "snapshot")
+        shapes = self._options.get("loadshapeclass", "") if mode.startswith("t") else mode
+        if time_mode := _TIME_MODES.get(shapes[:1]) or _TIME_MODES.get(shapes[:2]):
+            self.time_mode = time_mode
+        elif option == "mode" and not mode.startswith(("s", "t")):
+            self.skipped[f"set mode={mode}"] = None
+        starts_duty = option == "mode" and time_mode == "duty"  # which switches the controls on
+        is_off = self._options.get("controlmode", "").startswith("o") and not starts_duty
+        self._emit("set", [("controlmode", "off" if is_off else "static")])
 
     def _emit(self, command: str, params: list[DssParameter]) -> None:
         tokens = [

@@ -15,8 +15,8 @@ from voltshare.tables.files.input_file import MAX_BUSES, check_count
 
 PASSIVE_CLASSES = ("line", "transformer", "capacitor", "reactor")
 _GENERATOR_CLASSES = ("generator", "pvsystem", "storage")
-_CONTROL_CLASSES = ("regcontrol", "capcontrol", "swtcontrol", "relay", "recloser", "fuse")
-_MODELLED_CLASSES = ("vsource", "load", *PASSIVE_CLASSES, *_GENERATOR_CLASSES, *_CONTROL_CLASSES)
+CONTROL_CLASSES = ("regcontrol", "capcontrol", "swtcontrol", "relay", "recloser", "fuse")
+_MODELLED_CLASSES = ("vsource", "load", *PASSIVE_CLASSES, *_GENERATOR_CLASSES, *CONTROL_CLASSES)
 _VOLTAGE_CONTROLLED = 3  # OpenDSS's number for that generator model
 _TOLERANCES_PU = (1e-9, 1e-7)  # switches of almost no impedance can keep OpenDSS from reaching the first
 
@@ -26,6 +26,21 @@ def solve_snapshot(script: DssScript, open_branches: Sequence[str], notes: list[
 
     Regulators and other controls have settled and are switched off. Generators hold their power at any voltage.
     """
+    engine = settle_controls(script, open_branches, notes)
+    engine.Text.Command = "set controlmode=off"
+    for dss_class in _GENERATOR_CLASSES:
+        engine.Text.Command = f"batchedit {dss_class}..* model=1 vminpu=0.01 vmaxpu=100"
+    if engine.ActiveCircuit.Solution.Year:
+        engine.Text.Command = "buildy"  # so that the loads' admittances show their growth
+    for tolerance in _TOLERANCES_PU:
+        engine.ActiveCircuit.Solution.Tolerance = tolerance
+        if try_solve(engine):
+            return engine
+    raise InputError(f"{script.name}: OpenDSS finds no power flow with the file's own loads. Check their units.")
+
+
+def settle_controls(script: DssScript, open_branches: Sequence[str], notes: list[str]) -> Any:
+    """Return an engine with the script's circuit, unaltered but for `open_branches`, in which controls have settled."""
     engine = _build_in_engine(script)
     circuit = engine.ActiveCircuit
     raise_faults([f"{script.name}: {error}" for error in _unsupported_features(engine)])
@@ -39,19 +54,9 @@ def solve_snapshot(script: DssScript, open_branches: Sequence[str], notes: list[
 
     circuit.Solution.MaxIterations = max(circuit.Solution.MaxIterations, 500)
     circuit.Solution.MaxControlIterations = max(circuit.Solution.MaxControlIterations, 100)
-    if not _try_solve(engine) and circuit.Solution.Converged:
+    if not try_solve(engine) and circuit.Solution.Converged:
         notes.append("its controls do not settle in OpenDSS, and are held where they were after 100 iterations.")
-    notes += _fixed_control_notes(engine)
-    if other_models := [f"generator.{gen.Name}" for gen in activate_each(circuit.Generators) if gen.Model != 1]:
-        notes.append(f"these generators are taken at constant power, whatever their model: {listing(other_models, 4)}.")
-    engine.Text.Command = "set controlmode=off"
-    for dss_class in _GENERATOR_CLASSES:
-        engine.Text.Command = f"batchedit {dss_class}..* model=1 vminpu=0.01 vmaxpu=100"
-    for tolerance in _TOLERANCES_PU:
-        circuit.Solution.Tolerance = tolerance
-        if _try_solve(engine):
-            return engine
-    raise InputError(f"{script.name}: OpenDSS finds no power flow with the file's own loads. Check their units.")
+    return engine
 
 
 def _build_in_engine(script: DssScript) -> Any:
@@ -72,7 +77,8 @@ def _build_in_engine(script: DssScript) -> Any:
     return engine
 
 
-def _try_solve(engine: Any) -> bool:
+def try_solve(engine: Any) -> bool:
+    """Solve the circuit, and return whether its power flow converged and its controls settled."""
     from dss import DSSException
 
     with suppress(DSSException):
@@ -101,6 +107,12 @@ def _unsupported_features(engine: Any) -> Iterator[str]:
     for source in activate_each(circuit.Vsources):
         if source.Phases != 3:
             yield f"vsource.{source.Name} has {source.Phases} phases, and only three can be modelled. Replace it."
+        if source.Frequency != circuit.Solution.Frequency:
+            yield (
+                f"vsource.{source.Name} runs at {source.Frequency:g} Hz, and gives no voltage to a circuit at "
+                f"{circuit.Solution.Frequency:g} Hz. Set the frequency only by `Set DefaultBaseFrequency`, before "
+                "`New Circuit`."
+            )
     engine.Text.Command = "get cktmodel"
     if engine.Text.Result.lower().startswith("pos"):
         yield "it is a positive-sequence model, with no phases. Give the full circuit, or a pandapower network."
@@ -125,17 +137,3 @@ def _fill_in_voltage_bases(engine: Any) -> Iterator[str]:
         circuit.Settings.VoltageBases = sorted(levels)
         yield f"it sets no voltage bases, so its rated voltages are used: {listing(f'{kv:.4g}' for kv in levels)} kV."
     engine.Text.Command = "calcvoltagebases"
-
-
-def _fixed_control_notes(engine: Any) -> Iterator[str]:
-    circuit, taps = engine.ActiveCircuit, []
-    for control in activate_each(circuit.RegControls):
-        circuit.Transformers.Name, circuit.Transformers.Wdg = control.Transformer, control.TapWinding
-        taps.append(f"{circuit.Transformers.Name} at {circuit.Transformers.Tap:.5g}")
-    if taps:
-        yield (
-            "its regulators do not move during a run. They stay on the taps that they take with the file's own "
-            f"loads: {listing(taps)}."
-        )
-    if switching := [name for name in enabled_elements(engine) if name.startswith(_CONTROL_CLASSES[1:])]:
-        yield f"these controls keep the state that they take with the file's own loads: {listing(switching, 4)}."

@@ -1,5 +1,7 @@
 """Build the circuit for the three-phase power flow, from the admittance matrix that OpenDSS gives each element."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from voltshare.arrays import Array
@@ -11,8 +13,10 @@ from voltshare.grid.readers.opendss.topology import PHASE_NUMBERS, Topology
 _LEAK_KVA = 1e-9  # a tiny admittance to earth, without which a de-energised node's voltage may be undefined
 
 
-def build_circuit(topology: Topology, sources: list[DssElement], banks: list[ElementBank]) -> tuple[Circuit, Array]:
-    """Return the three-phase circuit, and the voltages in p.u. that OpenDSS found at its nodes."""
+def build_circuit(
+    topology: Topology, sources: list[DssElement], banks: list[ElementBank]
+) -> tuple[Circuit, Callable[[dict[Node, complex]], Array]]:
+    """Return the three-phase circuit, and a function that turns OpenDSS's voltages into those of its nodes in p.u."""
     nodes = list(dict.fromkeys(node for element in (*sources, *topology.elements) for node in element.nodes if node[1]))
     node_index = {node: index for index, node in enumerate(nodes)}
     bank_of = {element: (index, bank.far) for index, bank in enumerate(banks) for element in bank.elements}
@@ -53,8 +57,12 @@ def build_circuit(topology: Topology, sources: list[DssElement], banks: list[Ele
         ),
         is_earthed=np.array([bus in topology.earthed for bus in topology.buses]),
     )
-    solved = [topology.volts[node] / topology.base_v[node[0]] for node in nodes]
-    return circuit, np.concatenate([solved, *(source.voltage for source in voltage_sources)])
+
+    def to_pu(volts: dict[Node, complex]) -> Array:
+        solved = [volts[node] / topology.base_v[node[0]] for node in nodes]
+        return np.concatenate([solved, *(source.voltage for source in voltage_sources)])
+
+    return circuit, to_pu
 
 
 def _convert_element(

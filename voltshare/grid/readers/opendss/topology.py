@@ -23,7 +23,7 @@ class Topology:
 
     def __init__(self, engine: Any, sources: list[DssElement], elements: list[DssElement], file_name: str) -> None:
         circuit = engine.ActiveCircuit
-        self.volts = _solved_volts(circuit)
+        self.volts = solved_volts(circuit)
         self.base_v = {bus.Name.lower(): 1000 * bus.kVBase or 1000.0 for bus in circuit.ActiveBus}
 
         source_nodes = [node for source in sources for node in source.nodes]
@@ -62,7 +62,8 @@ class Topology:
                 )
 
 
-def _solved_volts(circuit: Any) -> dict[Node, complex]:
+def solved_volts(circuit: Any) -> dict[Node, complex]:
+    """Return the voltage to earth of each node of a solved circuit."""
     names = [name.lower().rpartition(".") for name in circuit.AllNodeNames]
     solved = np.ascontiguousarray(circuit.AllBusVolts).view(complex).tolist()
     return {(bus, int(number)): voltage for (bus, _, number), voltage in zip(names, solved, strict=True)}
