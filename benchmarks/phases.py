@@ -23,6 +23,10 @@ CASES = {
     "6 kW a roof, pro-rata": (6.0, {"relief.curtailment": "pro-rata"}),
     "6 kW a roof, inverters": (6.0, {"market.inverter_power_factor": 0.95}),
     "7.5 kW a roof": (7.5, {}),
+    "9 kW a roof, inverters, bidding batteries": (
+        9.0,
+        {"market.inverter_power_factor": 0.95, "adoption.battery_share": 0.5, "battery.policy": "bid"},
+    ),
 }
 
 

@@ -30,7 +30,7 @@ from voltshare.market.congestion.priority_levels import PriorityLevel, minimise_
 from voltshare.market.local.equilibrium import PriceResponse
 from voltshare.market.options import Options
 from voltshare.market.participants import Markets, Prosumers, market_sizes
-from voltshare.market.three_phase.corrective_controls import DispatchedClearing, with_secure_controls
+from voltshare.market.three_phase.corrective_controls import ControlSearch, DispatchedClearing
 from voltshare.market.three_phase.limit_adjustment import Candidate, search_adjusted_limits, without_limits
 from voltshare.market.three_phase.redispatch_search import RedispatchVariables, search_redispatch
 from voltshare.market.upper.fixed_injections import default_operating_point
@@ -253,6 +253,8 @@ class _ThreePhaseDispatch(RedispatchVariables[_Solution]):
 
     def __init__(self, problem: _DispatchProblem, options: Options) -> None:
         self._problem, self._options, self._waste_price = problem, options, options.price_of_waste(problem.markets)
+        # The planner is a benchmark, so no time limit cuts it short.
+        self._search = ControlSearch(problem.feeder, replace(options, time_limit_s=None))
         self.low, self.high = problem.offers.min_kw, problem.offers.max_kw
 
     def best_candidate(self) -> Candidate[_Solution] | None:
@@ -263,7 +265,7 @@ class _ThreePhaseDispatch(RedispatchVariables[_Solution]):
             return None
         is_final = best is balanced and best.is_secure and not best.solution.is_changed
         if len(self._problem.free) and not is_final:
-            best = search_redispatch(search_adjusted_limits(feeder, best, self._attempt), self, self._options)
+            best = search_redispatch(search_adjusted_limits(self._search, best, self._attempt), self, self._search)
         return best if best.is_secure else None
 
     def _attempt(self, limits: Feeder) -> Candidate[_Solution] | None:
@@ -271,7 +273,7 @@ class _ThreePhaseDispatch(RedispatchVariables[_Solution]):
         return self._to_candidate(solution) if solution else None
 
     def _to_candidate(self, solution: _Solution) -> Candidate[_Solution]:
-        clearing, delivery = with_secure_controls(self._problem.feeder, solution.dispatched, self._options)
+        clearing, delivery = self._search.with_secure_controls(solution.dispatched)
         solution = solution._replace(gap=None, is_changed=clearing is not solution.dispatched.clearing)
         cost = self._problem.bid_cost(solution.offer_kw - delivery.dimmed_offer_kw, delivery.curtailed_kw)
         dimmed_and_shed_kw = delivery.waste_kw(0.0, self._options) - delivery.curtailed_kw.sum()

@@ -1,5 +1,7 @@
 """Clearings on three phases. OpenDSS's engine judges what is published, and nothing of our own flow does."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from opendss import STREET, assert_same_voltages, engine_for, solved, with_injec
 from scipy.optimize import minimize
 
 import voltshare as vs
+from voltshare.grid.three_phase import optimal_controls
 from voltshare.market.central_dispatch import solve_central_dispatch
 from voltshare.market.three_phase import corrective_controls
 
@@ -203,3 +206,48 @@ def test_what_is_solved_is_secure_in_opendss_and_gs_does_no_worse_than_ls(street
         # Where the balanced clearing stands, it is the balanced loss that is least.
         if scenario.options.objective == "loss" and wide.summary["gap"] is None:
             assert wide.summary["waste_kw"] <= local.summary["waste_kw"] * (1 + 1e-3)
+
+
+def busy_street(**overrides):
+    """Generators let prices move power, and one phase is far above its limit, so every search has work."""
+    keys = {"design": "gs", "relief": {}, "grid.v_max_pu": 1.05, "market.inverter_power_factor": 0.95}
+    homes = pd.read_csv(CASES / "phases" / "prosumers.csv").assign(capacity_kw=3, cost_quadratic=0.01, cost_linear=0.05)
+    return case("phases", keys | {"market.prosumers": homes} | overrides)
+
+
+def run_on_a_clock_of_iterations(scenario, monkeypatch):
+    """Each SQP iteration takes one second of a clock that otherwise stands still. Returns the summary and the count."""
+    now, true = [0], optimal_controls._backtrack
+
+    def backtrack(*given):
+        now[0] += 1
+        return true(*given)
+
+    monkeypatch.setattr(optimal_controls, "_backtrack", backtrack)
+    for module in (optimal_controls, corrective_controls):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    return vs.run(scenario).summary, now[0]
+
+
+def test_the_time_limit_stops_the_search_and_keeps_a_secure_result(monkeypatch):
+    _, unlimited = run_on_a_clock_of_iterations(busy_street(), monkeypatch)
+    summary, iterations = run_on_a_clock_of_iterations(busy_street(**{"solver.time_limit_s": 5.5}), monkeypatch)
+    assert iterations == 6 < unlimited
+    assert (summary["status"], summary["solver"]["timed_out"]) == ("solved", True)
+    assert "stopped at solver.time_limit_s" in " ".join(summary["notes"])
+
+
+@pytest.mark.parametrize("design", ["ns", "gs"])
+def test_a_search_that_is_stopped_too_early_claims_neither_infeasibility_nor_a_violation(design, monkeypatch):
+    summary, _ = run_on_a_clock_of_iterations(busy_street(design=design, **{"solver.time_limit_s": 0.5}), monkeypatch)
+    assert summary["status"] == "not_converged"
+    assert "reached solver.time_limit_s" in " ".join(summary["notes"])
+
+
+def test_no_candidate_is_started_once_the_iterations_are_used(monkeypatch):
+    free, unlimited = run_on_a_clock_of_iterations(busy_street(), monkeypatch)
+    monkeypatch.setattr(corrective_controls, "_ITERATIONS_IF_SECURE", 1)
+    bounded, iterations = run_on_a_clock_of_iterations(busy_street(), monkeypatch)
+    assert iterations < unlimited
+    assert bounded["status"] == "solved"
+    assert bounded["waste_kw"] >= free["waste_kw"] - 1e-6

@@ -13,6 +13,7 @@ hardly counts. Its curvature is therefore scaled to that of the Lagrangian over 
 1988).
 """
 
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,8 +60,22 @@ class OperatingPoint(NamedTuple):
         return max(self.flow.violation_pu, SECURITY_TOLERANCE), self.waste_kw
 
 
+@dataclass
+class SearchEffort:
+    """The SQP iterations that the searches of one clearing have used, and their deadline on `time.monotonic`."""
+
+    deadline: float
+    iterations: int = 0
+    timed_out: bool = False
+
+    def has_time(self) -> bool:
+        """Return whether more work may start. If not, record that the deadline has stopped the search."""
+        self.timed_out |= time.monotonic() > self.deadline
+        return not self.timed_out
+
+
 def optimise_controls(
-    terminals: ConnectionPoints, variables: ControlVariables, starts: list[Array]
+    terminals: ConnectionPoints, variables: ControlVariables, starts: list[Array], effort: SearchEffort
 ) -> OperatingPoint | None:
     """Return the best point that SQP finds from the first start whose power flow converges, or None if none does."""
     point = next(filter(None, (_evaluate(terminals, variables, x) for x in starts)), None)
@@ -68,6 +83,9 @@ def optimise_controls(
         return point
     best, limits, model = point, PhaseLimits.from_feeder(terminals.feeder), None
     for iteration in range(_MAX_ITERATIONS):
+        if not effort.has_time():
+            break
+        effort.iterations += 1
         with single_threaded_blas():
             model = _QuadraticModel(terminals, variables, limits, point, model)
             step = model.best_step(max_step=0.5 ** max(iteration - _FULL_STEP_ITERATIONS, 0))

@@ -7,7 +7,7 @@ hold for the three-phase objective, so none is given. A gap is reported only if 
 the gap of the balanced search.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,23 +19,26 @@ from voltshare.market.clearing_result import Clearing
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.methods import BEST_RESPONSE
 from voltshare.market.operator_problem import OperatorProblem
-from voltshare.market.three_phase.corrective_controls import DispatchedClearing, with_secure_controls
+from voltshare.market.three_phase.corrective_controls import ControlSearch, DispatchedClearing
 from voltshare.market.three_phase.limit_adjustment import Candidate, search_adjusted_limits, without_limits
 from voltshare.market.three_phase.redispatch_search import RedispatchVariables, search_redispatch
 from voltshare.market.trading import LocalSharing, TradingScheme
 from voltshare.market.upper.problem import UpperProblem
 
 _CORRECTED_NOTE = "The balanced clearing was corrected on three phases. The result's optimality gap is not known."
+_STOPPED_NOTE = "The search on three phases stopped at solver.time_limit_s. The result is secure, but may cut too much."
+_NOTHING_IN_TIME_NOTE = "The search on three phases reached solver.time_limit_s before it found a secure clearing."
 _INFEASIBLE_NOTE = (
     "No clearing was found that is secure on all three phases. Infeasibility is not proved, as the search is local."
 )
 
 
-@dataclass(frozen=True, eq=False)
 class CorrectiveClearing:
-    """The operator's problem on three phases."""
+    """The operator's problem on three phases. Its time limit runs from when this object is made."""
 
-    operator_problem: OperatorProblem
+    def __init__(self, operator_problem: OperatorProblem) -> None:
+        self.operator_problem = operator_problem
+        self._search = ControlSearch(operator_problem.feeder, operator_problem.options)
 
     def solve(self) -> Clearing:
         """Return the corrected clearing. It is `infeasible` if security is promised and no secure one is found."""
@@ -44,12 +47,15 @@ class CorrectiveClearing:
         # The balanced model may violate a limit that all phases of the bus satisfy.
         start = self._clear_balanced(without_limits(feeder)) if balanced.status == "infeasible" else balanced
         if start.status != "cleared":
-            return self._infeasible_clearing(None) if balanced.status == "infeasible" else balanced
+            is_infeasible = balanced.status == "infeasible" and self._search.effort.has_time()
+            return self._infeasible_clearing(None) if is_infeasible else start
         best = self.evaluate(start)
         if best.solution is balanced and best.is_secure:
             return replace(balanced, bound=None, is_secure=True)
         if self._promises_security and self._prices_move_power:
             best = self._search_prices(best)
+        if self._search.effort.timed_out:
+            return self._stopped_clearing(best, balanced)
         if self._promises_security and not best.is_secure:
             return self._infeasible_clearing(best)
         return self._corrected_clearing(best, balanced)
@@ -80,11 +86,11 @@ class CorrectiveClearing:
 
     def _clear_balanced(self, limits: Feeder, trading: TradingScheme | None = None) -> Clearing:
         """Clear on the balanced model, without a diagnosis, whose causes and fixes would not hold on three phases."""
-        problem = self.operator_problem.without_diagnosis()
+        problem = replace(self.operator_problem, options=self._search.remaining_options).without_diagnosis()
         return replace(problem, feeder=limits, trading=trading or problem.trading).solve()
 
-    def _try_limits(self, limits: Feeder) -> Candidate[Clearing] | None:
-        clearing = self._clear_balanced(limits)
+    def _try_limits(self, limits: Feeder, trading: TradingScheme | None = None) -> Candidate[Clearing] | None:
+        clearing = self._clear_balanced(limits, trading)
         return self.evaluate(clearing) if clearing.status == "cleared" else None
 
     def evaluate(self, clearing: Clearing) -> Candidate[Clearing]:
@@ -92,7 +98,7 @@ class CorrectiveClearing:
         equilibrium, options = self.operator_problem.equilibrium_of(clearing), self.operator_problem.options
         response, dispatch = equilibrium.response, equilibrium.dispatch
         dispatched = DispatchedClearing(clearing, response.supply, dispatch.supplied_kw, dispatch.injection_kw)
-        clearing, delivered = with_secure_controls(self.operator_problem.feeder, dispatched, options)
+        clearing, delivered = self._search.with_secure_controls(dispatched)
         per_loss_kw, per_cost = options.objective_weights(response.markets)
         cost = (
             per_loss_kw * delivered.waste_kw(0.0, options)
@@ -105,17 +111,20 @@ class CorrectiveClearing:
 
         The operator may always choose local sharing's prices, so the built-in methods must do no worse than those.
         """
-        feeder = self.operator_problem.feeder
-        best = search_adjusted_limits(feeder, first, self._try_limits)
-        if not self.operator_problem.method.is_built_in:
+        best = search_adjusted_limits(self._search, first, self._try_limits)
+        if not (self.operator_problem.method.is_built_in and self._search.effort.has_time()):
             return best
-        local = self.evaluate(self._clear_balanced(without_limits(feeder), LocalSharing()))
-        best = min(best, local, key=lambda candidate: candidate.rank)
-        return (
-            best
-            if best.solution.devices_idle
-            else search_redispatch(best, _SharedEnergy(self), self.operator_problem.options)
-        )
+        local = self._try_limits(without_limits(self.operator_problem.feeder), LocalSharing())
+        best = min(best, local or best, key=lambda candidate: candidate.rank)
+        return best if best.solution.devices_idle else search_redispatch(best, _SharedEnergy(self), self._search)
+
+    def _stopped_clearing(self, best: Candidate[Clearing], balanced: Clearing) -> Clearing:
+        """Return the best secure clearing that was found in time. Without one there is no result, under any design."""
+        if not best.is_secure:
+            return Clearing("not_converged", notes=(_NOTHING_IN_TIME_NOTE,), statistics={"timed_out": True})
+        clearing = self._corrected_clearing(best, balanced)
+        statistics = clearing.statistics | {"timed_out": True}
+        return replace(clearing, notes=(*clearing.notes, _STOPPED_NOTE), statistics=statistics)
 
     def _corrected_clearing(self, best: Candidate[Clearing], balanced: Clearing) -> Clearing:
         is_same, clearing = best.solution is balanced, best.solution

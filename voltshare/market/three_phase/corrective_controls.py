@@ -4,6 +4,7 @@ The objective is the waste: loss plus weighted relief. Relief is decided by node
 not curtailed for its neighbour's voltage on phase b. Load is shed only if nothing else makes the step secure.
 """
 
+import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,7 +16,12 @@ from voltshare.arrays import Array
 from voltshare.grid.controls import Controls, RemedialAction, RemedialActions
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.three_phase.connection_points import ConnectionPoints
-from voltshare.grid.three_phase.optimal_controls import ControlVariables, OperatingPoint, optimise_controls
+from voltshare.grid.three_phase.optimal_controls import (
+    ControlVariables,
+    OperatingPoint,
+    SearchEffort,
+    optimise_controls,
+)
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.congestion.delivered_power import DeliveredPower
@@ -24,6 +30,9 @@ from voltshare.market.options import Options
 
 MAX_CONTROL_VARIABLES = 150  # for one kind of control; beyond that, neighbouring nodes share a variable
 _IMPROVEMENT_RATIO = 1 - 1e-4
+# No new candidate is tried after so many SQP iterations. A count, unlike a time, gives the same result on any machine.
+_ITERATIONS_IF_SECURE, _ITERATIONS_IF_INSECURE = 60, 200
+_SHORTEST_LIMIT_S = 1e-3
 _UNLIMITED_KVAR = 1e7  # a finite value for reactive support that has no limit
 
 
@@ -50,50 +59,75 @@ class RedispatchDirections(NamedTuple):
     balance: Array  # the row of an equality: its product with the variables must not change
 
 
-def with_secure_controls(
-    feeder: Feeder, dispatched: DispatchedClearing, options: Options
-) -> tuple[Clearing, DeliveredPower]:
-    """Return the clearing with the controls of least waste, or else of least violation, and its delivered power.
+class ControlSearch:
+    """The optimisation of the controls for the candidates of one clearing.
 
-    If the clearing's own controls do as well, the same object is returned.
+    Candidates differ little, so each optimisation starts from the last secure controls. They all share the clearing's
+    time limit, and its limit on iterations.
     """
-    delivered = dispatched.delivered_power(feeder)
-    phases, relief_kw = delivered.phases, delivered.waste_kw(0.0, options)
-    if phases and phases.is_secure and not relief_kw:
-        return dispatched.clearing, delivered
-    no_redispatch = RedispatchDirections(csr_array((len(dispatched.injection_kw), 0)), *np.zeros((3, 0)))
-    layout, point = _optimise(feeder, dispatched, options, no_redispatch)
-    if point is None or not len(point.x):
-        return dispatched.clearing, delivered
-    if phases and phases.is_secure:
-        is_better = point.flow.is_secure and point.waste_kw < _IMPROVEMENT_RATIO * (phases.loss_kw + relief_kw)
-        if not is_better:
+
+    def __init__(self, feeder: Feeder, options: Options) -> None:
+        self.feeder, self.options = feeder, options
+        self.effort = SearchEffort(time.monotonic() + (options.time_limit_s or np.inf))
+        self._last_secure: tuple[Array, Controls] | None = None
+
+    def may_continue(self, is_secure: bool) -> bool:
+        """Return whether another candidate may be tried, given whether the best one so far is secure."""
+        allowed = _ITERATIONS_IF_SECURE if is_secure else _ITERATIONS_IF_INSECURE
+        return self.effort.iterations < allowed and self.effort.has_time()
+
+    @property
+    def remaining_options(self) -> Options:
+        """The options with the time that is left as their limit, for a clearing on the balanced model."""
+        if self.options.time_limit_s is None:
+            return self.options
+        return replace(self.options, time_limit_s=max(self.effort.deadline - time.monotonic(), _SHORTEST_LIMIT_S))
+
+    def with_secure_controls(self, dispatched: DispatchedClearing) -> tuple[Clearing, DeliveredPower]:
+        """Return the clearing with the controls of least waste, or else of least violation, and its delivered power.
+
+        If the clearing's own controls do as well, the same object is returned.
+        """
+        delivered = dispatched.delivered_power(self.feeder)
+        phases, relief_kw = delivered.phases, delivered.waste_kw(0.0, self.options)
+        if phases and phases.is_secure and not relief_kw:
             return dispatched.clearing, delivered
-    support_kvar, controls = layout.controls_at(point.x)
-    clearing = replace(
-        dispatched.clearing, support_kvar=support_kvar, controls=controls, limit_multipliers=None, cone_gap=None
-    )
-    return clearing, replace(dispatched, clearing=clearing).delivered_power(feeder)
+        no_redispatch = RedispatchDirections(csr_array((len(dispatched.injection_kw), 0)), *np.zeros((3, 0)))
+        layout, point = self._optimise(dispatched, no_redispatch)
+        if point is None or not len(point.x):
+            return dispatched.clearing, delivered
+        if phases and phases.is_secure:
+            is_better = point.flow.is_secure and point.waste_kw < _IMPROVEMENT_RATIO * (phases.loss_kw + relief_kw)
+            if not is_better:
+                return dispatched.clearing, delivered
+        support_kvar, controls = layout.controls_at(point.x)
+        clearing = replace(
+            dispatched.clearing, support_kvar=support_kvar, controls=controls, limit_multipliers=None, cone_gap=None
+        )
+        return clearing, replace(dispatched, clearing=clearing).delivered_power(self.feeder)
 
+    def optimise_redispatch(self, dispatched: DispatchedClearing, redispatch: RedispatchDirections) -> Array | None:
+        """Optimise the redispatch with the controls, and return its values. None if no power flow converges."""
+        _, point = self._optimise(dispatched, redispatch)
+        return point.x[-len(redispatch.position) :] if point else None
 
-def optimise_redispatch(
-    feeder: Feeder, dispatched: DispatchedClearing, options: Options, redispatch: RedispatchDirections
-) -> Array | None:
-    """Optimise the redispatch together with the controls, and return its values. None if no power flow converges."""
-    _, point = _optimise(feeder, dispatched, options, redispatch)
-    return point.x[-len(redispatch.position) :] if point else None
+    def _optimise(
+        self, dispatched: DispatchedClearing, redispatch: RedispatchDirections
+    ) -> tuple["_ControlLayout", OperatingPoint | None]:
+        """Optimise the controls without load shedding, and again with it if that is allowed and needed.
 
-
-def _optimise(
-    feeder: Feeder, dispatched: DispatchedClearing, options: Options, redispatch: RedispatchDirections
-) -> tuple["_ControlLayout", OperatingPoint | None]:
-    """Optimise the controls without load shedding, and again with it if that is allowed and needed."""
-    for may_shed in dict.fromkeys((False, options.shedding)):
-        layout = _ControlLayout(feeder, dispatched, replace(options, shedding=may_shed))
-        point = optimise_controls(layout.terminals, layout.control_variables(redispatch), layout.starts(redispatch))
-        if point and point.flow.is_secure:
-            break
-    return layout, point
+        If the last secure controls had to shed, the first attempt would very likely fail again, and is left out.
+        """
+        had_to_shed = bool(self._last_secure and self._last_secure[1].shed_share.any())
+        for may_shed in dict.fromkeys((had_to_shed, self.options.shedding)):
+            layout = _ControlLayout(self.feeder, dispatched, replace(self.options, shedding=may_shed))
+            starts = [layout.variables_for(*self._last_secure)] if self._last_secure else []
+            starts = [np.append(start, redispatch.position) for start in (*starts, *layout.cold_starts())]
+            point = optimise_controls(layout.terminals, layout.control_variables(redispatch), starts, self.effort)
+            if point and point.flow.is_secure:
+                self._last_secure = layout.controls_at(point.x)
+                break
+        return layout, point
 
 
 class _ControlLayout:
@@ -146,18 +180,22 @@ class _ControlLayout:
             np.append(np.zeros(before_slack + slacks), redispatch.balance),
         )
 
-    def starts(self, redispatch: RedispatchDirections) -> list[Array]:
+    def cold_starts(self) -> list[Array]:
         """Return starting points, from no relief to more if the feeder cannot carry that. Other controls are at 0.5."""
         shares, others = sum(block.shape[1] for block in self._groups), self._support.shape[1] + self._slack.shape[1]
-        return [
-            np.concatenate([np.full(shares, share), np.full(others, 0.5), redispatch.position])
-            for share in (0.0, 0.5, 0.9)
-        ]
+        return [np.append(np.full(shares, share), np.full(others, 0.5)) for share in (0.0, 0.5, 0.9)]
+
+    def variables_for(self, support_kvar: Array, controls: Controls) -> Array:
+        """Return the values of the variables that come nearest to these controls, whose shares are by prosumer."""
+        blocks = [*self._groups, self._support, self._slack]
+        targets = [*controls.shares, support_kvar - self._min_kvar, controls.slack_pu - self._min_pu]
+        fitted = [(target @ block) / (block * block).sum(axis=0) for block, target in zip(blocks, targets, strict=True)]
+        return np.concatenate(fitted).clip(0, 1)
 
     def controls_at(self, x: Array) -> tuple[Array, Controls]:
-        """Return the reactive support by bus, and the controls, for these values of the variables."""
+        """Return the reactive support by bus, and the controls, for these variables. Any redispatch is left out."""
         feeder, blocks = self._feeder, [*self._groups, self._support, self._slack]
-        split_x = np.split(x, np.cumsum([block.shape[1] for block in blocks[:-1]]))
+        *split_x, _ = np.split(x, np.cumsum([block.shape[1] for block in blocks]))
         *shares, support, slack = (block @ values for block, values in zip(blocks, split_x, strict=True))
         support_kvar = np.clip(self._min_kvar + support, feeder.q_min_kvar, feeder.q_max_kvar)
         slack_pu = np.clip(self._min_pu + slack, *feeder.node_slack_limits)

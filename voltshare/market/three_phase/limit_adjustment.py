@@ -16,7 +16,7 @@ from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow.backward_forward_sweep import SECURITY_TOLERANCE
 from voltshare.market.congestion.delivered_power import DeliveredPower
-from voltshare.market.three_phase.corrective_controls import DispatchedClearing
+from voltshare.market.three_phase.corrective_controls import ControlSearch, DispatchedClearing
 
 Solution = TypeVar("Solution")
 _MAX_TIGHTENINGS, _MAX_IMPROVEMENTS = 14, 3
@@ -61,12 +61,12 @@ def without_limits(feeder: Feeder) -> Feeder:
 
 
 def search_adjusted_limits(
-    feeder: Feeder, first: Candidate[Solution], clear_within: ClearWithinLimits[Solution]
+    search: ControlSearch, first: Candidate[Solution], clear_within: ClearWithinLimits[Solution]
 ) -> Candidate[Solution]:
     """Clear on adjusted limits, and return the secure candidate of least objective, or else that of least violation."""
-    best = first if first.is_secure else _tighten_limits(feeder, first, clear_within)
+    best = first if first.is_secure else _tighten_limits(search, first, clear_within)
     for _ in range(_MAX_IMPROVEMENTS):
-        limits = _adjust_limits(feeder, best, 1.0) if best.is_secure else None
+        limits = _adjust_limits(search.feeder, best, 1.0) if best.is_secure and search.may_continue(True) else None
         candidate = clear_within(limits) if limits else None
         if candidate is None or candidate.rank >= best.rank:
             break
@@ -77,13 +77,14 @@ def search_adjusted_limits(
 
 
 def _tighten_limits(
-    feeder: Feeder, anchor: Candidate[Solution], clear_within: ClearWithinLimits[Solution]
+    search: ControlSearch, anchor: Candidate[Solution], clear_within: ClearWithinLimits[Solution]
 ) -> Candidate[Solution]:
     """Tighten the balanced limits until a candidate is just secure, and return the best one that was found."""
     best, bracket = anchor, _Bracket(anchor.violation_pu)
     for _ in range(_MAX_TIGHTENINGS):
         share = bracket.next_share()
-        if (limits := _adjust_limits(feeder, anchor, share)) is None or bracket.has_converged:
+        limits = _adjust_limits(search.feeder, anchor, share)
+        if limits is None or bracket.has_converged or not search.may_continue(best.is_secure):
             break
         candidate = clear_within(limits)
         best = min(best, candidate or best, key=lambda other: other.rank)

@@ -12,15 +12,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from voltshare.arrays import Array
-from voltshare.market.options import Options
 from voltshare.market.three_phase.corrective_controls import (
     MAX_CONTROL_VARIABLES,
+    ControlSearch,
     RedispatchDirections,
-    optimise_redispatch,
 )
 from voltshare.market.three_phase.limit_adjustment import Candidate, Solution
 
 _MAX_ITERATIONS, _MIN_RADIUS = 14, 0.004  # the radius is a share of each variable's full range
+_NO_MOVE = 1e-5  # likewise
 _MIN_IMPROVEMENT = 1e-3
 
 
@@ -45,7 +45,7 @@ class RedispatchVariables(ABC, Generic[Solution]):
 
 
 def search_redispatch(
-    best: Candidate[Solution], variables: RedispatchVariables[Solution], options: Options
+    best: Candidate[Solution], variables: RedispatchVariables[Solution], search: ControlSearch
 ) -> Candidate[Solution]:
     """Improve a candidate by redispatch, and return the best one found.
 
@@ -55,11 +55,18 @@ def search_redispatch(
     if not 0 < np.count_nonzero(span) <= MAX_CONTROL_VARIABLES:
         return best
     for _ in range(_MAX_ITERATIONS):
-        if radius < _MIN_RADIUS or (best.is_secure and not best.delivered.waste_kw(0.0, options)):
+        is_good_enough = best.is_secure and not best.delivered.waste_kw(0.0, search.options)
+        if radius < _MIN_RADIUS or is_good_enough or not search.may_continue(best.is_secure):
             break
-        candidate = _trust_region_step(best, variables, radius * span, options)
-        if candidate is None:
+        start = np.clip(variables.position(best), variables.low, variables.high)
+        position = _trust_region_step(best, start, variables, radius * span, search)
+        if position is None:
             break
+        if (np.abs(position - start) <= _NO_MOVE * span).all():
+            # Only a narrower range, over which the linear model is truer, could still show a gain.
+            radius = _MIN_RADIUS if radius > _MIN_RADIUS else 0.0
+            continue
+        candidate = variables.candidate_at(position)
         if not _is_clearly_better(candidate, best):
             radius /= 3
         best = min(best, candidate, key=lambda other: other.rank)
@@ -67,19 +74,24 @@ def search_redispatch(
 
 
 def _trust_region_step(
-    best: Candidate[Solution], variables: RedispatchVariables[Solution], radius: Array, options: Options
-) -> Candidate[Solution] | None:
-    position = np.clip(variables.position(best), variables.low, variables.high)
-    low, high = np.maximum(position - radius, variables.low), np.minimum(position + radius, variables.high)
+    best: Candidate[Solution],
+    start: Array,
+    variables: RedispatchVariables[Solution],
+    radius: Array,
+    search: ControlSearch,
+) -> Array | None:
+    """Return the optimum of the linear model within `radius` of `start`, or None if no power flow converges."""
+    low, high = np.maximum(start - radius, variables.low), np.minimum(start + radius, variables.high)
     (kw, cost), free = variables.linearise(low, high), np.flatnonzero(high > low)
     width = (high - low)[free]
     redispatch = RedispatchDirections(
-        kw[:, free], (position - low)[free] / width, cost[free], width * variables.sums_to_zero
+        kw[:, free], (start - low)[free] / width, cost[free], width * variables.sums_to_zero
     )
-    if (share := optimise_redispatch(best.delivered.feeder, best.dispatched, options, redispatch)) is None:
+    if (share := search.optimise_redispatch(best.dispatched, redispatch)) is None:
         return None
+    position = start.copy()
     position[free] = low[free] + share * width
-    return variables.candidate_at(position)
+    return position
 
 
 def _is_clearly_better(candidate: Candidate[Solution], best: Candidate[Solution]) -> bool:
