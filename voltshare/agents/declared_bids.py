@@ -17,9 +17,9 @@ from voltshare.market.participants import Offers, Prosumers
 
 _DECLARABLE = (
     *("cost_quadratic", "cost_linear", "capacity_kw", "bid_markup"),
-    *("load_kw", "solar_kw", "load_kvar", "solar_kvar", "q_kvar"),
+    *("load_kw", "solar_kw", "non_solar_kw", "load_kvar", "solar_kvar", "q_kvar"),
 )
-_FIXED = ("market", "bus", "phase", "solar_turns_down", "solar_peak_kw")
+_FIXED = ("market", "bus", "phase", "solar_turns_down", "solar_peak_kw", "solar_modules_kw")
 
 
 def declared_prosumers(agents: Sequence[LocalMarketAgent], truthful: Prosumers) -> Prosumers:

@@ -91,6 +91,8 @@ class Prosumers:
         solar_turns_down: Whether solar offers to turn itself down when the sell price is negative.
         phase: On an unbalanced grid, "a", "b", "c" or "abc". By default, or where blank, all the phases of its bus.
         solar_peak_kw: Its installed solar, which grid codes refer to. By default `solar_kw` is taken for it.
+        solar_modules_kw: Its solar modules' power, for an export limit. By default `solar_peak_kw` is taken for it.
+        non_solar_kw: The part of `solar_kw` that is wind or other generation, which an export limit leaves alone.
         solar_kvar: The reactive power that its solar gives at `solar_kw`, and which is curtailed along with that.
         q_kvar: The reactive power that its inverter supplies, or absorbs if negative. Relief does not change it.
 
@@ -115,6 +117,8 @@ class Prosumers:
     solar_kvar: Array | None = None
     solar_peak_kw: Array | None = None
     q_kvar: Array | None = None
+    solar_modules_kw: Array | None = None
+    non_solar_kw: Array | None = None
     positions: ClassVar["Positions | None"] = None  # only prosumers in a day-ahead market have any
 
     def __post_init__(self) -> None:
@@ -164,10 +168,20 @@ class Prosumers:
         return Offers(owner, 0 * owner, 0 * owner, -self.solar_kw[owner], 0 * owner)
 
     def with_powers(self, load_kw: Array, solar_kw: Array) -> "Prosumers":
-        """Return a copy with this load and solar power. Reactive power keeps its ratio to active power."""
+        """Return a copy with this load and solar power. Reactive power and the non-solar part keep their ratios."""
         load_kvar = None if self.load_kvar is None else in_proportion(self.load_kvar, self.load_kw, load_kw)
-        solar_kvar = None if self.solar_kvar is None else in_proportion(self.solar_kvar, self.solar_kw, solar_kw)
-        return replace(self, load_kw=load_kw, solar_kw=solar_kw, load_kvar=load_kvar, solar_kvar=solar_kvar)
+        solar_kvar, non_solar_kw = (
+            None if part is None else in_proportion(part, self.solar_kw, solar_kw)
+            for part in (self.solar_kvar, self.non_solar_kw)
+        )
+        return replace(
+            self,
+            load_kw=load_kw,
+            solar_kw=solar_kw,
+            load_kvar=load_kvar,
+            solar_kvar=solar_kvar,
+            non_solar_kw=non_solar_kw,
+        )
 
     def replace_powers(self, powers: Mapping[str, Array]) -> "Prosumers":
         """Return a copy with these power fields. Unlike `replace`, it validates only those, saving 10% of a step."""

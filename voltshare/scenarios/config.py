@@ -207,7 +207,7 @@ class GridCodeConfig(ConfigSection):
     """`[grid_code]`: the export limit and the inverter curves of the grid codes."""
 
     export_share: float = key(
-        Options.export_share, "Under `export-limit`: the limit as a share of installed solar", ge=0, le=1
+        Options.export_share, "Under `export-limit`: the limit as a share of the solar modules' power", ge=0, le=1
     )
     preset: Literal["ieee-1547", "as-nzs-4777"] = key(
         "ieee-1547",
@@ -309,7 +309,9 @@ class TimeConfig(ConfigSection):
         None, "`[first, stop]`: run only this range of the steps that the other keys give"
     )
     profiles: Paths | None = key(None, "One table of profiles or several, or `simbench`")
-    load_profile: str | None = key(None, "Profile of prosumers that name none; by default `load`, or SimBench's `H0-A`")
+    load_profile: str | Annotated[list[str], Field(min_length=1)] | None = key(
+        None, "Profile of prosumers that name none, or several to take in turn; by default `load`, or SimBench's `H0-A`"
+    )
     solar_profile: str | None = key(
         None, "Profile of prosumers that name none; by default `solar`, or SimBench's `PV3`"
     )

@@ -41,7 +41,8 @@ from voltshare.scenarios.participants.adoption import with_adopters
 from voltshare.scenarios.participants.community import Community
 from voltshare.scenarios.participants.community_building import build_community
 from voltshare.scenarios.participants.from_grid import with_storage_generators
-from voltshare.scenarios.participants.phase_assignment import balanced_grid_notes, phase_input_notes
+from voltshare.scenarios.participants.phase_assignment import balanced_grid_notes, drawn_phases_note, phase_input_notes
+from voltshare.scenarios.participants.power_over_run import PowerOverRun
 from voltshare.scenarios.participants.waiting_load_windows import load_charging_windows
 from voltshare.scenarios.scheduling_notes import describe_scheduler, notes_on_scheduling
 from voltshare.scenarios.seeds import RandomStream, stream_seed
@@ -419,6 +420,8 @@ class Scenario:
         }
         if base.load_kvar is not None:
             powers["load_kvar"] = market.load_scale * profiles.reactive.at_step(step, base.load_kvar)
+        if self._has_other_generation:
+            powers["non_solar_kw"] = np.asarray(other_kw)
         if profiles.solar_reactive:
             powers["solar_kvar"] = market.solar_scale * profiles.solar_reactive.at_step(step)
         static = self._static_prosumers.tile(StepAxis.from_steps(step), len(self._market_buses))
@@ -427,8 +430,33 @@ class Scenario:
     @cached_property
     def _static_prosumers(self) -> Prosumers:
         """The prosumers with all the values that are the same in every step."""
-        base = self.community.prosumers
-        return replace(base, solar_peak_kw=self.installed_kw, solar_turns_down=self.config.market.solar_turns_down)
+        market, extra_kw = self.config.market, self.profiles.extra_modules_kw
+        modules_kw = self.solar_size_kw + (0 if extra_kw is None else market.solar_scale * extra_kw)
+        return replace(
+            self.community.prosumers,
+            solar_peak_kw=self.installed_kw,
+            solar_modules_kw=np.maximum(modules_kw, 0) if extra_kw is not None or self._has_other_generation else None,
+            solar_turns_down=market.solar_turns_down,
+        )
+
+    @property
+    def _has_other_generation(self) -> bool:
+        return bool(self.profiles.other_generation and self.profiles.other_generation.weights.nnz)
+
+    @cached_property
+    def power_over_run(self) -> PowerOverRun:
+        """Each prosumer's mean and peak power over the run, before any draw."""
+        batches = np.split(np.arange(self.steps), range(self.batch_length, self.steps, self.batch_length))
+        return PowerOverRun.from_batches(map(self.forecast_at, batches), len(self.community.prosumers))
+
+    @cached_property
+    def regions(self) -> Array:
+        """Each market's region: the one that it states, or else a label from its prosumers' net load over the run."""
+        stated = self.community.markets.region
+        if all(stated):
+            return stated
+        labels = self.power_over_run.regions(self.community.prosumers.market, len(stated))
+        return np.where(stated == "", labels, stated)
 
     def prosumers_at(self, step: StepNumbers) -> Prosumers:
         """Return the prosumers with their actual load and solar: the forecast, as any Monte Carlo draw changes it."""
@@ -536,6 +564,8 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
     notes += notes_on_design(scenario.design, config, community, profiles)
     notes += notes_on_fees(scenario, scenario.fees) if scenario.fees else []
     notes += notes_on_scheduling(scenario)
+    if community.has_drawn_phase is not None:
+        notes.append(drawn_phases_note(community.has_drawn_phase, scenario.power_over_run.peak_kw))
     check_missed_price(scenario)
     notes += notes_on_tariffs(scenario)
     scenario = replace(scenario, notes=tuple(dict.fromkeys(notes)))

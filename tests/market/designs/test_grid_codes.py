@@ -1,9 +1,10 @@
 """Export limits, envelopes and inverter curves."""
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import case, expected, refusal, street
+from helpers import ROOT, case, expected, refusal, street
 from opendss import STREET, assert_same_voltages, engine_for, solved
 
 import voltshare as vs
@@ -15,7 +16,8 @@ CODES = ["export-limit", "envelope", "inverter-curves"]
 
 @pytest.mark.parametrize("design", CODES)
 def test_curtailment_and_voltage_are_the_reference_ones(design):
-    summary, known = vs.run(case("street-rivals"), design=design).summary, expected("street-rivals")[design]
+    scenario = case("street-rivals", {"grid_code.volt_watt": [[1.06, 1], [1.1, 0.2]]})  # the reference's own curve
+    summary, known = vs.run(scenario, design=design).summary, expected("street-rivals")[design]
     assert summary["curtailed_kwh"] == pytest.approx(known["curtailed_kwh"], rel=1e-4)
     assert summary["v_max_pu"] == pytest.approx(known["v_max_pu"], abs=1e-6)
     assert summary["paid_for_relief"] == 0
@@ -91,7 +93,7 @@ def test_inverters_on_their_own_phases_settle_where_opendss_controller_does():
     ]
     control = """
         New XYCurve.var npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[0.44 0.44 0 0 -0.44 -0.44]
-        New XYCurve.watt npts=4 xarray=[0.5 1.06 1.1 1.5] yarray=[1 1 0.2 0.2]
+        New XYCurve.watt npts=4 xarray=[0.5 1.06 1.1 1.5] yarray=[1 1 0 0]
         New InvControl.all CombiMode=VV_VW vvc_curve1=var voltwatt_curve=watt RefReactivePower=VARMAX
         ~ VoltwattYAxis=PMPPPU
         ~ deltaQ_factor=0.2 deltaP_factor=0.1 VarChangeTolerance=1e-6 ActivePChangeTolerance=1e-6
@@ -145,3 +147,26 @@ def test_every_design_runs_in_a_study_with_draws_and_devices(tmp_path):
 def test_a_risk_is_named_as_unused_only_where_one_was_given(forecast, is_named):
     scenario = street({"prosumer": ["a"]}, design="export-limit", forecast=forecast, monte_carlo={"solar_sigma": 0.1})
     assert ("forecast.risk" in " ".join(scenario.notes)) == is_named
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_an_export_limit_cuts_solar_and_leaves_wind_alone(steps):
+    net = pp.create_empty_network()
+    station, farm, hill = pp.create_buses(net, 3, 0.4, name=["station", "farm", "hill"])
+    pp.create_ext_grid(net, station)
+    pp.create_lines(net, [station, farm], [farm, hill], 0.02, "NAYY 4x150 SE")
+    pp.create_sgens(net, [farm, farm, hill], [0.010, 0.020, 0.030], type=["PV", "wind", "wind"])
+    scenario = {"grid": {"source": net}, "market": {"from_grid": True}, "time": {"steps": steps}}
+    rows = vs.run(scenario, design="export-limit").prosumers
+    assert list(rows.curtailed_kw) == pytest.approx([4, 0] * steps)
+
+
+def test_an_export_limit_follows_the_modules_when_solar_is_scaled():
+    """10 kW of modules behind a 7 kVA inverter, doubled: the one step at 14 kW is cut to 12."""
+    folder = ROOT / "tests" / "inputs" / "opendss" / "dss-modules-above-inverter"
+    assert vs.run(vs.load_scenario(folder, {"market.solar_scale": 2})).summary["curtailed_kwh"] == pytest.approx(2)
+
+
+def test_the_volt_watt_curve_of_ieee_1547_ends_at_no_power():
+    shares = PRESETS["ieee-1547"][1].share_at(np.array([1.06, 1.08, 1.1, 1.2]), np.full(4, 230.0), 1.0)
+    assert list(shares) == pytest.approx([1, 0.5, 0, 0])

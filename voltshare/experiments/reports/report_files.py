@@ -158,8 +158,7 @@ def write_run_report(result: RunRecord, folder: Path) -> None:
                     result.bills.assign(label=summary["design"]), money_unit(scenario, summary["steps_cleared"])
                 )
             )
-        community = scenario.community
-        regions = pd.Series(community.markets.region[community.prosumers.market], name="Region")
+        regions = pd.Series(scenario.regions[scenario.community.prosumers.market], name="Region")
         costs = result.per_prosumer().cost.reset_index(drop=True)
         spread = costs.groupby(regions).describe(percentiles=[0.05, 0.5, 0.95]).drop(columns="std").map(format_number)
         caption = f"In {money_unit(scenario, summary['steps_cleared'])}. Negative costs are earnings."

@@ -207,12 +207,13 @@ def _prosumer_gains(
 
     `gain_after_balance` is the gain against NS once the market operator's balance is passed on in equal parts.
     """
-    community = next(iter(results.values())).scenario.community if results else scenario.community
+    scenario = next(iter(results.values())).scenario if results else scenario
+    community = scenario.community
     market = community.prosumers.market
     identifiers = {
         "prosumer": community.prosumer_ids,
         "market": community.markets.ids[market],
-        "region": community.markets.region[market],
+        "region": scenario.regions[market],
     }
     by_label = {label: result.per_prosumer(steps).reset_index(drop=True) for label, result in results.items()}
     ns_cost, ls_cost = (by_label[label].cost if label in by_label else np.nan for label in ("ns", "ls"))

@@ -38,7 +38,7 @@ def market_columns(scenario: Scenario, record: StepRecord) -> Columns:
         "shared_kw": outcome.equilibrium.shared_kw,
         "injection_kw": outcome.equilibrium.injection_kw,
         "cost": record.hours * outcome.equilibrium.response.sum_by_market(outcome.bills.cost),
-        "region": markets.region,
+        "region": scenario.regions,
         **_tariff_columns(scenario, record),
     }
 

@@ -69,12 +69,16 @@ class UncontrolledInjections:
         )
         return Clearing("cleared", np.full(len(equilibrium.shared_kw), np.nan), *totals, controls=controls)
 
-    def limit_exports(self, limit_kw: Array | float) -> Clearing:
-        """Return the clearing that limits each meter's export. Devices are dimmed first, as they keep their energy."""
-        excess_kw = np.maximum(self.injection_kw - limit_kw, 0)
+    def limit_exports(self, limit_kw: Array | float, exempt_kw: Array | float = 0.0) -> Clearing:
+        """Return the clearing that limits each meter's export. Devices are dimmed first, as they keep their energy.
+
+        `exempt_kw` is generation that neither counts towards the limit nor is cut.
+        """
+        excess_kw = np.maximum(self.injection_kw - exempt_kw - limit_kw, 0)
         dimmed_kw = np.minimum(excess_kw, self.curtailable.device_supply_kw)
-        clearing = self.apply_relief(excess_kw - dimmed_kw, dimmed_kw)
-        if (remaining_kw := np.maximum(excess_kw - dimmed_kw - self.curtailable.solar_kw, 0).sum()) <= _TOLERANCE:
+        curtailed_kw = np.minimum(excess_kw - dimmed_kw, np.maximum(self.curtailable.solar_kw - exempt_kw, 0))
+        clearing = self.apply_relief(curtailed_kw, dimmed_kw)
+        if (remaining_kw := (excess_kw - dimmed_kw - curtailed_kw).sum()) <= _TOLERANCE:
             return clearing
         note = f"Generators export {remaining_kw:,.4g} kW above the export limit, as it cuts only solar and devices."
         return replace(clearing, notes=(note,))
@@ -139,13 +143,15 @@ class GridCode(Design, ABC):
 
 
 class ExportLimit(GridCode):
-    """A static export limit: no meter exports more than a share of its installed solar."""
+    """A static export limit: no meter exports more than a share of its solar modules' power."""
 
     grid_code_keys = ("export_share",)
 
     def apply(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
-        """Limit each meter's export to `export_share` times its installed solar."""
-        return uncontrolled.limit_exports(options.export_share * uncontrolled.solar_peak_kw)
+        """Limit each meter's export to `export_share` times its modules' power. Wind and the like are exempt."""
+        modules_kw, non_solar_kw = uncontrolled.prosumers.solar_modules_kw, uncontrolled.prosumers.non_solar_kw
+        limit_kw = options.export_share * (uncontrolled.solar_peak_kw if modules_kw is None else modules_kw)
+        return uncontrolled.limit_exports(limit_kw, 0.0 if non_solar_kw is None else np.maximum(non_solar_kw, 0))
 
 
 class Envelope(GridCode):

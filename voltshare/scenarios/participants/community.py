@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array
 from voltshare.devices.batteries import Batteries
 from voltshare.errors import raise_faults
 from voltshare.grid.feeder import Feeder
@@ -89,7 +89,7 @@ class MarketList:
     elasticity: Array
     buy_price: Array
     sell_price: Array
-    region: Array
+    region: Array  # blank where none is stated
     fees: Any = None  # shape (markets, `MARKET_FEE_COLUMNS`)
 
     def __post_init__(self) -> None:
@@ -111,6 +111,7 @@ class Community:
     has_stated_load: Array | None = None  # False where only a meter can give the load
     unit_owner: Array | None = None  # with `from_grid`: the prosumer that takes over each of the grid's units
     is_household: Array | None = None  # None if any prosumer may be a household
+    has_drawn_phase: Array | None = None  # by prosumer, where `[phases]` was applied
     additional_count: int = 0  # how many prosumers, at the end, a table adds to those of the grid or a population
     adopted_solar_kw: Array | None = None  # the power that `[adoption]` installs, besides the prosumers' own
     solar_candidate_count: int = 0  # how many prosumers `[adoption]` could give solar to
@@ -187,7 +188,7 @@ def community_from_table(
     notes: list[str],
     other_errors: Sequence[str] = (),
 ) -> Community:
-    """Check a table of prosumers and return its community. Blank regions in `markets` are filled in place.
+    """Check a table of prosumers and return its community.
 
     `market` is each row's position in `markets`. Any `other_errors` are raised together with the table's own.
     """
@@ -229,7 +230,6 @@ def community_from_table(
         prosumers = replace(prosumers, phase=text_array([parse_wiring(text) or "" for text in table.texts["phase"]]))
     if table.with_default("load_kvar", 0).any():
         prosumers = replace(prosumers, load_kvar=table.with_default("load_kvar", 0))
-    markets.region[:] = np.where(markets.region == "", regions_by_net_load(prosumers, len(markets.ids)), markets.region)
     profiles = (
         text_array(table.texts[name]) if any(table.texts[name]) else None for name in ("load_profile", "solar_profile")
     )
@@ -289,9 +289,3 @@ def with_offers(config: ScenarioConfig, community: Community, inputs: InputCache
     raise_faults(table.error_messages())
     notes += table.notes
     return replace(community, prosumers=replace(community.prosumers, offers=Offers(owner, **numbers, sheddable=True)))
-
-
-def regions_by_net_load(prosumers: Prosumers, count: int) -> Array:
-    """Label each market as "deficit" or "surplus" if its net loads cancel by less than half, or else "balance"."""
-    net, gross = (sum_by(prosumers.market, load, count) for load in (prosumers.net_load_kw, abs(prosumers.net_load_kw)))
-    return np.select([net > gross / 2, net < -gross / 2], ["deficit", "surplus"], "balance")

@@ -43,4 +43,4 @@ def build_community(
     community = group_markets(community, feeder, market.group_by)
     if market.prosumers and (market.from_grid or config.population):
         community = with_additional_prosumers(config, community, feeder, inputs, notes)
-    return with_offers(config, with_drawn_phases(config, community, feeder, notes, phases_seed), inputs, notes)
+    return with_offers(config, with_drawn_phases(config, community, feeder, phases_seed), inputs, notes)

@@ -16,7 +16,7 @@ from voltshare.grid.phase_connections import connected_phases
 from voltshare.grid.readers.pandapower.loads_and_generators import generators_in_storage
 from voltshare.market.participants import Prosumers
 from voltshare.scenarios.config import BatteryConfig, ScenarioConfig
-from voltshare.scenarios.participants.community import Community, MarketList, regions_by_net_load, text_array
+from voltshare.scenarios.participants.community import Community, MarketList, text_array
 from voltshare.scenarios.participants.market_grouping import sort_buses_by_name
 from voltshare.scenarios.participants.phase_assignment import LOW_VOLTAGE_KV
 from voltshare.scenarios.participants.synthetic_population import PAPER_PROSUMER_KW
@@ -72,9 +72,7 @@ def community_from_grid(
     elasticity = config.market.elasticity / sum_by(market, size, len(names))
     shares_its_bus = np.bincount(market)[market] > 1
     return Community(
-        MarketList(
-            names, names, elasticity, no_price, no_price, text_array(regions_by_net_load(prosumers, len(names)))
-        ),
+        MarketList(names, names, elasticity, no_price, no_price, text_array([""] * len(names))),
         np.where(shares_its_bus, names[market] + "." + text_array([*map(connected_phases, phase)]), names[market]),
         replace(prosumers, phase=phase) if any(phase) else prosumers,
         batteries if batteries.capacity_kwh.any() else None,

@@ -23,7 +23,6 @@ def with_drawn_phases(
     config: ScenarioConfig,
     community: Community,
     feeder: Feeder,
-    notes: list[str],
     seed: np.random.SeedSequence | None = None,
 ) -> Community:
     """Put a random share of the households that state no phase on one of the phases that their bus has."""
@@ -39,18 +38,18 @@ def with_drawn_phases(
         is_drawn &= community.is_household
     cumulative_phases = circuit.has_phase[feeder.bus_names.positions(community.buses, "bus")].cumsum(axis=1)
     drawn = text_array(PHASES)[(cumulative_phases > choice[:, None] * cumulative_phases[:, -1:]).argmax(axis=1)]
-    notes.append(_assignment_note(community, is_drawn))
-    return replace(community, prosumers=replace(prosumers, phase=np.where(is_drawn, drawn, stated)))
+    return replace(
+        community, prosumers=replace(prosumers, phase=np.where(is_drawn, drawn, stated)), has_drawn_phase=is_drawn
+    )
 
 
-def _assignment_note(community: Community, is_drawn: Array) -> str:
-    prosumers = community.prosumers
+def drawn_phases_note(is_drawn: Array, peak_kw: Array) -> str:
+    """Return the note on how many prosumers were put on a single phase, and on the highest power of any in the run."""
     if not is_drawn.any():
         return "[phases] puts no prosumer on a single phase: each states its phase, is not a home, or was not drawn."
-    largest_kw = np.maximum(prosumers.load_kw, prosumers.solar_kw + prosumers.capacity_kw)[is_drawn].max()
     return (
-        f"[phases] puts {is_drawn.sum():,} of {len(prosumers):,} prosumers on a single phase, at random. The largest "
-        f"of them is rated at {largest_kw:,.3g} kW."
+        f"[phases] puts {is_drawn.sum():,} of {len(is_drawn):,} prosumers on a single phase, at random. The largest "
+        f"load or generation of any of them in this run is {peak_kw[is_drawn].max():,.3g} kW."
     )
 
 

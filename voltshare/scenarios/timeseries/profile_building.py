@@ -14,12 +14,14 @@ from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.parsing import ScenarioFile
 from voltshare.scenarios.participants.community import ENERGY_FEE_COLUMNS, Community, MarketList
 from voltshare.scenarios.timeseries.metered_power import with_meter_data
-from voltshare.scenarios.timeseries.opendss_shapes import resample_shapes, timeline_from_shapes
+from voltshare.scenarios.timeseries.opendss_shapes import resample_shapes, source_voltages_pu, timeline_from_shapes
 from voltshare.scenarios.timeseries.plausibility import meter_plausibility_notes, profile_plausibility_notes
-from voltshare.scenarios.timeseries.profile_assignment import ProfileAssignment
+from voltshare.scenarios.timeseries.profile_assignment import ProfileAssignment, default_load_notes
 from voltshare.scenarios.timeseries.profiles import (
+    Profile,
     Profiles,
     background_series,
+    loads_without_profile_kw,
     uses_user_profile,
     with_grid_units,
 )
@@ -47,13 +49,18 @@ def build_profiles(
     config: ScenarioConfig, community: Community, network: Network, inputs: InputCache, notes: list[str]
 ) -> Profiles:
     """Return every step's load, solar, background and tariffs. `network` is the grid as read, with all its units."""
-    load = ProfileAssignment.from_names("load", community.load_profile, config.time.load_profile)
-    solar = ProfileAssignment.from_names("solar", community.solar_profile, config.time.solar_profile)
+    load = ProfileAssignment.from_names(
+        "load", community.load_profile, config.time.load_profile, len(community.prosumers)
+    )
+    solar = ProfileAssignment.from_names(
+        "solar", community.solar_profile, config.time.solar_profile, len(community.prosumers)
+    )
     selected = select_tables(config, community, load, solar, network, inputs, notes)
     settings = _time_settings(config, selected, inputs.scenario_file)
     joined = _join_tables(selected, network, settings, notes)
 
     profiles = _common_profiles(config, load, solar, joined)
+    profiles = replace(profiles, slack_pu=source_voltages_pu(config.grid, joined.columns, notes))
     if config.market.from_grid:
         profiles = with_grid_units(profiles, network, community, joined.columns)
     elif network.load_shapes:
@@ -67,6 +74,8 @@ def build_profiles(
     notes += _sell_above_buy_notes(profiles, community.markets)
     profiles = with_meter_data(profiles, selected.meters, joined.meters, community, notes)
     notes += _constant_solar_notes(profiles, community)
+    if selected.simbench and load.uses_default and load.kind not in selected.user_columns:
+        notes += _default_load_notes(config, community, network, profiles.load, load.names.index(load.kind), joined)
     if config.adoption:
         factors = solar.factors(config.time.solar_profile or solar.kind, joined.columns)
         profiles = replace(
@@ -94,6 +103,16 @@ def _mean_solar_factors(profiles: Profiles, community: Community, notes: list[st
     notes.append("There is no solar profile, so adopted solar follows the output of the other solar, per kW installed.")
     total_kw = np.array([profiles.solar.at_step(step, nominal_kw)[followed].sum() for step in range(steps)])
     return np.maximum(total_kw, 0) / size_kw[followed].sum()
+
+
+def _default_load_notes(
+    config: ScenarioConfig, community: Community, network: Network, load: Profile, column: int, joined: _JoinedTables
+) -> list[str]:
+    """Return the note on the loads that follow SimBench's default profile, which is this `column` of the factors."""
+    stated_kw = community.prosumers.load_kw * (load.column == column)
+    if config.market.from_grid:
+        stated_kw = np.append(stated_kw, loads_without_profile_kw(network, joined.columns))
+    return default_load_notes(config.market.load_scale * stated_kw, load.factors[:, column])
 
 
 def _constant_solar_notes(profiles: Profiles, community: Community) -> list[str]:

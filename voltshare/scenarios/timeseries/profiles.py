@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from voltshare.arrays import Array
+from voltshare.arrays import Array, sum_by
 from voltshare.batches import StepNumbers
 from voltshare.grid.network import GridUnit, Network
 from voltshare.scenarios.participants.community import Community
@@ -39,6 +39,11 @@ class Profile:
         scaled = nominal * self.factors[step][..., self.column]
         return scaled if self.series is None else scaled + self.series.at_step(step)
 
+    def by_prosumer(self, count: int) -> list[Array]:
+        """Return the factors of each of `count` prosumers. Those who follow the same profile share one array."""
+        columns = list(self.factors.T)
+        return [columns[column] for column in np.broadcast_to(self.column, count)]
+
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
@@ -54,6 +59,7 @@ class Profiles:
     fees: dict[str, Array] = field(default_factory=dict)  # by column name, for the fees that the tables give
     solar_is_peak: bool = False  # whether solar_kw is installed power, scaled by a profile
     solar_size_kw: Array | None = None  # each prosumer's solar size, where `solar.series` gives solar
+    extra_modules_kw: Array | None = None  # by how much the modules of the grid's solar exceed that size, if any do
     solar_reactive: WeightedSeries | None = None  # kvar of the grid's own solar that holds its power factor
     adopted_solar: Array | None = None  # by step: the factor on what `[adoption]` installs; None if there is none
     other_generation: WeightedSeries | None = None  # the grid's other generators, which solar_scale does not scale
@@ -88,6 +94,12 @@ def _unit_profile(unit: GridUnit, component: str, columns: dict[str, Array]) -> 
     return columns.get(unit.profile_column(component), columns.get(unit.profile))
 
 
+def loads_without_profile_kw(network: Network, columns: dict[str, Array]) -> list[float]:
+    """Return the stated power of each of the grid's loads that has no profile of its own."""
+    loads = (unit for unit in network.units if unit.table == "load")
+    return [unit.power_kva.real for unit in loads if _unit_profile(unit, "p", columns) is None]
+
+
 def uses_user_profile(network: Network, columns: dict[str, Array]) -> bool:
     """Return whether a column of the user's stands in for a profile that the network names, but does not have."""
     named = [unit for unit in network.units if unit.profile in columns]
@@ -119,9 +131,7 @@ def with_grid_units(profiles: Profiles, network: Network, community: Community, 
     owned = list(zip(community.unit_owner.tolist(), network.units, strict=True))
     steps, count = profiles.timeline.steps, len(community.prosumers)
     is_additional = np.arange(count) >= community.base_count
-    default_factors = {
-        table: base.factors[:, base.column[0]] for table, base in (("load", profiles.load), ("sgen", profiles.solar))
-    }
+    default_factors = {"load": profiles.load.by_prosumer(count), "sgen": profiles.solar.by_prosumer(count)}
 
     def series(component: str, weight: Callable[[GridUnit], float]) -> WeightedSeries:
         terms: list[tuple[int, complex, Array | None]] = []
@@ -130,7 +140,7 @@ def with_grid_units(profiles: Profiles, network: Network, community: Community, 
                 continue
             factors = _unit_profile(unit, component, columns)
             follows_default = factors is None and (unit.table == "load" or unit.is_solar)
-            terms.append((owner, weight(unit), default_factors[unit.table] if follows_default else factors))
+            terms.append((owner, weight(unit), default_factors[unit.table][owner] if follows_default else factors))
         return _series_from_terms(terms, count, steps)
 
     def with_units(profile: Profile, units: WeightedSeries) -> Profile:
@@ -142,8 +152,10 @@ def with_grid_units(profiles: Profiles, network: Network, community: Community, 
     solar = series("p", lambda unit: unit.profile_base_kva.real * unit.is_solar)
     non_solar = series("p", lambda unit: unit.profile_base_kva.real * (unit.table == "sgen" and not unit.is_solar))
     solar_reactive = series("q", lambda unit: unit.profile_base_kva.imag * unit.holds_power_factor)
+    extra_kw = np.nan_to_num([unit.modules_kw - unit.profile_base_kva.real for unit in network.units])
     return replace(
         profiles,
+        extra_modules_kw=sum_by(community.unit_owner, extra_kw, count) if extra_kw.any() else None,
         load=with_units(profiles.load, series("p", lambda unit: unit.profile_base_kva.real * (unit.table == "load"))),
         reactive=with_units(profiles.reactive, series("q", _reactive_load_kvar)),
         solar=with_units(profiles.solar, solar),

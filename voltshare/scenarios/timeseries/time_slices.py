@@ -9,7 +9,7 @@ from voltshare.devices.charging_windows import ChargingWindows
 from voltshare.scenarios.timeseries.profiles import Profile, Profiles, WeightedSeries
 from voltshare.tables.time.resampling import Timeline
 
-_NOT_BY_STEP = ("solar_size_kw", "tables")
+_NOT_BY_STEP = ("solar_size_kw", "extra_modules_kw", "tables")
 
 
 def slice_profiles(profiles: Profiles, steps: slice) -> Profiles:
