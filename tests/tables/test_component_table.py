@@ -74,7 +74,7 @@ def test_a_table_reads_the_same_however_it_was_saved(way):
         ("id,load_kw\na,nan\n", "not a finite number"),
         ("id,load_kw\na,1e999\n", "not a finite number"),
         ("id,load_kw\na,1_0\n", "not a finite number"),
-        ("id,load_kw\na,5 kW\n", "with no unit"),
+        ("id,load_kw\na,5 kWh\n", "with no unit"),
         ("id,load_kw\na,1\n\na,2\n", "row 4, id: 'a' is a duplicate of row 2"),
         ("id,laod_kw\na,1\n", "'laod_kw' is unknown. Did you mean 'load_kw'?"),
         ("id,laod_mw\na,1\n", "Did you mean 'load_mw'?"),

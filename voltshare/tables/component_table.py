@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from voltshare.errors import MAX_SHOWN_FAULTS, listing, raise_faults
 from voltshare.tables.columns.formula_escaping import unescape_formula
 from voltshare.tables.columns.headings import ColumnSpec, HeadingMatches, looks_physical, match_headings
 from voltshare.tables.columns.identifiers import Identifiers
-from voltshare.tables.columns.numbers import AmbiguousDecimalError, DecimalMarks, ask_decimal_mark
-from voltshare.tables.columns.units import Unit, units_in
+from voltshare.tables.columns.numbers import AmbiguousDecimalError, DecimalMarks, ask_decimal_mark, is_number
+from voltshare.tables.columns.units import UNKNOWN_UNIT, Unit, split_unit, units_in
 from voltshare.tables.files.data_rows import (
     NO_STORED_VALUE,
     extra_cells_message,
@@ -36,6 +36,7 @@ from voltshare.tables.vocabulary import word_list
 SIGNIFICANT_WORDS = "|".join(
     (*word_list("telling"), *word_list("price"))
 )  # a regex of heading words that affect results
+_SAMPLE_ROWS = 100
 
 
 @dataclass
@@ -115,6 +116,9 @@ def read_table(
     """
     table = ComponentTable(file.name, [])
     sheet = open_sheet(file, HeaderSearch(file.name, columns, settings), max_rows, table.notes)
+    first_rows = list(islice(sheet.rows, _SAMPLE_ROWS))
+    sheet = replace(sheet, rows=chain(first_rows, sheet.rows))
+    columns = [_allow_units_in_cells(column, sheet.header, first_rows, settings) for column in columns]
     matches = match_headings(sheet.header, columns, settings)
     heading_errors = settings.missing_heading_errors(sheet.header)
     raise_faults(
@@ -131,6 +135,18 @@ def read_table(
     _record_unused(table, sheet, matches, records)
     _check_unused(table, [column for column in columns if column.name not in table.present_columns], settings, keywords)
     return table
+
+
+def _allow_units_in_cells(
+    column: ColumnSpec, header: list[str], rows: list[tuple[int, list[str]]], settings: ColumnSettings
+) -> ColumnSpec:
+    """Return the column, which needs no unit in its heading if its first cells have one."""
+    headings = (settings.effective_heading(heading, position) for position, heading in enumerate(header))
+    positions = [position for position, heading in enumerate(headings) if column.unit_in(heading) == UNKNOWN_UNIT]
+    cells = (trim(cell) for position in positions for _, row in rows for cell in row[position : position + 1])
+    return (
+        replace(column, may_lack_unit=True) if any(split_unit(cell, column.quantity)[1] for cell in cells) else column
+    )
 
 
 def _read_records(table: ComponentTable, sheet: Sheet, id_positions: list[int], max_rows: int) -> list[list[str]]:
@@ -159,6 +175,11 @@ def _read_columns(
     settings: ColumnSettings,
 ) -> None:
     """Convert each column's cells to texts or numbers. A column that the file lacks is read as blank."""
+    factors = {
+        column.name: _remove_units(table, column, cells[column.name])
+        for column in columns
+        if column.quantity and column.name in cells and re.search(r"[^\d\s.,eE+-]", "".join(cells[column.name]))
+    }
     numeric = [cells[column.name] for column in columns if column.name in cells and not column.text]
     may_have_commas = delimiter == ";" or any("," in "".join(column_cells) for column_cells in numeric)
     marks = DecimalMarks.from_cells(chain(*numeric) if may_have_commas else (), delimiter, settings)
@@ -171,7 +192,25 @@ def _read_columns(
         if column.text:
             _read_texts(table, column, column_cells)
         else:
-            _read_numbers(table, column, column_cells, marks, settings)
+            _read_numbers(table, column, column_cells, marks, settings, factors.get(column.name, 1.0))
+
+
+def _remove_units(table: ComponentTable, column: ColumnSpec, cells: list[str]) -> Array:
+    """Remove the units from cells such as `7.4 kW`, and return the factor from each cell's unit to the column's.
+
+    A heading's unit must agree with the cells'. Under a heading that states none, each cell needs its own.
+    """
+    cells[:], units = zip(*(split_unit(cell, column.quantity) for cell in cells), strict=True)
+    is_open, factors = table.units[column.name] == UNKNOWN_UNIT, np.ones(len(cells))
+    if is_open:
+        table.units[column.name] = next(filter(None, units), UNKNOWN_UNIT)
+    common = table.units[column.name]
+    for index, unit in enumerate(units):
+        if unit and (unit == common or (is_open and unit.basis == common.basis)):
+            factors[index] = unit.scale / common.scale
+        elif unit or (is_open and any(units) and is_number(cells[index])):
+            table.add_error(index, column.name, "is not in the unit of its heading or of the other cells. Correct it.")
+    return factors
 
 
 def _record_unused(table: ComponentTable, sheet: Sheet, matches: HeadingMatches, records: list[list[str]]) -> None:
@@ -248,7 +287,12 @@ def _read_texts(table: ComponentTable, column: ColumnSpec, cells: list[str] | No
 
 
 def _read_numbers(
-    table: ComponentTable, column: ColumnSpec, cells: list[str] | None, marks: DecimalMarks, settings: ColumnSettings
+    table: ComponentTable,
+    column: ColumnSpec,
+    cells: list[str] | None,
+    marks: DecimalMarks,
+    settings: ColumnSettings,
+    factors: Array | float,
 ) -> None:
     if cells is None:
         table.numbers[column.name] = np.full(len(table.rows), np.nan)
@@ -257,6 +301,7 @@ def _read_numbers(
     if values is None:
         values = _parse_numbers(table, column, cells, marks, settings)
     scale = table.units[column.name].scale
+    values = values * factors
     values = values * scale if scale >= 1 else values / (1 / scale)  # dividing by 1000 is exact more often
     for out_of_range, rule in (
         ((values <= 0) & column.positive, "above 0"),

@@ -95,7 +95,7 @@ class ProfileTable:
 
     def _match_by_heading(self, columns: Sequence[ColumnSpec], taken: set[ColumnPreview | None]) -> list[_KnownColumn]:
         table, previews = self.table, self.table.all_columns
-        positions = {preview.position for preview in taken if preview}
+        positions = {preview.position for preview in (*taken, *({*previews} - {*table.columns})) if preview}
         matches = match_headings(
             [preview.heading for preview in previews], columns, self.settings.column_settings, positions
         )

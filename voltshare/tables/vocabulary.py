@@ -20,8 +20,10 @@ def without_accents(text: str) -> str:
 
 @lru_cache(maxsize=10_000)
 def split_words(heading: str) -> tuple[str, ...]:
-    """Split a heading into lower-case words without accents. Symbols become words: `/` is `per`, and `€` is `money`."""
-    text = without_accents(heading.lstrip("%# ")).replace("GBp", "pence").lower()
+    """Split a heading into lower-case words without accents. Symbols become words: `/` is `per`, and `A+` `aplus`."""
+    text = re.sub(r"\b([AR])\+|\+([AR])\b", r" \1\2plus ", heading)
+    text = re.sub(r"\b([AR])[-−–](?!\w)|(?<!\w)[-−–]([AR])\b", r" \1\2minus ", text)
+    text = without_accents(text.lstrip("%# ")).replace("GBp", "pence").lower()
     for symbol, word in _SYMBOLS.items():
         text = text.replace(symbol, word)
     return tuple(re.findall(r"[^\W_]+", text))
@@ -33,8 +35,7 @@ def compact_key(heading: str) -> str:
 
 
 def split_tokens(text: str) -> tuple[str, ...]:
-    """Split a text like `split_words`, and also within `SpotPriceEUR` and `usagekWh`. `A+` becomes `aplus`."""
-    text = re.sub(r"\bA\+|\+A\b", " aplus ", re.sub(r"\bA-(?!\w)|(?<!\w)-A\b", " aminus ", text))
+    """Split a text like `split_words`, and also within `SpotPriceEUR` and `usagekWh`."""
     text = re.sub(r"(?<=[A-Za-z])(?=kW)|(?i:(?<=[a-z]{3})(?=[km]wh?\b))", " ", text)
     return split_words(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text))
 

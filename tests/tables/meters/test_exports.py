@@ -1,4 +1,4 @@
-"""Exports as utilities and portals write them. tests/inputs/exports/README.md describes each."""
+"""Exports as utilities and portals write them. tests/inputs/exports/README.md describes their form."""
 
 import json
 import shutil
@@ -8,7 +8,12 @@ from helpers import ROOT, pasted, refusal
 
 import voltshare as vs
 
-CASES = sorted(path.parent for path in (ROOT / "tests" / "inputs" / "exports").glob("*/expected.json"))
+CASES = sorted(
+    path.parent
+    for folder in ("exports", "files")
+    for path in (ROOT / "tests" / "inputs" / folder).glob("*/expected.json")
+    if not path.parent.name.startswith("dss-")
+)
 TRUE_ADVICE = {"mapping-drops-unit-kwh": "(kWh, not kW)", "meter-case": '= "oak12"'}
 
 

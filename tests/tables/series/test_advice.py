@@ -154,3 +154,30 @@ def test_two_options_for_one_column_are_refused_at_their_own_line(homes):
     path = homes.write(pasted_twice, load=hourly("a,b", ["1,2"]))
     line = path.read_text().splitlines().index('b = "solar"') + 1
     assert f"line {line}," in refusal(vs.load_scenario, path)
+
+
+def test_reversing_one_channels_sign_leaves_the_others_alone(homes):
+    scenario = homes.after_advice([], load=f"time,channel,kW|{A},load,2|{A},solar,-1|{B},load,4|{B},solar,-3")
+    assert (series(scenario), series(scenario, "solar_kw")) == ([2, 4], [1, 3])
+
+
+@pytest.mark.parametrize(("true", "load_kw"), [('"import"', [4]), ('"ignore"', [2])])
+def test_a_channel_of_load_beside_solar_and_exports(true, load_kw, homes):
+    table = f"time,channel,kW|{A},load,2|{A},solar,3|{A},export,1"
+    assert series(homes.after_advice([true], load=table)) == load_kw
+
+
+def test_advice_keeps_the_owner_and_the_unit_that_the_scenario_states(homes):
+    more, table = '[columns.load_kw]|a = "shop (W)"|b = "shop (W)"', f"time,a,b|{A},1500,500"
+    scenario = homes.after_advice(['a = "shop load part', 'b = "shop load part'], more, TWO, load=table)
+    assert series(scenario, prosumer=1) == [2]
+
+
+def test_two_columns_that_name_nobody_may_be_two_prosumers(homes):
+    scenario = homes.after_advice(['2" = "house"', '3" = "shop"'], "", TWO, load=f"time,kW,kW|{A},2,4")
+    assert (series(scenario), series(scenario, prosumer=1)) == ([2], [4])
+
+
+def test_whose_readings_a_table_without_a_header_holds(homes):
+    scenario = homes.after_advice(["shop"], '[columns]|load_kw = ["time", "load (kW)"]', TWO, load=f"{A},2|{B},4")
+    assert series(scenario, prosumer=1) == [2, 4]

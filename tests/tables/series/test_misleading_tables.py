@@ -175,3 +175,34 @@ def test_a_stray_zero_in_a_net_register_is_no_energy(homes):
 def test_a_load_that_runs_once_a_day_may_be_blank_otherwise(homes):
     readings = ["" if hour % 24 else 2 for hour in range(240)]
     assert sum(series(homes.load('blanks = "zero"', load=hourly("house (kWh)", readings)))) == 20
+
+
+@pytest.mark.parametrize(
+    "heading", ["house (south roof) export (kWh)", "Export (estimated) [kWh]", "house A- (kWh)", "Energija A- (kWh)"]
+)
+def test_an_export_beside_unknown_words_is_no_load(heading, homes):
+    scenario = homes.load("", "prosumer,market,load_kw|house,all,0", load=hourly(heading, [1, 3, 2]))
+    assert series(scenario, "solar_kw") == [1, 3, 2]
+
+
+@pytest.mark.parametrize("heading", ["house (export south) (kWh)", "Energy (received) (kWh)", "house (a) Abgabe (kWh)"])
+def test_a_heading_that_may_mean_exports_is_asked_about(heading, homes):
+    prosumers = (
+        "prosumer,market,load_kw|shop,all,0|house,all,0" if "house" in heading else "prosumer,market,load_kw|a,all,0"
+    )
+    scenario = homes.after_advice(['export"'], "", prosumers, load=hourly(heading, [1, 3, 2]))
+    assert series(scenario, "solar_kw", prosumer=-1) == [1, 3, 2]
+
+
+def test_an_unknown_remark_is_named_in_a_note(homes):
+    assert noted(homes.load(load=hourly("house (Abgabe) (kWh)", [1, 3, 2])), "'house (Abgabe) (kWh)' as load")
+
+
+def test_what_is_said_of_a_plus_does_not_hold_for_a_minus(homes):
+    scenario = homes.load('[columns.load_kw]|"A+" = "import"', load=hourly("A+ (kWh),A- (kWh)", ["1,0", "0,2"]))
+    assert (series(scenario), series(scenario, "solar_kw")) == ([1, 0], [0, 2])
+
+
+@pytest.mark.parametrize("word", ["unavailable", "Unknown", "no data", "nicht verfügbar", r"\N"])
+def test_a_word_for_a_missing_state_is_a_blank(word, homes):
+    assert series(homes.load('blanks = "interpolate"', load=hourly("house (kW)", [word, 1, word, 3]))) == [1, 1, 2, 3]

@@ -30,10 +30,14 @@ def normalise_signs(series: TimeSeries, notes: list[str]) -> TimeSeries:
             signs[i], quantities[i] = (1 if column.direction == IMPORT else -1), replace(column, direction=NET)
             read_as_net.append(column.label)
         elif column.direction in (SOLAR, EXPORT, IMPORT) and -lowest[i] > max(highest[i], NOISE_KW):
-            raise InputError(
-                f"{series.file}, {column.name}: {column.direction} is negative, and should be positive."
-                + column.question.advise("negative")
-            )
+            # A statement may cover several series, and `negative` would reverse those that are right too.
+            if "any_sign" not in column.stated_meanings:
+                raise InputError(
+                    f"{series.file}, {column.name}: {column.direction} is negative, and should be positive."
+                    + column.question.advise("negative" if len(quantities) == 1 else "any sign")
+                )
+            signs[i] = -1
+            negated.append(column.label)
     if negated:
         notes.append(f"{series.file}: the negative values of {listing(negated, 4)} are read without their sign.")
     if read_as_net:

@@ -65,6 +65,11 @@ class MeteredPower:
         """The time series of each meter table."""
         return [table.series for table in self.tables]
 
+    def used_columns(self, table: int) -> list[list[int]]:
+        """Return the columns that a table gives to each prosumer and direction."""
+        channels = (channel for by_direction in self.channels.values() for channel in by_direction.values())
+        return [channel.columns for channel in channels if channel.table == table]
+
     def files(self, kind: str) -> str:
         """Return the file names of the load or the solar tables, for a message. If there are none, name the first."""
         return listing(

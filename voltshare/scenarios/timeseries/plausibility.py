@@ -1,4 +1,4 @@
-"""Check the plausibility of time series, and note values that more often come from a wrong unit or time zone."""
+"""Check the plausibility of time series, and note values that more often come from a wrong unit."""
 
 from collections.abc import Iterator
 
@@ -8,24 +8,18 @@ from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.grid.network import Network
 from voltshare.scenarios.participants.community import Community
-from voltshare.tables.columns.time_zones import wall_clock_s
-from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
-from voltshare.tables.series.flow_direction import EXPORT, SOLAR
+from voltshare.scenarios.timeseries.daily_shape import MeanDay
 from voltshare.tables.series.time_series import SeriesColumn
 from voltshare.tables.time.interval_series import IntervalSeries
-from voltshare.tables.time.series_summary import total_kw
 
 _MAX_LOW_VOLTAGE_KW, _MIN_PEAK_KW = 150, 0.02
 _USUAL_PRICES = (0.002, 5)  # the plausible range of the mean price, per kWh
 _MIN_FEE = 0.001
 _MAX_FACTOR = 20
-_SOLAR_NOON_H = (10.5, 14.75)  # solar noon lies in this range on any country's clock
 
 
-def meter_plausibility_notes(
-    table: IntervalSeries, community: Community, network: Network, timezone: str | None
-) -> Iterator[str]:
-    """Yield notes on meter readings with an implausibly high or low peak, or with solar at the wrong time of day."""
+def meter_plausibility_notes(table: IntervalSeries, community: Community, network: Network) -> Iterator[str]:
+    """Yield notes on meter readings with an implausibly high or low peak."""
     series = table.series
     bus = dict(zip(community.prosumer_ids, community.buses, strict=True))
     is_low_voltage = (
@@ -45,35 +39,13 @@ def meter_plausibility_notes(
         if (columns := np.flatnonzero(is_implausible)).size:
             peaks = (f"{series.columns[i].label} peaks at {peak_kw[i]:,.4g} kW" for i in columns)
             yield f"{series.file}: read as {series.columns[columns[0]].series_unit.text}, {listing(peaks, 3)}, {cause}"
-    if solar_columns := [i for i, column in enumerate(series.columns) if column.direction in (SOLAR, EXPORT)]:
-        yield from _solar_timing_notes(table, total_kw(series.values, solar_columns), timezone)
 
 
-def _solar_timing_notes(table: IntervalSeries, power_kw: Array, timezone: str | None) -> Iterator[str]:
-    """Yield a note if much of the solar comes around midnight, or if it does not centre on midday."""
-    timestamps, energy = table.series.time_index.timestamps, np.maximum(power_kw, 0) * table.length_s
-    if (
-        timestamps is None
-        or table.end_s - table.start_s[0] < DAY_S
-        or table.length_s.max() > 2 * HOUR_S
-        or not energy.any()
-    ):
-        return
-    if not timezone and (table.zone or timestamps.offset_s is not None) and not table.offset_s.any():
-        return  # the time stamps are in UTC, and the local time is unknown
-    wall_s = wall_clock_s(timezone, table.start_s) if timezone and timestamps.dated else table.start_s + table.offset_s
-    hour = (wall_s + table.length_s / 2) % DAY_S / HOUR_S
-    noon_h = np.angle(energy @ np.exp(2j * np.pi * hour / 24)) * 24 / (2 * np.pi) % 24
-    file = table.series.file
-    if energy[(hour > 23) | (hour < 3)].sum() > 0.05 * energy.sum():
-        yield f"{file}: much of its solar or export comes around midnight. Is it a load, or in another time zone?"
-    elif not _SOLAR_NOON_H[0] < noon_h < _SOLAR_NOON_H[1]:
-        noon = f"{int(noon_h):02d}:{int(noon_h % 1 * 60):02d}"
-        yield f"{file}: its solar centres on {noon}. Are its time stamps in UTC, or in another time zone?"
-
-
-def profile_plausibility_notes(table: IntervalSeries) -> Iterator[str]:
-    """Yield notes on prices, fees and profile factors whose size suggests a wrong unit."""
+def profile_plausibility_notes(table: IntervalSeries, timezone: str | None) -> Iterator[str]:
+    """Yield notes on prices, fees and factors whose size suggests a wrong unit, and on a load shaped like solar."""
+    names = table.series.names
+    if "load" in names and (day := MeanDay.from_table(table, timezone)) and day.looks_like_solar([names.index("load")]):
+        yield f"{table.series.file}: load is zero all night and peaks around midday. Is it the solar profile?"
     for quantity, values in zip(table.series.columns, table.series.values.T, strict=True):
         known = np.abs(values[~np.isnan(values)])
         if known.any() and (message := _magnitude_message(quantity, known)):

@@ -13,6 +13,7 @@ from voltshare.scenarios.config import MAX_STEPS, ScenarioConfig
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.parsing import ScenarioFile
 from voltshare.scenarios.participants.community import ENERGY_FEE_COLUMNS, Community, MarketList
+from voltshare.scenarios.timeseries.daily_shape import check_daily_shapes
 from voltshare.scenarios.timeseries.metered_power import with_meter_data
 from voltshare.scenarios.timeseries.opendss_shapes import resample_shapes, source_voltages_pu, timeline_from_shapes
 from voltshare.scenarios.timeseries.plausibility import meter_plausibility_notes, profile_plausibility_notes
@@ -70,6 +71,8 @@ def build_profiles(
     notes += _unused_grid_profile_notes(config, network, selected, joined.timeline)
     notes += _load_shape_notes(config, network, selected, joined.timeline)
     notes += _unused_default_notes([load] if config.adoption else [load, solar], selected)
+    for position, table in enumerate(joined.meters):
+        check_daily_shapes(table.original, selected.meters.used_columns(position), settings.timezone, notes)
     notes += _plausibility_notes(joined, community, network, settings)
     notes += _sell_above_buy_notes(profiles, community.markets)
     profiles = with_meter_data(profiles, selected.meters, joined.meters, community, notes)
@@ -149,9 +152,9 @@ def _plausibility_notes(
     joined: _JoinedTables, community: Community, network: Network, settings: TimeSettings
 ) -> Iterator[str]:
     for table in joined.meters:
-        yield from meter_plausibility_notes(table.original, community, network, settings.timezone)
+        yield from meter_plausibility_notes(table.original, community, network)
     for table in joined.profiles:
-        yield from profile_plausibility_notes(table.original)
+        yield from profile_plausibility_notes(table.original, settings.timezone)
 
 
 def _common_profiles(

@@ -17,7 +17,7 @@ from voltshare.tables.columns.units import (
     units_in,
 )
 from voltshare.tables.table_settings import IGNORE, ColumnSettings, has_unit_override, without_override
-from voltshare.tables.vocabulary import compact_key, split_tokens, split_words
+from voltshare.tables.vocabulary import compact_key, split_tokens, split_words, word_list
 
 MAX_MAGNITUDE = 1e15
 _NEEDS_NO_UNIT = ("", "share", "profile", "price")
@@ -52,6 +52,9 @@ class ColumnSpec:
         key = compact_key(heading)
         if key == compact_key(self.name):
             return Unit()
+        name, *remark = re.split(r"[(\[]", heading, maxsplit=1)
+        if self.text and remark and {*split_words(remark[0])} <= {*word_list("notation")}:
+            return self.unit_in(name)
         for suffix in (key[len(stem) :] for stem in self.stems if key.startswith(stem)):
             if not suffix:
                 return Unit() if self.quantity in _NEEDS_NO_UNIT or key == "ampacity" else UNKNOWN_UNIT

@@ -135,6 +135,14 @@ def date_text(cell: str) -> str:
     return match.string[: match.end("c")] if match and match["a"] and _time_of_day_s(match) == 0 else cell
 
 
+def serial_as_text(cell: str) -> str:
+    """Return a spreadsheet's serial date, such as 45828.75, as ISO text to the minute. Other cells stay as they are."""
+    if not is_serial_day(cell[:5]) or not re.fullmatch(r"([.,]\d+)?", cell[5:]):
+        return cell
+    minutes = round(1440 * (float(cell.replace(",", ".")) + SPREADSHEET_EPOCH - EPOCH))
+    return str(np.datetime64(minutes, "m"))
+
+
 def split_ranges(cells: Sequence[str]) -> tuple[Sequence[str], Sequence[str] | None]:
     """Split ranges such as `00:00 - 00:15` into starts and ends. The ends are None if the cells are not ranges."""
     if _HOURS_RANGE.fullmatch(cells[0]):

@@ -113,6 +113,13 @@ def units_in(text: str, quantity: str) -> list[UnitMatch]:
     return matches
 
 
+def split_unit(cell: str, quantity: str) -> tuple[str, Unit | None]:
+    """Split a cell such as `7.4 kW` into its number and its unit. Any other cell is returned whole, with None."""
+    match = re.fullmatch(r"(.*\d)\s*([^\d\s.,]\D*)", cell)
+    unit = find_unit(quantity, compact_key(f"_{match[2]}")) if match else None
+    return (match[1], unit) if match and unit else (cell, None)
+
+
 def _unit_starting_at(parts: tuple[str, ...], first: int, quantity: str) -> UnitMatch | None:
     """Return the longest unit that starts at the word `first`, or None. Neither EUR/kWh nor W/m2 is a unit of power."""
     for stop in range(min(first + _LONGEST_UNIT, len(parts)), first, -1):

@@ -8,6 +8,7 @@ from voltshare.tables.vocabulary import word_list
 NO_STORED_VALUE = "is a formula with no stored value. Open the workbook in a spreadsheet program, and save it again."
 _TOTAL = "|".join(entry.replace(" ", "[- ]?") for entry in word_list("total"))
 _ANY_TOTAL = re.compile(rf"({_TOTAL}|{'|'.join(word_list('extreme'))})\b\D*", re.I)
+_TOTAL_WORD = re.compile(rf"\b(?=\D)({_TOTAL})\b", re.I)
 _SURE_TOTAL = re.compile(rf"({_TOTAL})\s*(:|\(.*\))?", re.I)
 
 
@@ -37,6 +38,11 @@ def may_be_total(text: str) -> bool:
 def is_surely_total(text: str) -> bool:
     """Return whether a label marks a totals row and could not be a name, as `Max` or `Total Energies` could."""
     return _SURE_TOTAL.fullmatch(text) is not None
+
+
+def mentions_total(text: str) -> bool:
+    """Return whether a text has a word for a total among any others, as `Total 2025-03-03` and `March total` do."""
+    return _TOTAL_WORD.search(text) is not None
 
 
 def total_note(file: str, row: int, text: str) -> str:

@@ -14,8 +14,9 @@ from voltshare.tables import advice
 from voltshare.tables.columns.headings import ColumnSpec
 from voltshare.tables.columns.timestamps import is_timestamp, looks_like_time
 from voltshare.tables.columns.units import QUANTITIES, find_unit
+from voltshare.tables.files.merged_cells import join_group_headings
 from voltshare.tables.table_settings import IGNORE, ColumnSettings
-from voltshare.tables.vocabulary import compact_key, mentions
+from voltshare.tables.vocabulary import compact_key, mentions, split_words
 
 HEADER_WITHIN_ROWS = 100
 _NUMBER_OR_TIME = re.compile(r"\s*[+-]?[\d.,][\d.,:/ TZeE+-]*")
@@ -55,6 +56,7 @@ class HeaderSearch:
     settings: ColumnSettings
     is_known_heading: Callable[[str], bool] = lambda heading: False  # accepts further headings, such as meter ids
     is_time_series: bool = False
+    is_id: Callable[[str], bool] = lambda cell: False  # whether a cell names a prosumer
 
     def best_candidates(self, heads: Mapping[str, Head]) -> list[HeaderCandidate]:
         """Return the best candidates among the first rows by delimiter or sheet, or raise an error if none scores."""
@@ -70,14 +72,16 @@ class HeaderSearch:
         return [candidate for candidate in candidates if candidate.score == best_score]
 
     def build_header(self, chosen: HeaderCandidate) -> Header:
-        """Return a candidate's header, with any row of units joined to the names."""
+        """Return a candidate's header, with any row of units or of ids joined to the names."""
         title = chosen.head[: chosen.row]
         if self.settings.ordered_names:  # the row that was found is the first of the data
             return Header(list(self.settings.ordered_names), chosen.row, title)
-        names, second = chosen.head[chosen.row], chosen.second_row
-        if second is None:
-            return Header(names, chosen.row + 1, title)
-        return Header(_with_units(names, chosen.head[second]), second + 1, title + chosen.head[chosen.row + 1 : second])
+        names, last = chosen.head[chosen.row], chosen.second_row or chosen.row
+        if chosen.second_row:
+            names = _with_units(names, chosen.head[last])
+        if title and (joined := join_group_headings(title[-1], names, self.is_id)):
+            names, title = joined, title[:-1]
+        return Header(names, last + 1, title + chosen.head[chosen.row + 1 : last])
 
     def _best_row(self, option: str, head: Head) -> HeaderCandidate:
         scores = [self._score(cells) for cells in head]
@@ -85,8 +89,16 @@ class HeaderSearch:
         first_certain = next((row for row, score in enumerate(scores) if score > 1), len(head))
         scores = [0 if row > first_certain and _is_data(head[row]) else score for row, score in enumerate(scores)]
         row = scores.index(max(scores))
-        has_units = any(map(_is_unit_row, head[row + 1 : row + 2]))
+        has_units = any(_is_unit_row(below) or self._gives_a_unit(head[row], below) for below in head[row + 1 :][:1])
         return HeaderCandidate(option, head, row, max(scores), row + 1 if has_units else None)
+
+    def _gives_a_unit(self, names: list[str], cells: list[str]) -> bool:
+        """Return whether a row without digits has a column's unit under that column's heading."""
+        return not re.search(r"\d", "".join(cells)) and any(
+            find_unit(column.quantity, compact_key(cell)) and column.is_named_in(self.settings.effective_heading(name))
+            for name, cell in zip(names, cells, strict=False)
+            for column in self.columns
+        )
 
     def _row_above_timestamps(self, option: str, head: Head) -> HeaderCandidate | None:
         if (start := _start_of_timestamps(head)) is None:
@@ -175,7 +187,7 @@ def _first_timestamp_column(cells: list[str]) -> int:
 def _could_be_header(cells: list[str], time_column: int) -> bool:
     """Return whether a row could be the header. A totals row cannot, nor can a data row with an invalid time stamp."""
     time, has_data = "".join(cells[time_column : time_column + 1]).strip(), _is_data(cells)
-    is_row_of_data = has_data and (not time or looks_like_time(time) or mentions(cells[0], "total"))
+    is_row_of_data = has_data and (not time or looks_like_time(time) or mentions(f"{cells[0]} {time}", "total"))
     return _count_filled(cells) > 0 and not is_row_of_data
 
 
@@ -205,9 +217,12 @@ def _is_unit(cell: str) -> bool:
 
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:
-    padded = units + [""] * len(names)
+    """Add each unit to its name in brackets, unless the name already ends in it, as `energy_kwh` does."""
     return [
-        f"{name} ({_unbracket(unit)})" if compact_key(unit) else name for name, unit in zip(names, padded, strict=False)
+        name
+        if not compact_key(unit) or split_words(name)[1:][-1:] == split_words(unit)
+        else f"{name} ({_unbracket(unit)})"
+        for name, unit in zip(names, units + [""] * len(names), strict=False)
     ]
 
 

@@ -3,7 +3,6 @@
 A column that looks like energy is either used or raises an error, unless the scenario ignores it.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +16,8 @@ from voltshare.tables.series.flow_direction import (
     DIRECTIONS,
     EXPORT,
     IMPORT,
+    LOAD,
+    SOLAR,
     describes_readings,
     looks_like_energy,
     named_direction,
@@ -47,12 +48,20 @@ class ReadingsColumn(NamedTuple):
         )
 
     @property
-    def direction(self) -> str | None:
-        """The flow direction that the scenario or else the heading gives, or None."""
+    def stated_direction(self) -> str | None:
+        """The flow direction that the scenario gives, or None."""
         stated = text_meanings(without_brackets(without_override(self.stated_text)))
-        return named_direction(stated | text_meanings(self.stated_text) & {*DIRECTIONS}) or named_direction(
-            text_meanings(self.heading_text)
-        )
+        return named_direction(stated | text_meanings(self.stated_text) & {*DIRECTIONS})
+
+    @property
+    def direction(self) -> str | None:
+        """The flow direction that the scenario or else the heading gives, or None.
+
+        A direction outside the brackets holds beside an unknown remark in them, as in `export (south roof)`.
+        """
+        written = text_meanings(self.heading_text)
+        is_named_outside = named_direction(text_meanings(without_brackets(self.heading_text)))
+        return self.stated_direction or named_direction(written - {UNKNOWN} if is_named_outside else written)
 
     @property
     def is_recognised(self) -> bool:
@@ -136,8 +145,10 @@ def find_meter_id_column(
     """Return the column of meter ids, preferring one that matches prosumers. A wide table names them in headings."""
 
     def matches_prosumers(column: ColumnPreview) -> bool:
-        cells = [source.settings.effective_cell(cell) for cell in column.sample]
-        return any(matcher.match_meter(cell) != NO_PROSUMER or matcher.similar_ids(cell) for cell in cells)
+        return any(
+            matcher.match_cell(cell, meaning).owner != NO_PROSUMER or matcher.similar_ids(meaning)
+            for cell, meaning in zip(column.sample, map(source.settings.effective_cell, column.sample), strict=True)
+        )
 
     called = [column for column in columns if column.name_meanings - {"filler"} == {"meter"}]
     texts = [column for column in columns if not (column.stated_meaning or column.is_numeric)]
@@ -205,13 +216,13 @@ def _readings_columns(
     if is_wide or (named and source.settings.ignores_others):
         readings = named
     if not source.settings.ignores_others:
-        others = [col for col in candidates if col not in readings and col.preview.sample and col.preview.is_numeric]
+        others = [col for col in candidates if col not in readings and _has_numbers(col.preview, source)]
+        others = [col for col in others if col.preview.sample or (col.preview.heading and not readings)]
         _check_unused_columns(others, source, matcher, has_ids, has_readings=bool(readings))
     if not readings:
         raise InputError(
             f"{source.name} has no column of readings. Add one, or name it under [columns.{source.settings.table}]."
         )
-    _check_duplicate_columns(readings, source, matcher)
     return readings
 
 
@@ -252,32 +263,10 @@ def _suggested_meanings(column: ReadingsColumn, matcher: ProsumerMatcher, has_id
     direction = named_direction(column.preview.meanings - {UNKNOWN})
     names = [*dict.fromkeys([direction, *DIRECTIONS] if direction else DIRECTIONS)]
     if not has_ids and len(matcher.ids) > 1:
-        names = [f"{name} {direction or ''}".strip() for name in matcher.ids[:MAX_SUGGESTIONS]]
+        owner = matcher.leading_id(column.preview.heading)
+        likely = names if owner else [direction] if direction else [LOAD, SOLAR, EXPORT]
+        names = [f"{name} {word}" for name in ([owner] if owner else matcher.ids[:MAX_SUGGESTIONS]) for word in likely]
     return [(column.preview.name, meaning) for meaning in (*(similar_ids or names), IGNORE)]
-
-
-def _check_duplicate_columns(readings: list[ReadingsColumn], source: OpenTable, matcher: ProsumerMatcher) -> None:
-    """Raise an error if several columns give one direction of one prosumer, unless they are parts, such as tariffs.
-
-    They may be one quantity in two units, or a total and its part, and those must not be added up.
-    """
-    default_direction = source.settings.table.removesuffix("_kw")
-    groups = defaultdict(list)
-    for column in readings:
-        groups[column.owner, column.direction or default_direction].append(column)
-    for (owner, direction), group in groups.items():
-        if len(group) > 1 and not all(column.is_part for column in group):
-            id_prefix = "" if owner == NO_PROSUMER else f"{matcher.ids[owner]} "
-            options = (
-                IGNORE,
-                f"{id_prefix}{direction} part",
-                *(f"{id_prefix}{other}" for other in DIRECTIONS if other != direction),
-            )
-            raise InputError(
-                f"{source.name}: {listing(repr(column.preview.name) for column in group)} all give the "
-                f"{id_prefix}{direction}. Keep one, or call them parts, which add up."
-                + source.settings.ask_among([(column.preview.name, meaning) for column in group for meaning in options])
-            )
 
 
 def _repeated_time_advice(unused: Sequence[ColumnPreview], source: OpenTable) -> str:

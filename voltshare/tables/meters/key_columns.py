@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
+
+from voltshare.arrays import Array
 from voltshare.errors import InputError, listing, raise_faults
 from voltshare.tables import advice
 from voltshare.tables.columns.units import USUAL_UNITS, text_meanings, units_in
+from voltshare.tables.files.merged_cells import ABOVE
 from voltshare.tables.meters.column_roles import MAX_SUGGESTIONS, METER_QUANTITY, MeterColumns, ReadingsColumn
-from voltshare.tables.meters.prosumer_matching import NO_PROSUMER, ProsumerMatcher
+from voltshare.tables.meters.prosumer_matching import NO_PROSUMER, ProsumerMatch, ProsumerMatcher
 from voltshare.tables.series.column_preview import ColumnPreview, without_brackets
 from voltshare.tables.series.data_blocks import OpenTable
 from voltshare.tables.series.flow_direction import DIRECTIONS, named_direction
@@ -20,6 +24,7 @@ class MeterKeys:
     def __init__(self, source: OpenTable, columns: MeterColumns, matcher: ProsumerMatcher) -> None:
         self.source, self.settings, self.columns, self.matcher = source, source.settings, columns, matcher
         self._sole_meter: str | None = None  # a lone meter that is no prosumer, in a table that is named for one
+        self._has_blank_ids = False
 
     def cell_meaning(self, key: Key, column: ColumnPreview | None) -> str:
         """Return a key's cell in `column` as `[cells]` renames it, or "" if there is no such column."""
@@ -28,6 +33,19 @@ class MeterKeys:
     def cell_text(self, key: Key, column: ColumnPreview | None) -> str:
         """Return a key's cell in `column` as the file writes it, or "" if there is no such column."""
         return key[self.columns.shape.keys.index(column)] if column else ""
+
+    def match_meter(self, text: str) -> ProsumerMatch:
+        """Return the prosumer of a meter id, with whatever else the scenario says of that meter."""
+        return self.matcher.match_cell(text, self.settings.effective_cell(text))
+
+    def check_blank_ids(self, values: Array) -> None:
+        """Raise an error if readings are missing while rows without a meter id, which may hold them, are left out."""
+        if self._has_blank_ids and np.isnan(values).any():
+            assert self.columns.meter
+            raise InputError(
+                f"{self.source.name}, column {self.columns.meter.name!r}: some rows have no id. Fill them in, or say "
+                f"that they belong to the id above.{self.settings.ask_cell_meaning('', ABOVE, IGNORE)}"
+            )
 
     def select_keys(self, keys: list[Key]) -> list[bool]:
         """Return whether each key's rows are used: those of a prosumer's active power or energy, unless ignored."""
@@ -61,14 +79,12 @@ class MeterKeys:
         if not self.columns.meter or all(column.owner != NO_PROSUMER for column in self.columns.values):
             return keys
         meters = dict.fromkeys(self.cell_text(key, self.columns.meter) for key in keys)
-        unmatched = [
-            name for name in meters if self.matcher.match_meter(self.settings.effective_cell(name)) == NO_PROSUMER
-        ]
+        unmatched = [name for name in meters if self.match_meter(name).owner == NO_PROSUMER]
         if len(meters) == len(unmatched) == 1 and self._table_owner() != NO_PROSUMER:
             self._sole_meter = unmatched[0]
             return keys
         self._report_unmatched(unmatched, has_matches=len(unmatched) < len(meters))
-        unwanted = set(unmatched)
+        unwanted, self._has_blank_ids = set(unmatched), "" in unmatched
         return [key for key in keys if self.cell_text(key, self.columns.meter) not in unwanted]
 
     def _report_unmatched(self, unmatched: list[str], has_matches: bool) -> None:
@@ -117,14 +133,17 @@ class MeterKeys:
         if column.owner != NO_PROSUMER:
             return column.owner
         if self.columns.meter and self._sole_meter is None:
-            return self.matcher.match_meter(self.cell_meaning(key, self.columns.meter))
+            return self.match_meter(self.cell_text(key, self.columns.meter)).owner
         if self._table_owner() != NO_PROSUMER or len(self.matcher.ids) == 1:
             return max(self._table_owner(), 0)
+        statements = {} if self.settings.ordered_names else {ALL_VALUES: self.settings.values_meaning}
+        if len(self.columns.values) > 1 or not statements:
+            statements |= {other.preview.name: other.stated_text for other in self.columns.values[:MAX_SUGGESTIONS]}
+        ids = self.matcher.ids[:MAX_SUGGESTIONS]
         raise InputError(
             f"{self.source.name} does not say whose readings it holds. Name the file for its prosumer, or say it here."
-            + self.settings.ask_meaning(
-                ALL_VALUES,
-                *(f"{name} {self.settings.values_meaning}".strip() for name in self.matcher.ids[:MAX_SUGGESTIONS]),
+            + self.settings.ask_among(
+                [(key, f"{name} {text}".strip()) for key, text in statements.items() for name in ids]
             )
         )
 

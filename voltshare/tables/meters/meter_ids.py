@@ -5,6 +5,7 @@ from pathlib import Path
 
 from voltshare.tables.columns.formula_escaping import unescape_formula
 from voltshare.tables.columns.units import text_meanings
+from voltshare.tables.files.data_rows import is_surely_total
 from voltshare.tables.files.input_file import InputFile
 from voltshare.tables.meters.column_roles import find_meter_id_column
 from voltshare.tables.meters.prosumer_matching import ProsumerMatcher, id_from_heading
@@ -24,12 +25,24 @@ def meter_ids(file: InputFile) -> list[str]:
     time, slots = find_time_and_slots([column for column in source.columns if column is not meter])
     numeric = [column for column in source.columns if column.is_numeric and column.sample and column not in time.roles]
     if meter:
-        return [unescape_formula(name) for name in distinct_cells(source, TableShape(time, numeric), meter) if name]
-    if slots or any(_names_quantity_only(column) for column in numeric):
+        cells = distinct_cells(source, TableShape(time, numeric), meter)
+        return [unescape_formula(name) for name in cells if name and not is_surely_total(name)]
+    if slots:
         return file_ids
-    names = [id_from_heading(unescape_formula(column.heading)) for column in numeric]
+    headings = [column.heading for column in numeric]
+    ids_above = _ids_in(source.sheet.title[-1][1:]) if source.sheet.title else []
+    if len(set(headings)) < len(headings) and len(ids_above) > 1:  # merged cells tell the columns apart
+        return ids_above
+    if coded := [column.heading for column in numeric if "code" in column.meanings]:
+        # Before A+ and A-, one word is more likely to mean energy than to name a meter.
+        return _ids_in(coded) if len(coded) > len({text_meanings(text) for text in coded}) else file_ids
+    return file_ids if any(map(_names_quantity_only, numeric)) else _ids_in(headings) or file_ids
+
+
+def _ids_in(headings: list[str]) -> list[str]:
+    names = dict.fromkeys(id_from_heading(unescape_formula(heading.strip())) for heading in headings)
     quantity_words = {*DIRECTIONS, "power", "energy", "price", "other"}
-    return list(dict.fromkeys(name for name in names if name and not text_meanings(name) & quantity_words)) or file_ids
+    return [name for name in names if name and not is_surely_total(name) and not text_meanings(name) & quantity_words]
 
 
 def id_from_file_name(file: InputFile) -> str:

@@ -48,6 +48,16 @@ class ProsumerMatcher:
                 return ProsumerMatch(owner, suffix)
         return ProsumerMatch(NO_PROSUMER, heading)
 
+    def match_cell(self, text: str, meaning: str) -> ProsumerMatch:
+        """Match a cell of meter ids by its meaning in the scenario, which may add a direction, as in `mill export`."""
+        owner = self.match_meter(meaning)
+        return self.match_heading(meaning) if owner == NO_PROSUMER and meaning != text else ProsumerMatch(owner, "")
+
+    def leading_id(self, heading: str) -> str | None:
+        """Return the id that a heading starts with, whatever follows it, or None."""
+        starts = (heading[:end] for end in reversed(_id_ends(heading)))
+        return next((start for start in starts if self.match_meter(start) != NO_PROSUMER), None)
+
     @cached_property
     def _by_spelling(self) -> dict[str, list[str]]:
         ids_by_spelling = defaultdict(list)
@@ -76,6 +86,6 @@ def _normalise_id(name: str) -> str:
 
 def _is_description(suffix: str) -> bool:
     """Return whether the text after an id only describes readings. `mill 2` is another mill; `mill id` holds none."""
-    bare = without_brackets(suffix).strip(" _:,-")
+    bare = without_brackets(suffix).lstrip(" _:,-").rstrip(" _:,")
     words = text_meanings(bare)
     return not bare or (bool(words) and not words & {UNKNOWN, "price", "other", "meter"} and not bare[0].isdigit())

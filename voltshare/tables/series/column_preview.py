@@ -10,7 +10,7 @@ from voltshare.tables.columns.units import text_meanings
 from voltshare.tables.table_settings import ALL_VALUES, ColumnSettings, with_qualifiers
 from voltshare.tables.vocabulary import UNKNOWN, word_list
 
-MISSING = frozenset(("", *word_list("missing")))
+MISSING = frozenset(("", *map(str.lower, word_list("missing"))))
 _ONLY = "only "
 
 
@@ -90,5 +90,6 @@ class ColumnQuestion:
 
 
 def without_brackets(text: str) -> str:
-    """Remove the bracketed part of a heading: `Load (kW)` becomes `Load`."""
-    return re.sub(r"\s*[(\[].*[)\]]", "", text)
+    """Remove the bracketed parts of a heading: `mill (roof) export (kW)` becomes `mill export`."""
+    shorter = re.sub(r"\s*[(\[][^()\[\]]*[)\]]", "", text)
+    return text if shorter == text else without_brackets(shorter)

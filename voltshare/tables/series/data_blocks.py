@@ -27,13 +27,16 @@ from voltshare.tables.files.data_rows import (
     is_empty,
     is_surely_total,
     may_be_total,
+    mentions_total,
     total_note,
     trim,
 )
 from voltshare.tables.files.header_row import HeaderSearch
 from voltshare.tables.files.input_file import MAX_CELLS, InputFile, check_count
+from voltshare.tables.files.merged_cells import ABOVE, looks_merged
 from voltshare.tables.files.parquet import ParquetTable, is_parquet
 from voltshare.tables.files.sheets import open_sheet
+from voltshare.tables.files.side_by_side import columns_of_other_tables
 from voltshare.tables.series.column_preview import MISSING, ColumnPreview
 from voltshare.tables.table_settings import BLANK, IGNORE
 from voltshare.tables.vocabulary import compact_key
@@ -69,11 +72,11 @@ class DataRowPattern(NamedTuple):
         """Classify a row as data, a total, or prose such as a legend."""
         time = "" if self.time is None else trim(cells[self.time])
         has_values = any(is_number(trim(cells[position])) for position in self.values)
-        if _is_total_of_numbered_rows(time, cells):
+        if _is_total_of_numbered_rows(time, cells) or (has_values and mentions_total(time)):
             return _RowKind.TOTAL
         if _holds_a_time(time, has_values):
             return _RowKind.DATA if has_values or len(time.split()) < 8 else _RowKind.PROSE
-        if may_be_total(first_text(cells)) or may_be_total(time):
+        if may_be_total(first_text(cells)) or may_be_total(time) or (not time and any(map(is_surely_total, cells))):
             return _RowKind.TOTAL
         if self.has_timestamps:
             return _RowKind.DATA if has_values and not time.replace(" ", "").rstrip(":").isalpha() else _RowKind.PROSE
@@ -99,6 +102,7 @@ class OpenTable:
         self._parquet = ParquetTable(file) if is_parquet(file) else None
         self.width = len(self.sheet.header)
         self.legend: list[tuple[int, list[str]]] = []
+        self.totals: dict[int, list[str]] = {}  # by row, their cells without the word for a total
         self.row_count = 0
         self._rows = ((row, self._pad(cells)) for row, cells in self.sheet.rows if not is_empty(cells, self.width))
         sample_size = min(max(_SAMPLE_CELLS // self.width, 5), _SAMPLE_ROWS)
@@ -107,7 +111,11 @@ class OpenTable:
         if not self._first_rows:
             raise InputError(f"{self.name} has a header but no rows. Add at least one.")
         self.all_columns = self._preview_columns()
-        self.columns = [column for column in self.all_columns if column.stated_meaning != IGNORE]
+        first_rows = [cells for _, cells in self._first_rows]
+        beside = columns_of_other_tables(self.name, self.sheet.header, first_rows, self.settings, self.notes)
+        self.columns = [
+            column for column in self.all_columns if column.stated_meaning != IGNORE and column.position not in beside
+        ]
         self.filters = [column for column in self.columns if column.filter_value is not None]
         self.decimal_marks = DecimalMarks.from_cells(
             chain(*(column.sample for column in self.columns)), self.sheet.delimiter, self.settings
@@ -122,6 +130,13 @@ class OpenTable:
     def title_and_legend(self) -> list[list[str]]:
         """The cells of the rows above and below the data."""
         return [*self.sheet.title, *(cells for _, cells in self.legend)]
+
+    def is_merged(self, column: ColumnPreview) -> bool:
+        """Return whether a column's blank cells repeat the cell above, as the scenario says or else as they look."""
+        if stated := self.settings.effective_cell(""):
+            return stated == ABOVE
+        rows = (cells for _, cells in self._first_rows if not is_surely_total(first_text(cells)))
+        return looks_merged([trim(cells[column.position]) for cells in rows])
 
     def _pad(self, cells: list[str]) -> list[str]:
         return cells + [""] * (self.width - len(cells))
@@ -165,7 +180,8 @@ class OpenTable:
         """Return whether a row is data. A totals row gets a note, and prose is added to the legend."""
         kind = pattern.classify(cells)
         if kind is _RowKind.TOTAL:
-            self.notes.append(total_note(self.name, row, first_text(cells)))
+            self.notes.append(total_note(self.name, row, next(filter(mentions_total, cells), first_text(cells))))
+            self.totals[row] = ["" if mentions_total(cell) else cell for cell in cells]
         elif kind is _RowKind.PROSE and not self._repeats_header_or_title(cells):
             self.legend.append((row, cells))
         return kind is _RowKind.DATA

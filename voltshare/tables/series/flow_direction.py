@@ -1,5 +1,9 @@
 """Tell from a heading or a channel name whether a meter's readings are load, solar, import, export or net load."""
 
+from typing import NamedTuple
+
+from voltshare.tables import advice
+from voltshare.tables.table_settings import IGNORE
 from voltshare.tables.vocabulary import UNKNOWN
 
 LOAD, SOLAR, IMPORT, EXPORT, NET = DIRECTIONS = ("load", "solar", "import", "export", "net")
@@ -13,10 +17,28 @@ _DIRECTION_BY_MEANINGS = {
 }
 
 
+class DirectionQuestion(NamedTuple):
+    """The line of the scenario that would state a series' direction, with the texts before and after that word."""
+
+    section: str = ""
+    key: str = ""
+    owner: str = ""
+    details: str = ""
+
+    def line(self, meaning: str) -> str:
+        """Return the line that gives the series this direction, or that ignores it."""
+        words = [meaning] if meaning == IGNORE else [self.owner, meaning, self.details]
+        return advice.toml_line(self.key, " ".join(filter(None, words)))
+
+    def ask(self, *directions: str) -> str:
+        """Return advice that asks which of these directions the series has."""
+        return advice.choice_block(self.section, *map(self.line, directions))
+
+
 def named_direction(terms: frozenset[str]) -> str | None:
     """Return the direction named, or None if there is none, a contradiction, or an unknown word that may reverse it."""
     named = terms & {*DIRECTIONS, "grid"}
-    if UNKNOWN in terms:
+    if UNKNOWN in terms and "code" not in terms:
         return None
     if IMPORT in named and not named & {EXPORT, SOLAR}:
         return IMPORT
@@ -26,8 +48,8 @@ def named_direction(terms: frozenset[str]) -> str | None:
 
 
 def describes_readings(terms: frozenset[str]) -> bool:
-    """Return whether a heading's words are all known, and leave no doubt that its column holds power or energy."""
-    if terms & {UNKNOWN, "price", "other", "meter"}:
+    """Return whether a heading's words leave no doubt that its column holds power or energy."""
+    if terms & {"price", "other", "meter"} or (UNKNOWN in terms and "code" not in terms):
         return False
     if terms & {*DIRECTIONS, "grid"}:
         return named_direction(terms) is not None

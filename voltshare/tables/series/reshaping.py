@@ -20,6 +20,8 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError, listing
 from voltshare.tables.files.data_rows import trim
 from voltshare.tables.files.input_file import MAX_CELLS, check_count
+from voltshare.tables.files.merged_cells import fill_down
+from voltshare.tables.files.total_rows import totals_by_value, totals_note
 from voltshare.tables.series.cell_conversion import as_text, encode_with_blanks, read_numbers, trimmed_texts
 from voltshare.tables.series.column_preview import ColumnPreview
 from voltshare.tables.series.data_blocks import MAX_TIMES, DataBlock, DataRowPattern, OpenTable
@@ -93,7 +95,25 @@ def find_time_and_slots(columns: Sequence[ColumnPreview]) -> tuple[TimeColumns, 
 def read(table: OpenTable, shape: TableShape, select_keys: Callable[[list[Key]], Sequence[bool]]) -> Readings:
     """Read and reshape a table's values. `select_keys` says which of the keys to keep, once all are known."""
     readings = _read_long(table, shape, select_keys) if shape.keys else _read_wide(table, shape)
+    readings = _without_totals(readings, table)
     return _stack_time_slots(readings, shape.slots) if shape.slots else readings
+
+
+def _without_totals(readings: Readings, table: OpenTable) -> Readings:
+    """Return the readings without the rows whose values show them to be totals, and add a note."""
+    time, order = readings.time, np.argsort(readings.rows, kind="stable")
+    if time.primary is None or detect_format(time.primary) is TimeFormat.LABEL:
+        return readings
+    columns = filter(None, (time.primary, time.date, time.minute, *time.year_month_day))
+    starts = pd.DataFrame(dict(enumerate(readings.time_cells[column] for column in columns))).iloc[order]
+    is_known = ~np.isnan(readings.values)
+    totals = order[totals_by_value(starts, np.abs(readings.values.sum(axis=(1, 2), where=is_known))[order])]
+    kept = np.delete(np.arange(len(order)), totals)
+    if not len(totals) or (is_known[totals].any(axis=0) & ~is_known[kept].any(axis=0)).any():  # another meter's rows
+        return readings
+    table.notes.append(totals_note(table.name, readings.rows[totals]))
+    cells = {column: [texts[row] for row in kept] for column, texts in readings.time_cells.items()}
+    return replace(readings, rows=readings.rows[kept], time_cells=cells, values=readings.values[kept])
 
 
 def distinct_cells(table: OpenTable, shape: TableShape, column: ColumnPreview) -> list[str]:
@@ -110,12 +130,22 @@ def _filtered_blocks(table: OpenTable, shape: TableShape) -> Iterator[DataBlock]
     pattern = DataRowPattern(
         time.position if time else None, [column.position for column in shape.values], has_timestamps
     )
+    # Only where keys tell rows apart can several rows share the main time.
+    labels = [*shape.keys, *table.filters, *(column for column in shape.time.roles if shape.keys or column is not time)]
+    above = {column: dict[int, str]() for column in labels if table.is_merged(column)}
     for block in table.blocks(pattern, has_keys=bool(shape.keys or table.filters)):
+        for column in above:
+            other_cells = {row: cells[column.position] for row, cells in table.totals.items()} | above[column]
+            filled = fill_down(as_text(block.columns[column.position]), block.rows, other_cells)
+            block.columns[column.position], above[column] = filled, {block.rows[-1]: filled[-1].as_py()}
         for column in table.filters:
             is_kept = np.array(trimmed_texts(block.columns[column.position])) == column.filter_value
             block = DataBlock(block.rows[is_kept], [cells.filter(is_kept) for cells in block.columns])
         has_rows = has_rows or len(block.rows) > 0
         yield block
+    if above:
+        names = listing(repr(column.name) for column in above)
+        table.notes.append(f"{table.name}: blank cells under {names} are read as the cell above, as merged cells are.")
     if not has_rows:
         options = [option for column in table.filters for option in column.filter_options()]
         sought = listing(f"{column.filter_value!r} under {column.name!r}" for column in table.filters)
@@ -193,7 +223,7 @@ def _read_long(table: OpenTable, shape: TableShape, select_keys: Callable[[list[
     while blocks:
         pivot.add(blocks.pop(0))
     time_texts = times.texts
-    if (excess := pivot.first_excess_repeat()) is not None:
+    if (excess := pivot.first_excess_repeat([any(cells) for cells in time_texts])) is not None:
         time_text = " ".join(time_texts[excess.time])
         raise _repeated_times_error(f"{table.name}, row {excess.row}: {time_text!r} occurs", shape)
     time_of_row, rows, values, irregular_rows = pivot.assemble()
@@ -245,9 +275,10 @@ class _PivotTable:
         repeats = pd.DataFrame(np.hstack(self._repeats).T, columns=["time", "key", "row"])
         return repeats.assign(number=repeats.groupby(["time", "key"]).cumcount())
 
-    def first_excess_repeat(self) -> Any:
-        """Return the first reading whose time and key are repeated too often, or None."""
-        return next(self._all_repeats().query(f"number >= {_MAX_REPEATS}").itertuples(), None)
+    def first_excess_repeat(self, is_filled: list[bool]) -> Any:
+        """Return the first reading whose time and key are repeated too often, or None. Totals may have no time."""
+        repeats = self._all_repeats()
+        return next(repeats[(repeats.number >= _MAX_REPEATS) & np.array(is_filled)[repeats.time]].itertuples(), None)
 
     def assemble(self) -> tuple[list[int], Array, Array, IrregularRows]:
         """Return each row's time code, first file row and values, and then the irregular rows."""

@@ -10,10 +10,10 @@ from voltshare.errors import listing
 from voltshare.tables.columns.units import Unit
 from voltshare.tables.series.column_preview import ColumnPreview, ColumnQuestion
 from voltshare.tables.series.data_blocks import OpenTable
+from voltshare.tables.series.flow_direction import DirectionQuestion
 from voltshare.tables.series.reshaping import IrregularRows, Readings, TableShape
 from voltshare.tables.series.time_index import TimeIndex
 from voltshare.tables.series.unit_detection import SeriesUnit
-from voltshare.tables.table_settings import IGNORE
 from voltshare.tables.table_summary import TableSummary, UsedColumn
 
 NO_CONVERSION = SeriesUnit(Unit(), "", "")
@@ -32,6 +32,8 @@ class SeriesColumn:
     file_meanings: frozenset[str] = frozenset()  # the meanings of its heading and channel in the file
     question: ColumnQuestion = ColumnQuestion()
     channel: str = ""  # as written in the file
+    direction_question: DirectionQuestion = DirectionQuestion()  # about its column or channel
+    shape_question: DirectionQuestion | None = None  # about this series alone; None if its direction is stated
     is_side_of_net_register: bool = False  # import or export from a net register; only its increases count
 
     @property
@@ -133,8 +135,10 @@ def _merge_complementary(values: Array, columns: list[SeriesColumn]) -> tuple[Ar
 
 
 def note_unused_columns(table: OpenTable, shape: TableShape) -> None:
-    """Add a note that lists the table's unused columns, except empty ones."""
-    if unused := [repr(column.name) for column in _unused_columns(table, shape) if column.sample]:
+    """Add a note that lists the table's unused columns, except those known to be empty."""
+    if unused := [
+        repr(column.name) for column in _unused_columns(table, shape) if column.sample or not table.is_all_sampled
+    ]:
         table.notes.append(f"{table.name}: these columns are not used: {listing(unused)}.")
 
 
@@ -147,6 +151,6 @@ def _unused_columns(table: OpenTable, shape: TableShape) -> list[ColumnPreview]:
 def _summarise(table: OpenTable, shape: TableShape, used: Sequence[UsedColumn]) -> TableSummary:
     times = [UsedColumn(column.name, role) for column, role in shape.time.roles.items()]
     filters = [UsedColumn(column.name, column.effective_heading) for column in table.filters]
-    unused = set(_unused_columns(table, shape))
-    ignored = [column.name for column in table.all_columns if column.stated_meaning == IGNORE or column in unused]
+    not_ignored = set(table.columns) - set(_unused_columns(table, shape))
+    ignored = [column.name for column in table.all_columns if column not in not_ignored]
     return TableSummary(table.name, table.row_count, (*times, *filters, *used), tuple(ignored))

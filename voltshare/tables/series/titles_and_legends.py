@@ -56,7 +56,7 @@ class TitlesAndLegends:
 
     def directions(self) -> set[str]:
         """Return the flow directions of the clauses that name a direction and nothing else."""
-        named = (named_direction(text_meanings(clause.rpartition(":")[2])) for clause in self._clauses)
+        named = (named_direction(text_meanings(clause.rpartition(":")[2]) - {"code"}) for clause in self._clauses)
         return set(filter(None, named))
 
 

@@ -42,12 +42,15 @@ def _stated_lengths_s(series: TimeSeries, start_s: Array) -> Array:
     length_s = np.where(
         clock_changes & np.isin((length_s - to_next_s) % DAY_S, (HOUR_S, DAY_S - HOUR_S)), to_next_s, length_s
     )
-    for index in np.flatnonzero((length_s <= 0) | (length_s > to_next_s))[:1]:
+    is_faulty = (length_s <= 0) | (length_s > to_next_s)
+    # Without its end, a lone long row would pass for an ordinary reading, though it may be a total.
+    advice = series.time_index.ends_advice if is_faulty.mean() >= 0.5 or length_s.max() < DAY_S - HOUR_S else ""
+    for index in np.flatnonzero(is_faulty)[:1]:
         raise InputError(
             f"{series.location(index)}: the interval from {labels[index]!r} ends before it starts, "
             "or after the next one "
             "does. Correct it, or if the clocks change there, set time.timezone."
-            + (f" Or use only the start times.{advice}" if (advice := series.time_index.ends_advice) else "")
+            + (f" Or use only the start times.{advice}" if advice else "")
         )
     for index in np.flatnonzero((length_s > _MAX_ROW_S) & (np.quantile(length_s, 0.5, method="lower") < DAY_S))[:1]:
         raise InputError(

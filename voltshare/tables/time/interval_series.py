@@ -8,6 +8,7 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError, raise_faults
 from voltshare.tables.columns.time_zones import fixed_zone_name, standard_offset_s, utc_offsets_s, wall_clock_s
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
+from voltshare.tables.files.total_rows import totals_by_span, totals_note
 from voltshare.tables.series.time_series import TimeSeries
 from voltshare.tables.time.cumulative_readings import difference_registers, find_registers
 from voltshare.tables.time.interval_lengths import row_lengths_s
@@ -77,7 +78,7 @@ def to_interval_series(
     series: TimeSeries, zone: str | None, settings: TimeSettings, notes: list[str]
 ) -> IntervalSeries:
     """Return a table with time stamps as sorted intervals, in power. `zone` is for time stamps without an offset."""
-    series, instant_s = _to_instants(series, zone, notes)
+    series, instant_s = _to_instants(_without_totals(series, notes), zone, notes)
     series, instant_s = _sort_rows(series, _without_jitter(series, instant_s, notes), notes)
     _check_isolated_rows(series, instant_s)
     check_equal_resolution(series)
@@ -94,6 +95,16 @@ def rows_as_intervals(series: TimeSeries, settings: TimeSettings, notes: list[st
     """Return a table without time stamps as intervals, in power. Each row is one step."""
     length_s = np.full(len(series.rows), settings.step_length_s)
     return _to_power(IntervalSeries(series, np.cumsum(length_s) - length_s, length_s, 0 * length_s), settings, notes)
+
+
+def _without_totals(series: TimeSeries, notes: list[str]) -> TimeSeries:
+    """Return the series without the rows whose start and end show them to be totals, and add a note."""
+    timestamps, length_s = series.time_index.timestamps, series.time_index.length_s
+    if timestamps is None or length_s is None:
+        return series
+    if (is_total := totals_by_span(timestamps.wall_s, length_s, series.values)).any():
+        notes.append(totals_note(series.file, series.rows[is_total]))
+    return series.select(np.flatnonzero(~is_total))
 
 
 def _to_instants(series: TimeSeries, zone: str | None, notes: list[str]) -> tuple[TimeSeries, Array]:
@@ -138,6 +149,7 @@ def _sort_rows(series: TimeSeries, instant_s: Array, notes: list[str]) -> tuple[
     repeats = np.flatnonzero(first[group] != np.arange(len(group)))
     ordered = series.select(first)
     if len(repeats):
+        _check_repeated_lengths(series, first[group])
         values = ordered.values
         np.fmax.at(values, group[repeats], np.where(np.isnan(values[group[repeats]]), series.values[repeats], np.nan))
         _check_repeated_rows(series, repeats, first[group[repeats]], values[group[repeats]])
@@ -156,6 +168,16 @@ def _check_isolated_rows(series: TimeSeries, instant_s: Array) -> None:
             f"{series.location(index)}, time: {series.time_index.labels[index]!r} is about a year or more "
             "from any other "
             "row. Correct its date, or remove it."
+        )
+
+
+def _check_repeated_lengths(series: TimeSeries, first: Array) -> None:
+    """Raise an error if a row ends at another time than the `first` row with the same start."""
+    length_s = series.time_index.length_s
+    for index in () if length_s is None else np.flatnonzero(length_s != length_s[first])[:1]:
+        raise InputError(
+            f"{series.location(index)}: starts with row {series.rows[first[index]]}, but ends at another time. Remove "
+            "the totals, or ignore a column that only they fill. Give a meter of another resolution a file of its own."
         )
 
 

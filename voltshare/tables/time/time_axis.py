@@ -96,6 +96,7 @@ def _missing_zone_error(zoneless: TimeSeries, other: TimeSeries) -> InputError:
     """Return the error that asks for the time zone of a table which names none, when another table does."""
     stated, inferred = other.time_index.zone, infer_zone(_timestamps(zoneless).wall_s, zoneless.time_index.marks_end)
     likely = [zone for zone in (stated and stated.name, inferred) if zone and "/" in zone] or ["Europe/Berlin"]
+    likely += [stated.name] if stated else []
     other_clock = f"are in {stated.name}, as {stated.stated_by} says" if stated else "have offsets from UTC"
     return InputError(
         f"{zoneless.file}: its time stamps name no time zone, but those of {other.file} {other_clock}. "
