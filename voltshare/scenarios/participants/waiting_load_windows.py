@@ -9,16 +9,17 @@ from voltshare.arrays import Array
 from voltshare.devices.charging_windows import TIME_TOLERANCE_H, ChargingWindows
 from voltshare.errors import InputError, raise_faults
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, ScenarioConfig, WaitingLoadsConfig
-from voltshare.scenarios.input_cache import InputCache
+from voltshare.scenarios.input_cache import InputCache, column_settings_for
 from voltshare.scenarios.participants.community import PROSUMER_COLUMN, Community
 from voltshare.scenarios.participants.synthetic_population import to_range
 from voltshare.tables.columns.headings import ColumnSpec
 from voltshare.tables.columns.identifiers import Identifiers
-from voltshare.tables.columns.timestamps import HOUR_S, TimestampFormat, parse_timestamps
+from voltshare.tables.columns.timestamps import HOUR_S, TimestampFormat, parse_timestamps, serial_as_text
 from voltshare.tables.component_table import ComponentTable
 from voltshare.tables.files.input_file import check_count
 from voltshare.tables.time.resampling import Timeline
 from voltshare.tables.time.time_conversion import RunClock
+from voltshare.tables.vocabulary import split_words
 
 MAX_WINDOWS = 2_000_000
 WINDOW_COLUMNS = (
@@ -28,6 +29,7 @@ WINDOW_COLUMNS = (
     ColumnSpec("arrival", text=True, aliases="from start arrivaltime arrivalhour earliest"),
     ColumnSpec("deadline", text=True, aliases="until to end departure departuretime departurehour latest"),
 )
+_HOURS = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*h?")
 _WINDOW_COUNT_LABEL = "windows, one for each load and day,"
 _ASSUMED_CHARGING = {"on-arrival": "ran at full power from their arrival", "bid": "ran evenly over their window"}
 
@@ -180,15 +182,31 @@ def _max_powers_kw(table: ComponentTable, prosumer: Array, config: ScenarioConfi
     return table.with_default("max_kw", to_range(settings.car_kw, drawn)[prosumer])
 
 
+def _hours_per_unit(table: ComponentTable, config: ScenarioConfig) -> int:
+    """Return 1 for times in hours, or 24 for fractions of a day, which is how a spreadsheet stores a time of day."""
+    settings, names = column_settings_for(config, "waiting_loads.table"), ("arrival", "deadline")
+    headings = [table.headings[name] for name in names]
+    words = {word for heading in headings for word in split_words(settings.effective_heading(heading))}
+    if "fraction" in words:
+        return 24
+    are_fractions = all(re.fullmatch(r"0([.,]\d+)?", cell) for name in names for cell in table.texts[name])
+    if are_fractions and set(table.texts["arrival"]) != {"0"} and not words & {"h", "hr", "hour", "hours"}:
+        raise InputError(
+            f"{table.file}: all arrivals and deadlines are below 1, so they may be hours or fractions of a day."
+            + settings.ask_meaning(headings[0], "arrival (fraction of day)", "arrival (h)")
+        )
+    return 1
+
+
 def _clock_hours(table: ComponentTable, column: str, config: ScenarioConfig, timeline: Timeline) -> tuple[Array, bool]:
     """Return a column's hours on the wall clock, and whether they have dates. A plain number is an hour of the day."""
-    cells = table.texts[column]
-    try:
-        return np.array([float(cell.replace(",", ".")) for cell in cells]), False
-    except ValueError:
-        timestamps = parse_timestamps(
-            cells, TimestampFormat(lambda index: f"{table.location(index)}, {column}", config.time.date_order)
-        )
+    cells = [serial_as_text(cell) for cell in table.texts[column]]
+    if all(map(_HOURS.fullmatch, cells)):
+        numbers = np.array([float(cell.rstrip("h ").replace(",", ".")) for cell in cells])
+        return numbers * _hours_per_unit(table, config), False
+    timestamps = parse_timestamps(
+        cells, TimestampFormat(lambda index: f"{table.location(index)}, {column}", config.time.date_order)
+    )
     if timestamps.offset_s is not None:
         raise InputError(
             f"{table.location(0)}, {column}: write it as 18:00, or as 2025-06-21 18:00 on the run's own clock."

@@ -1,0 +1,51 @@
+"""The cars' table, as people and spreadsheets write it."""
+
+import pytest
+from homes import hourly
+
+TABLE = '[waiting_loads]|table = "cars.csv"'
+PRICES = hourly("buy_price", [0.3] * 24)
+HEADER = "prosumer,energy_kwh,max_kw,arrival,deadline"
+
+
+def first_window(scenario):
+    windows = scenario.charging_windows
+    return [float(values[0]) for values in (windows.energy_kwh, windows.max_kw, windows.first_h, windows.last_h)]
+
+
+@pytest.mark.parametrize(
+    "cars",
+    [
+        "prosumer,energy,power,arrival,deadline|,kWh,kW,hh:mm,hh:mm|house,12,7.4,06:00,18:00",
+        "prosumer,energy,power,arrival,deadline|id,Wh,W,h,h|house,12000,7400,6,18",
+        f"{HEADER}|-,[kWh],[kW],dd.mm.yyyy hh:mm,dd.mm.yyyy hh:mm|house,12,7.4,20.06.2025 06:00,20.06.2025 18:00",
+        f"{HEADER}|house,12 kWh,7.4kW,6 h,18 h",
+        "prosumer;energy;power;arrival;deadline|house;12 kWh;7,4 kW;6;18|house;500 Wh;1 W;20;21",
+        "prosumer,energy,power,arrival,deadline|house,12000 Wh,7.4 kW,6,18|house,1 kWh,1 kW,20,21",
+        f"{HEADER}|house,12,7.4,45828.25,45828.75",
+        f"{HEADER}|house,12,7.4,45828.25,2025-06-20 18:00",
+    ],
+    ids=range(8),
+)
+def test_units_and_times_in_any_usual_place(cars, homes):
+    assert first_window(homes.load(TABLE, prices=PRICES, cars=cars)) == pytest.approx([12, 7.4, 6, 18])
+
+
+def test_times_below_one_may_be_fractions_of_a_day(homes):
+    scenario = homes.after_advice(["fraction"], TABLE, prices=PRICES, cars=f"{HEADER}|house,12,7.4,0.25,0.75")
+    assert first_window(scenario) == pytest.approx([12, 7.4, 6, 18])
+
+
+@pytest.mark.parametrize(
+    ("cars", "words"),
+    [
+        (f"{HEADER}|house,12000 Wh,7.4,6,18", "row 2, energy_kwh: is not in the unit"),
+        (f"{HEADER}|house,12 kW,7.4,6,18", "row 2, energy_kwh"),
+        (f"{HEADER}|,Wh,kW,,|house,12000,7.4,6,18", "energy_kwh (Wh)"),
+        ("prosumer,energy,arrival,deadline|house,12 kWh,6,18|house,500,6,18", "row 3, energy_kwh"),
+        (f"{HEADER}|,kWh,kW,UTC,UTC|house,12,7.4,6,18", "arrival (UTC)"),
+    ],
+    ids=range(5),
+)
+def test_units_that_disagree_are_refused(cars, words, homes):
+    assert words in homes.refusal(TABLE, prices=PRICES, cars=cars)
