@@ -75,14 +75,19 @@ def _zero_sequences(network: Network, ratio: float | None, place: str, notes: li
             f"{network.source}: the windings of {listing(trafos, 4)} are assumed to be delta to earthed star, with "
             "equal zero-sequence and positive-sequence impedances."
         )
+    notes += _assumption_notes(network)
+    return [
+        branch.zero_sequence or _assumed_zero_sequence(branch, network, ratio or 1.0) for branch in network.branches
+    ]
+
+
+def _assumption_notes(network: Network) -> list[str]:
+    """Return one note for each value that the reader assumed, with the branches that lack it."""
     assumed_for: dict[str, list[str]] = {}
     for branch in network.branches:
         for sentence in branch.zero_sequence.assumptions if branch.zero_sequence else ():
             assumed_for.setdefault(sentence, []).append(branch.name)
-    notes += [f"{network.source}: {sentence.format(listing(names, 4))}" for sentence, names in assumed_for.items()]
-    return [
-        branch.zero_sequence or _assumed_zero_sequence(branch, network, ratio or 1.0) for branch in network.branches
-    ]
+    return [f"{network.source}: {sentence.format(listing(names, 4))}" for sentence, names in assumed_for.items()]
 
 
 def _assumed_zero_sequence(branch: Branch, network: Network, ratio: float) -> ZeroSequence:

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
 
 from voltshare.arrays import Array
 from voltshare.grid.circuit import EARTH
@@ -185,10 +184,9 @@ def _background_injections(network: Network) -> Iterator[tuple[int, str, complex
 
 
 def _market_injections(feeder: Feeder, injections: Injections) -> Iterator[tuple[int, str, complex]]:
-    """Yield the bus, wiring and injection of the prosumers, summed where they are alike, and of reactive support."""
-    table = pd.DataFrame({"bus": injections.bus, "wiring": injections.phase, "kva": injections.prosumer_kva})
-    for (bus, wiring), kva in table.fillna({"wiring": ""}).groupby(["bus", "wiring"]).kva.sum().items():
-        yield bus, wiring, kva
+    """Yield the bus, wiring and injection of each prosumer, and of the reactive support."""
+    wirings = [""] * len(injections.bus) if injections.phase is None else injections.phase.tolist()
+    yield from zip(injections.bus.tolist(), wirings, injections.prosumer_kva.tolist(), strict=True)
     if feeder.support_ports is None:
         yield from ((bus, "", 1j * kvar) for bus, kvar in enumerate(injections.support_kvar.tolist()) if kvar)
         return

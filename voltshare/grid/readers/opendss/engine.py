@@ -1,14 +1,16 @@
 """Access the OpenDSS engine of `dss-python`: use its tokeniser, and read its elements."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import islice, takewhile
 from typing import Any
 
 from voltshare.grid.opendss_engine import new_engine
 
 DssParameter = tuple[str, str]  # a parameter's name, which may be blank, and its value
+_AT_SIGN = "\x01"  # stands in for @ while a text is split
 _PLAIN_ROW = re.compile(r"[\w.,:+ \t-]*")
 
 
@@ -28,19 +30,20 @@ class DssLanguage:
 
     def tokenise(self, line: str) -> list[DssParameter]:
         """Split a line into (name, value) pairs, without its comment. A blank value ends it, as in OpenDSS."""
-        self._parser.CmdString, parameters = line, list[DssParameter]()
-        while True:
-            name, value = self._parser.NextParam, self._parser.StrValue
-            if not value:
-                return parameters
-            parameters.append((name.lower(), value))
+        return [(name.lower(), value) for name, value in takewhile(lambda pair: pair[1], self._tokens(line))]
 
     def cells(self, row: str, count: int) -> list[str]:
         """Return the first `count` cells of a data file's row, split as OpenDSS splits it. A missing cell is blank."""
         if _PLAIN_ROW.fullmatch(row):  # the tokeniser gives the same cells, but is slow for a year of values
             return (re.split(r"\s*,\s*|\s+", row.strip()) + [""] * count)[:count]
-        self._parser.CmdString = row
-        return [(self._parser.NextParam, self._parser.StrValue)[1] for _ in range(count)]
+        return [value for _, value in islice(self._tokens(row), count)]
+
+    def _tokens(self, text: str) -> Iterator[DssParameter]:
+        """Yield the (name, value) pairs of a text, and then blank ones without end."""
+        # The tokeniser crashes the process on a word that starts with @, which it would look up as a variable.
+        self._parser.CmdString = text.replace("@", _AT_SIGN)
+        while True:
+            yield self._parser.NextParam.replace(_AT_SIGN, "@"), self._parser.StrValue.replace(_AT_SIGN, "@")
 
     def _properties(self, dss_class: str) -> list[str]:
         """Return the property names of a class. Only an object can list them, so a sample object is created."""
