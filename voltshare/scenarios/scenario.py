@@ -533,7 +533,26 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
         inputs.scenario_file,
     )
     check_consistency(config, inputs.scenario_file)
-    market = config.market
+    scenario = _read_inputs(config, inputs, notes).for_draw(config.draw)
+    if window := config.time.window:
+        if window[1] > scenario.steps:
+            raise InputError(
+                f"{locate('time.window')}: stops at {window[1]}, but there are {scenario.steps:,} steps. Lower it."
+            )
+        scenario = scenario.slice_steps(*window)
+    _check_adoption_and_outlook(scenario, notes)
+    _check_design(scenario, notes)
+    if (is_drawn := scenario.before_adoption.has_drawn_phase) is not None:
+        notes.append(drawn_phases_note(is_drawn, scenario.power_over_run.peak_kw))
+    check_missed_price(scenario)
+    notes += notes_on_tariffs(scenario)
+    _check_method(scenario)
+    return replace(scenario, notes=tuple(dict.fromkeys(notes)))
+
+
+def _read_inputs(config: ScenarioConfig, inputs: InputCache, notes: list[str]) -> Scenario:
+    """Read the grid, the prosumers and their time series, and return them as a scenario that has no notes yet."""
+    market, locate = config.market, inputs.scenario_file.locate
     feeder, network = load_feeder(config, inputs, notes)
     network = with_storage_generators(network, market.plants_in_stores, notes) if market.from_grid else network
     community = build_community(config, feeder, network, inputs, notes)
@@ -553,28 +572,26 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
                 f"market.{key} scales only the prosumers, not the grid's background. Set market.from_grid to "
                 "scale that too."
             )
-    scenario = Scenario(config, feeder, community, profiles, samples, windows, inputs, ()).for_draw(config.draw)
-    if window := config.time.window:
-        if window[1] > steps:
-            raise InputError(f"{locate('time.window')}: stops at {window[1]}, but there are {steps:,} steps. Lower it.")
-        scenario = scenario.slice_steps(*window)
-    _check_adoption_and_outlook(scenario, notes)
+    return Scenario(config, feeder, community, profiles, samples, windows, inputs, ())
+
+
+def _check_design(scenario: Scenario, notes: list[str]) -> None:
+    """Refuse a design that cannot run on this scenario, and note the keys, fees and schedules that bear on it."""
+    config, community = scenario.config, scenario.before_adoption
     if reason := find_incompatibility(scenario.design, community, scenario.profiles):
-        raise InputError(f"{locate('design')}: {config.design!r} {reason}. Choose another design.")
-    notes += notes_on_design(scenario.design, config, community, profiles)
+        place = scenario.inputs.scenario_file.locate("design")
+        raise InputError(f"{place}: {config.design!r} {reason}. Choose another design.")
+    notes += notes_on_design(scenario.design, config, community, scenario.profiles)
     notes += notes_on_fees(scenario, scenario.fees) if scenario.fees else []
     notes += notes_on_scheduling(scenario)
-    if community.has_drawn_phase is not None:
-        notes.append(drawn_phases_note(community.has_drawn_phase, scenario.power_over_run.peak_kw))
-    check_missed_price(scenario)
-    notes += notes_on_tariffs(scenario)
-    scenario = replace(scenario, notes=tuple(dict.fromkeys(notes)))
-    is_spread = find_connections(scenario.markets, community.prosumers)[0].is_multi_bus
+
+
+def _check_method(scenario: Scenario) -> None:
+    """Refuse a clearing method that lacks a feature which this scenario needs."""
     features = {
         RELIEF: scenario.options.has_relief,
-        SLACK_RANGE: config.grid.slack_range_pu or profiles.slack_pu is not None,
-        MULTI_BUS_MARKETS: is_spread,
+        SLACK_RANGE: scenario.config.grid.slack_range_pu or scenario.profiles.slack_pu is not None,
+        MULTI_BUS_MARKETS: find_connections(scenario.markets, scenario.before_adoption.prosumers)[0].is_multi_bus,
     }
     if scenario.design.sets_prices:
-        scenario.method.check_support(features, locate("method"))
-    return scenario
+        scenario.method.check_support(features, scenario.inputs.scenario_file.locate("method"))

@@ -110,13 +110,3 @@ def best_responses(markets: Markets, prosumers: Prosumers) -> list[BestResponse]
 def split_bids(curves: BestResponseCurves, markets: Markets) -> list[BestResponse]:
     """Split the curves of all markets into one bid for each market."""
     return [BestResponse(curves, index, a) for index, a in enumerate(markets.elasticity.tolist())]
-
-
-def gather_bids(bids: list[BestResponse]) -> BestResponseCurves:
-    """Join the markets' bids into one set of curves, in the given order. This is the inverse of `split_bids`."""
-    curves = bids[0].all_curves
-    if len(bids) == len(curves) and all(
-        bid.all_curves is curves and bid.index == index for index, bid in enumerate(bids)
-    ):
-        return curves
-    return BestResponseCurves.join([bid.curve for bid in bids])

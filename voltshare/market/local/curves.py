@@ -1,6 +1,5 @@
 """Evaluate, invert and minimise over the best-response curves of all markets, as functions of the sharing price."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
@@ -77,19 +76,6 @@ class BestResponseCurves:
             by_connection=self.by_connection.select(index) if self.by_connection and len(index) > len(market) else None,
             has_fee=self.has_fee,
         )
-
-    @classmethod
-    def join(cls, parts: Sequence["BestResponseCurves"]) -> "BestResponseCurves":
-        """Concatenate several sets of curves, and number their markets in that order."""
-        entries, markets = (np.cumsum([0, *sizes]) for sizes in ([len(part.price) for part in parts], map(len, parts)))
-        shifted = [
-            (part.start + row, part.stop + row, *part._entries(), part.connections.market + first, part.connections.bus)
-            for part, row, first in zip(parts, entries, markets, strict=False)
-        ]
-        *columns, market, bus = (np.concatenate(column) for column in zip(*shifted, strict=True))
-        spread = cls.join([part.by_connection or part for part in parts]) if len(market) > markets[-1] else None
-        has_fee = any(part.has_fee for part in parts)
-        return cls(*columns, connections=Connections(market, bus), by_connection=spread, has_fee=has_fee)
 
     def find_entry(self, quantity: str, target: Array, strict: bool = False, market: Array | None = None) -> Array:
         """Return each market's last entry with `quantity` at most the target (below it if `strict`), else its first."""
