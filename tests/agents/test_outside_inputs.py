@@ -61,7 +61,9 @@ def random_values(seed):
         built = street(
             homes | {"load_kw": 1.0, "load_kvar": rng.uniform(0, 0.4, 5)}, lines, time=meters, market=tariffs, **shared
         )
-        built = built.with_values(phases | {"grid.slack_range_pu": [slack_pu, slack_pu]})
+        # A region that is not stated is a label of the scenario's own values, which differ here on purpose.
+        markets = pd.DataFrame({"market": MARKETS, "bus": MARKETS, "elasticity": 1e-3, "region": MARKETS})
+        built = built.with_values(phases | {"grid.slack_range_pu": [slack_pu, slack_pu], "market.markets": markets})
         by_step = [
             {
                 name: getattr(built.prosumers_at(step), name)
