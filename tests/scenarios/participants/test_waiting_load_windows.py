@@ -49,3 +49,22 @@ def test_times_below_one_may_be_fractions_of_a_day(homes):
 )
 def test_units_that_disagree_are_refused(cars, words, homes):
     assert words in homes.refusal(TABLE, prices=PRICES, cars=cars)
+
+
+@pytest.mark.parametrize(
+    ("rows", "window"),
+    [
+        (",kWh,kW,h:mm,h:mm|house,12,7.4,0.25,0.75", [6, 18]),
+        ("house,3,7.4,0.333333,1", [8, 24]),
+        ("house,3,7.4,0.25,18:00", [6, 18]),
+    ],
+)
+def test_fractions_beside_other_forms_are_asked_about_too(rows, window, homes):
+    scenario = homes.after_advice(["fraction"], TABLE, prices=PRICES, cars=f"{HEADER}|{rows}")
+    assert first_window(scenario)[2:] == pytest.approx(window, abs=1e-4)
+
+
+@pytest.mark.parametrize(("unit", "times"), [("day", "0.2708333,0.75"), ("hh.mm", "6.30,18.00"), ("24h", "6:30,18:00")])
+def test_a_stated_form_of_time_is_used(unit, times, homes):
+    cars = f"{HEADER}|-,kWh,kW,{unit},{unit}|house,12,7.4,{times}"
+    assert first_window(homes.load(TABLE, prices=PRICES, cars=cars))[2:] == pytest.approx([6.5, 18], abs=1e-4)

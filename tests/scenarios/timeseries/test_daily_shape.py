@@ -79,7 +79,7 @@ def test_solar_is_found_in_other_forms(table, homes):
     ids=["base load", "night heating", "two tariffs"],
 )
 def test_an_ordinary_load_is_not_asked_about(table, homes):
-    assert not noted(homes.load(load=table), "solar")
+    assert not noted(homes.load(load=table), "looks like solar")
 
 
 def test_one_load_among_much_solar_gets_a_note(homes):
@@ -89,3 +89,13 @@ def test_one_load_among_much_solar_gets_a_note(homes):
 
 def test_a_load_profile_shaped_like_solar_gets_a_note(homes):
     assert noted(homes.load(prices=hourly("load", SUN)), "Is it the solar profile?")
+
+
+@pytest.mark.parametrize("kw", [SUN[12:] + SUN[:12], [0.2 + kw for kw in SUN]], ids=["another zone", "standby"])
+def test_a_load_that_is_less_clearly_solar_gets_a_note(kw, homes):
+    assert "rises once a day from almost nothing" in " ".join(homes.load(load=hourly("house", kw)).notes)
+
+
+@pytest.mark.parametrize("kw", [[3] * 6 + [0] * 18, [0, *SUN[7:18] * 2, 1]], ids=["a heater", "one blank hour"])
+def test_an_ordinary_load_gets_none(kw, homes):
+    assert "rises once a day" not in " ".join(homes.load(load=hourly("house", kw)).notes)

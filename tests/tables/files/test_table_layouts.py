@@ -2,6 +2,7 @@
 
 import pandas as pd
 import pytest
+from helpers import refusal
 from homes import hourly, noted, prices, series
 from openpyxl import Workbook
 
@@ -185,3 +186,40 @@ def test_a_merged_id_may_stand_in_the_row_of_its_total(is_large, homes, monkeypa
         monkeypatch.setattr("voltshare.tables.files.input_file._PACKED_FROM_BYTES", 0)
     scenario = homes.load("", TWO, load=f"meter,time,kWh|house,Total,3|,{A},1|,{B},2|shop,Total,7|,{A},3|,{B},4|")
     assert (series(scenario), series(scenario, prosumer=1)) == ([1, 2], [3, 4])
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Customer,Smith,Account,4711\ntime,Import (kWh),Status,Export (kWh),Status",
+        "time,Energija A+ (kWh),Snaga A+ (kW),Energija A- (kWh),Snaga A- (kW)",
+    ],
+)
+def test_neither_a_title_nor_a_word_for_the_quantity_makes_further_meters(header, tmp_path):
+    (tmp_path / "mill.csv").write_text("\n".join([header, *(f"{time},1,2,3,4" for time in EDGES)]))
+    assert meter_ids(read_file(tmp_path / "mill.csv")) == ["mill"]
+
+
+def test_a_last_reading_that_equals_a_few_others_by_chance_is_kept(homes):
+    assert sum(series(homes.load(load=hourly("Usage (kWh)", [0.1] * 23 + [2.3])))) == pytest.approx(4.6)
+
+
+@pytest.mark.parametrize(
+    "header", ["Time house,house (kWh),Time shop,shop (kWh)", "Time,house (kWh),Time.1,shop (kWh)"]
+)
+def test_tables_side_by_side_are_not_paired_by_row_under_other_headings(header, homes):
+    rows = (f"{first},1,{second},2" for first, second in zip(EDGES, EDGES[1:], strict=False))
+    assert "side by side" in refusal(homes.load, load="|".join([header, *rows]), prosumers=TWO)
+
+
+@pytest.mark.parametrize(("answer", "kwh"), [("above", 48), ("ignore", 2)])
+def test_blanks_under_a_filter_are_asked_about(answer, kwh, homes):
+    rows = (f"{time},{'E' * (index < 2)},1" for index, time in enumerate(EDGES[:48]))
+    only = '[columns.load_kw]|flag = "only E"'
+    assert sum(series(homes.after_advice([answer], only, load="|".join(["time,flag,kWh", *rows])))) == kwh
+
+
+@pytest.mark.parametrize("heading", ["Status A-", "Solar (W/m2)"])
+def test_a_status_or_an_irradiance_is_no_reading(heading, homes):
+    scenario = homes.load('meter_unit = "kWh"', load=hourly(f"A+,{heading}", ["1,900"] * 3))
+    assert (series(scenario), scenario.prosumers.solar_kw.sum()) == ([1, 1, 1], 0)

@@ -1,6 +1,7 @@
 """Australia's NEM12, with invented readings."""
 
 import pytest
+from helpers import refusal
 from homes import noted, series, starts
 
 from voltshare.tables.files.input_file import read_file
@@ -74,3 +75,11 @@ def test_a_file_without_its_first_record_and_saved_with_semicolons(homes):
 )
 def test_faults_name_their_record(table, words, homes):
     assert words in homes.refusal(load=table)
+
+
+def test_a_day_that_comes_twice_counts_once_however_its_unit_is_spelt(homes):
+    assert series(homes.load(load=nem12(channel("E1", 1), channel("E1", 1, unit="KWH")))) == [2] * 48
+
+
+def test_a_channel_in_an_unknown_unit_is_not_left_out(homes):
+    assert "kwhr" in refusal(homes.load, load=nem12(channel("E1", 1, unit="kWhr"), channel("B1", 2))).lower()

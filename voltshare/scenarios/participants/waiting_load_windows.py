@@ -182,28 +182,41 @@ def _max_powers_kw(table: ComponentTable, prosumer: Array, config: ScenarioConfi
     return table.with_default("max_kw", to_range(settings.car_kw, drawn)[prosumer])
 
 
-def _hours_per_unit(table: ComponentTable, config: ScenarioConfig) -> int:
-    """Return 1 for times in hours, or 24 for fractions of a day, which is how a spreadsheet stores a time of day."""
+def _are_fractions_of_day(table: ComponentTable, config: ScenarioConfig) -> bool:
+    """Return whether plain numbers are fractions of a day, which is how a spreadsheet stores a time of day."""
     settings, names = column_settings_for(config, "waiting_loads.table"), ("arrival", "deadline")
-    headings = [table.headings[name] for name in names]
-    words = {word for heading in headings for word in split_words(settings.effective_heading(heading))}
-    if "fraction" in words:
-        return 24
-    are_fractions = all(re.fullmatch(r"0([.,]\d+)?", cell) for name in names for cell in table.texts[name])
-    if are_fractions and set(table.texts["arrival"]) != {"0"} and not words & {"h", "hr", "hour", "hours"}:
+    headings = " ".join(settings.effective_heading(table.headings[name]) for name in names)
+    words = set(split_words(headings))
+    if "fraction" in words or re.search(r"[(\[]days?[)\]]", headings, re.I):
+        return True
+    numbers = np.array([_as_number(cell) for name in names for cell in table.texts[name] if _HOURS.fullmatch(cell)])
+    states_hours = words & {"h", "hr", "hour", "hours"} and "mm" not in words
+    if states_hours or numbers.max() >= 2 or not (numbers % 1).any():
+        return False
+    if (numbers.max() < 1 and set(table.texts["arrival"]) != {"0"}) or (numbers != numbers.round(2)).any():
         raise InputError(
-            f"{table.file}: all arrivals and deadlines are below 1, so they may be hours or fractions of a day."
-            + settings.ask_meaning(headings[0], "arrival (fraction of day)", "arrival (h)")
+            f"{table.file}: its times are so small that they may be hours or fractions of a day."
+            + settings.ask_meaning(table.headings["arrival"], "arrival (fraction of day)", "arrival (h)")
         )
-    return 1
+    note = f'{table.file}: its times are read as hours, all before 02:00. Or call arrival "arrival (fraction of day)".'
+    table.notes += [] if note in table.notes else [note]
+    return False
+
+
+def _as_number(cell: str) -> float:
+    return float(cell.rstrip("h ").replace(",", "."))
 
 
 def _clock_hours(table: ComponentTable, column: str, config: ScenarioConfig, timeline: Timeline) -> tuple[Array, bool]:
     """Return a column's hours on the wall clock, and whether they have dates. A plain number is an hour of the day."""
     cells = [serial_as_text(cell) for cell in table.texts[column]]
     if all(map(_HOURS.fullmatch, cells)):
-        numbers = np.array([float(cell.rstrip("h ").replace(",", ".")) for cell in cells])
-        return numbers * _hours_per_unit(table, config), False
+        numbers = np.array([*map(_as_number, cells)])
+        if _are_fractions_of_day(table, config):
+            return 24 * np.where((numbers > 1) & (numbers < 2), numbers - 1, numbers), False  # 1.25 is the next morning
+        if not re.search(r"hh?[.,]mm", table.headings[column], re.I):
+            return numbers, False
+        cells = [f"{number:.2f}".replace(".", ":") for number in numbers]
     timestamps = parse_timestamps(
         cells, TimestampFormat(lambda index: f"{table.location(index)}, {column}", config.time.date_order)
     )

@@ -1,4 +1,4 @@
-"""Hold each metered series against its mean day, to find solar that was read as load, and the reverse."""
+"""Look at the mean day of each metered series, to find solar that was read as load, and the reverse."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,13 +10,15 @@ from voltshare.errors import InputError, listing
 from voltshare.tables.columns.time_zones import wall_clock_s
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 from voltshare.tables.series.flow_direction import EXPORT, IMPORT, LOAD, NET, SOLAR
+from voltshare.tables.series.time_series import TimeSeries
 from voltshare.tables.time.interval_series import IntervalSeries
 
 _SOLAR_NOON_H = (10.5, 14.75)  # solar noon lies in this range on any country's clock
 _MIDDAY_H = (8.5, 16)  # wider, for roofs that face east or west, and for clocks that are an hour or two off
 _NIGHT_FROM_NOON_H = 9
 _STANDBY_SHARE, _TWILIGHT_SHARE = 0.015, 0.1  # of the peak of the mean day
-_MIN_SUNNY_HOURS, _MIN_SUNNY_HOURS_IN_UTC, _MIN_COVERED_HOURS = 3, 8, 8
+_MIN_SUNNY_HOURS, _MIN_SUNNY_HOURS_IN_UTC, _MIN_COVERED_HOURS = 3, 8, 6
+_IDLE_SHARE, _MIN_IDLE_HOURS = 0.04, 4
 _MAX_ROW_S = 3 * HOUR_S
 
 
@@ -61,6 +63,16 @@ class MeanDay:
         # An inverter may write no rows at night.
         return bool(power[[from_centre_h.argmin(), from_centre_h.argmax()]].max() <= _TWILIGHT_SHARE * power.max())
 
+    def may_be_solar(self, columns: list[int]) -> bool:
+        """Return whether the sum of these series rises once from almost nothing and falls back, at any time of day."""
+        power = self.means[:, columns].sum(axis=1)
+        is_on = power > _TWILIGHT_SHARE * power.max()
+        is_one_period = (
+            np.count_nonzero(is_on != np.roll(is_on, 1)) == 2 and np.count_nonzero(~is_on) >= _MIN_IDLE_HOURS
+        )
+        levels = len(np.unique((power[is_on] / (_TWILIGHT_SHARE * power.max())).round()))  # a heater has one
+        return bool(is_one_period and levels >= _MIN_SUNNY_HOURS and power.min() <= _IDLE_SHARE * power.max())
+
 
 def check_daily_shapes(
     table: IntervalSeries, channels: list[list[int]], timezone: str | None, notes: list[str]
@@ -72,25 +84,35 @@ def check_daily_shapes(
     """
     if (day := MeanDay.from_table(table, timezone)) is None:
         return
-    series, stated = table.series, []
-    for columns in channels:
-        if series.columns[columns[0]].direction not in (LOAD, IMPORT) or not day.looks_like_solar(columns):
-            continue
-        for column in (series.columns[position] for position in columns):
-            if column.shape_question:
-                as_read = f"{NET if NET in column.file_meanings else column.direction} by day"
-                part = " part" if len(columns) > 1 else ""
-                raise InputError(
-                    f"{series.file}, {column.channel or column.heading!r}: what {column.name!r} draws is zero all "
-                    "night and peaks around midday, as solar does. Is it exported or generated, or is it used only by "
-                    "day, as in a shop?"
-                    + column.shape_question.ask(*(word + part for word in (EXPORT, SOLAR, as_read)))
-                )
-        stated.append(repr(series.columns[columns[0]].name))
+    series, stated, doubtful = table.series, [], []
+    for columns in (columns for columns in channels if series.columns[columns[0]].direction in (LOAD, IMPORT)):
+        if day.looks_like_solar(columns):
+            _ask_unless_stated(series, columns)
+            stated.append(repr(series.columns[columns[0]].name))
+        elif day.may_be_solar(columns):
+            doubtful.append(repr(series.columns[columns[0]].name))
+    if doubtful:
+        notes.append(
+            f"{series.file}: the load of {listing(doubtful, 6)} rises once a day from almost nothing, and falls back. "
+            "If it is solar, perhaps on the clock of another time zone, call it solar under [columns]."
+        )
     if stated:
         notes.append(f"{series.file}: the load of {listing(stated, 6)} looks like solar, but is read as stated.")
     if series.time_index.timestamps and day.is_local and table.end_s - table.start_s[0] >= DAY_S:
         notes += _solar_timing_notes(table, day, channels)
+
+
+def _ask_unless_stated(series: TimeSeries, columns: list[int]) -> None:
+    """Raise an error that asks what a load with the shape of solar is, unless the scenario has said so."""
+    for column in (series.columns[position] for position in columns):
+        if column.shape_question:
+            as_read = f"{NET if NET in column.file_meanings else column.direction} by day"
+            part = " part" if len(columns) > 1 else ""
+            raise InputError(
+                f"{series.file}, {column.channel or column.heading!r}: what {column.name!r} draws is zero all "
+                "night and peaks around midday, as solar does. Is it exported or generated, or is it used only by "
+                "day, as in a shop?" + column.shape_question.ask(*(word + part for word in (EXPORT, SOLAR, as_read)))
+            )
 
 
 def _solar_timing_notes(table: IntervalSeries, day: MeanDay, channels: list[list[int]]) -> Iterator[str]:

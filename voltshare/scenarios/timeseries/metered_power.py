@@ -238,7 +238,7 @@ def _report_coverage(
         )
     if has_table and not is_metered.all():
         notes.append(
-            f"{files} has no readings for {listing(map(repr, ids[~is_metered]), 6)}. "
+            f"{files} has no {kind} readings for {listing(map(repr, ids[~is_metered]), 6)}. "
             f"They keep their own {kind}_kw, if any."
         )
     if (replaced := ids[is_metered & (getattr(community.prosumers, f"{kind}_kw") != 0)]).size:

@@ -113,9 +113,14 @@ def units_in(text: str, quantity: str) -> list[UnitMatch]:
     return matches
 
 
+def has_instrument_unit(heading: str) -> bool:
+    """Return whether a heading's brackets hold the unit of something else that a meter measures, such as `(V)`."""
+    return any(unit.lower() in word_list("instrument_units") for unit in re.findall(r"[(\[](\w+)[)\]]", heading))
+
+
 def split_unit(cell: str, quantity: str) -> tuple[str, Unit | None]:
     """Split a cell such as `7.4 kW` into its number and its unit. Any other cell is returned whole, with None."""
-    match = re.fullmatch(r"(.*\d)\s*([^\d\s.,]\D*)", cell)
+    match = re.fullmatch(r"(.*\d)\s*(?!mW)([^\d\s.,]\D*)", cell)  # milliwatts must not pass for megawatts
     unit = find_unit(quantity, compact_key(f"_{match[2]}")) if match else None
     return (match[1], unit) if match and unit else (cell, None)
 

@@ -93,8 +93,8 @@ class HeaderSearch:
         return HeaderCandidate(option, head, row, max(scores), row + 1 if has_units else None)
 
     def _gives_a_unit(self, names: list[str], cells: list[str]) -> bool:
-        """Return whether a row without digits has a column's unit under that column's heading."""
-        return not re.search(r"\d", "".join(cells)) and any(
+        """Return whether a row without numbers has a column's unit under that column's heading."""
+        return not _is_data(cells) and any(
             find_unit(column.quantity, compact_key(cell)) and column.is_named_in(self.settings.effective_heading(name))
             for name, cell in zip(names, cells, strict=False)
             for column in self.columns

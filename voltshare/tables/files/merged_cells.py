@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from voltshare.arrays import Array
 from voltshare.tables.columns.units import text_meanings
+from voltshare.tables.vocabulary import UNKNOWN
 
 ABOVE = "above"  # what a scenario calls a blank cell that repeats the one above it
 
@@ -27,15 +28,20 @@ def fill_down(cells: Any, rows: Array, other_cells: dict[int, str]) -> Any:
     return filled.filter(order >= len(other_cells)).fill_null("")
 
 
+def repeats_readings(headings: Sequence[str]) -> bool:
+    """Return whether a heading of readings comes twice, so that only a row above it can tell whose they are."""
+    repeated = (text_meanings(heading) for heading, count in Counter(headings).items() if count > 1)
+    return any(meanings - {UNKNOWN} and "other" not in meanings for meanings in repeated)
+
+
 def join_group_headings(upper: list[str], names: list[str], is_id: Callable[[str], bool]) -> list[str] | None:
     """Join repeated headings to the ids above them, as in `mill export`. Return None for any other upper row.
 
     A cell of the upper row reaches to the next one. The ids may also be in the lower row.
     """
     upper = [cell.strip() for cell in upper[: len(names)]] + [""] * (len(names) - len(upper))
-    repeated = [name for name, count in Counter(names).items() if count > 1 and name.strip()]
-    ids_below = any(map(is_id, repeated))
-    if not (ids_below or (repeated and any(map(is_id, upper)))):
+    ids_below = any(is_id(name) for name, count in Counter(names).items() if count > 1 and name.strip())
+    if not (ids_below or (repeats_readings(names) and any(map(is_id, upper)))):
         return None
     joined, group = [], ""
     for own, name in zip(upper, names, strict=True):

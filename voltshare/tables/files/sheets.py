@@ -18,6 +18,8 @@ from voltshare.tables.files.parquet import ParquetTable, is_parquet
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # the first bytes of an .xls file
 Rows = Iterator[tuple[int, list[str]]]
 
+MAX_LINE_LENGTH = 130_000  # Python's csv module refuses a longer field
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -71,7 +73,7 @@ def _text_sheet(file: InputFile, search: HeaderSearch, max_rows: int, notes: lis
 
 def _heads_by_delimiter(text: str) -> dict[str, Head]:
     """Split the first rows by each delimiter, line by line, so that a stray quote in a title cannot hide the header."""
-    lines = [line[:130_000] for line in text[:2_000_000].split("\n")[:HEADER_WITHIN_ROWS]]
+    lines = [line[:MAX_LINE_LENGTH] for line in text[:2_000_000].split("\n")[:HEADER_WITHIN_ROWS]]
     heads: dict[str, Head] = {
         delimiter: [next(_csv_reader([line], delimiter), []) for line in lines] for delimiter in ",;\t|"
     }

@@ -10,9 +10,9 @@ from voltshare.tables.columns.timestamps import timestamp_parts
 from voltshare.tables.columns.units import text_meanings
 from voltshare.tables.files.data_rows import trim
 from voltshare.tables.table_settings import IGNORE, ColumnSettings
-from voltshare.tables.vocabulary import compact_key
 
-_DIRECTIONS = frozenset(("solar", "export", "net", "price"))  # the meanings that set a quantity apart from consumption
+_DIRECTIONS = frozenset(("solar", "export", "net"))  # the meanings that set a quantity apart from consumption
+_TIME_ROLES = frozenset(("time", "date", "start", "end", "up_to", "zone"))
 _CLOCK = re.compile(r"\d\d?:\d\d")
 
 
@@ -38,7 +38,7 @@ def columns_of_other_tables(
 ) -> set[int]:
     """Return the positions of the columns to leave out, as they belong to a table beside the one that is read.
 
-    A table of days gives way to a finer one of the same quantity. Any other choice is the user's.
+    A table of days is left out if a finer one has the same quantity. Any other choice is the user's.
     """
     tables = _split(header, rows, settings)
     wanted = [table for table in tables if table.values]
@@ -46,22 +46,25 @@ def columns_of_other_tables(
     if not wanted or any(2 * table.time_count <= len(table.times) - table.times.count("") for table in tables):
         return set()
 
-    def quantities(table: _Table) -> set[frozenset[str]]:
-        return {text_meanings(settings.effective_heading(header[at], at)) & _DIRECTIONS for at in table.values}
+    def quantities(table: _Table) -> set[object]:
+        headings = (settings.effective_heading(header[at], at) for at in table.values)
+        return {text if "price" in text_meanings(text) else text_meanings(text) & _DIRECTIONS for text in headings}
 
-    def gives_way(table: _Table) -> bool:
+    def repeats_finest(table: _Table) -> bool:
         is_coarser = table.clock_count <= 1 and 2 * table.time_count < finest.time_count
         return is_coarser and quantities(table) <= quantities(finest)
 
     finest = max(wanted, key=lambda table: table.time_count)
     others = [table for table in wanted if _have_other_times(finest, table)]
-    if not all(map(gives_way, others)):
+    if not all(map(repeats_finest, others)):
         raise InputError(
             f"{file}: {listing(map(_span_text, wanted))} are tables side by side, with different times. Save each as "
             "a file of its own, or ignore the values of all but one."
             + settings.ask_among([(f"column {at + 1}", IGNORE) for table in wanted for at in table.values])
         )
-    notes += [f"{file}: {_span_text(table)} are a table of days or months, which is left out." for table in others]
+    for table in others:
+        names = listing(repr(header[at]) for at in table.values)
+        notes.append(f"{file}: {_span_text(table)}, with {names}, are a table of days or months, which is left out.")
     return {at for table in tables if _have_other_times(finest, table) for at in table.positions}
 
 
@@ -78,7 +81,7 @@ def _split(header: Sequence[str], rows: Sequence[list[str]], settings: ColumnSet
         time_positions = [at for at in positions if kinds[at] in "dc"]
         times = [" ".join(trim(row[at]) for at in time_positions).strip() for row in rows]
         values = [at for at in positions if kinds[at] == "n" and settings.stated_meaning(header[at], at) != IGNORE]
-        tables.append(_Table(positions, compact_key(header[time_positions[0]]), times, values))
+        tables.append(_Table(positions, header[time_positions[0]], times, values))
     return tables
 
 
@@ -92,7 +95,9 @@ def _kind(cells: list[str]) -> str:
 
 def _have_other_times(first: _Table, second: _Table) -> bool:
     """Return whether two tables' rows are of different times. The same times in another zone or form do not count."""
-    if first.time_heading == second.time_heading:
+    roles = [text_meanings(table.time_heading) & _TIME_ROLES for table in (first, second)]
+    is_same_form = re.sub(r"\d", "0", first.times[0]) == re.sub(r"\d", "0", second.times[0])
+    if first.time_heading == second.time_heading or (is_same_form and roles[0] and roles[0] == roles[1]):
         return first.times != second.times
     counts = first.time_count, second.time_count
     fewest, most = sorted((first.clock_count, second.clock_count))

@@ -9,6 +9,7 @@ from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 
 _ROUNDING = 2e-3  # relative; a total may have been taken before its readings were rounded
 _MIN_ROWS, _MIN_ROWS_IF_TIMED = 3, 12  # fewer rows may add up to a reading by chance, as around a clock change
+_MIN_ROWS_AT_END, _ROUNDING_AT_END = 24, 1e-2  # for a first or last row that has a time of its own
 
 
 def totals_by_value(starts: pd.DataFrame, sizes: Array) -> Array:
@@ -26,7 +27,7 @@ def totals_by_value(starts: pd.DataFrame, sizes: Array) -> Array:
         with_end = is_total.copy()
         with_end[end] = True
         if sizes[end] and np.count_nonzero(sizes) > _MIN_ROWS_IF_TIMED:
-            is_total[end] |= _equals_adjacent_rows(sizes, with_end, _MIN_ROWS_IF_TIMED)[end]
+            is_total[end] |= _equals_adjacent_rows(sizes, with_end, _MIN_ROWS_AT_END, _ROUNDING_AT_END)[end]
     return is_total
 
 
@@ -41,12 +42,12 @@ def _lacks_own_time(starts: pd.DataFrame, sizes: Array) -> Array:
     return np.asarray((times == "").to_numpy() | (is_odd & (sizes > _MIN_ROWS * np.minimum(padded[:-2], padded[2:]))))
 
 
-def _equals_adjacent_rows(sizes: Array, is_suspect: Array, min_rows: Array | int) -> Array:
+def _equals_adjacent_rows(sizes: Array, is_suspect: Array, min_rows: Array | int, rounding: float = _ROUNDING) -> Array:
     """Return which suspects equal the sum of the other rows up to any other suspect or end, above or below."""
     rows, matches = np.flatnonzero(is_suspect), np.zeros(len(sizes), bool)
     running_sum, running_count = np.cumsum(np.where(is_suspect, 0, sizes)), np.cumsum(~is_suspect)
     sums, counts = (np.concatenate([[0], running[rows], running[-1:]]) for running in (running_sum, running_count))
-    tolerance = _ROUNDING * sizes[rows]
+    tolerance = rounding * sizes[rows]
     for target in (running_sum[rows] - sizes[rows], running_sum[rows] + sizes[rows]):
         first, stop = np.searchsorted(sums, target - tolerance), np.searchsorted(sums, target + tolerance, "right")
         for limit in (np.minimum(first, len(sums) - 1), stop - 1):

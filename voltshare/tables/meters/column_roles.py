@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from voltshare.errors import InputError, listing
-from voltshare.tables.columns.units import find_unit, text_meanings
+from voltshare.tables.columns.units import find_unit, has_instrument_unit, text_meanings, units_in
 from voltshare.tables.meters.prosumer_matching import NO_PROSUMER, ProsumerMatcher
 from voltshare.tables.series.column_preview import ALL_SLOTS, ColumnPreview, without_brackets
 from voltshare.tables.series.data_blocks import OpenTable
@@ -68,10 +68,11 @@ class ReadingsColumn(NamedTuple):
         """Whether the column names a prosumer, or its words leave no doubt that it holds power or energy."""
         if self.owner != NO_PROSUMER:
             return True
-        words = text_meanings(without_brackets(self.stated_text or self.heading_text))
-        return describes_readings(words) or (
-            not words - {"filler"} and describes_readings(text_meanings(self.stated_text or self.heading_text))
-        )
+        text = self.stated_text or self.heading_text
+        if not units_in(text, METER_QUANTITY) and (has_instrument_unit(text) or "other" in text_meanings(text)):
+            return False
+        words = text_meanings(without_brackets(text))
+        return describes_readings(words) or (not words - {"filler"} and describes_readings(text_meanings(text)))
 
     @property
     def is_named(self) -> bool:

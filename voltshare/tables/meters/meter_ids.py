@@ -1,20 +1,20 @@
 """Find the meter ids in a meter table, so that `voltshare init` can create a prosumer for each."""
 
-import re
 from pathlib import Path
 
 from voltshare.tables.columns.formula_escaping import unescape_formula
-from voltshare.tables.columns.units import text_meanings
+from voltshare.tables.columns.units import has_instrument_unit, text_meanings, units_in
 from voltshare.tables.files.data_rows import is_surely_total
 from voltshare.tables.files.input_file import InputFile
-from voltshare.tables.meters.column_roles import find_meter_id_column
+from voltshare.tables.files.merged_cells import repeats_readings
+from voltshare.tables.meters.column_roles import METER_QUANTITY, find_meter_id_column
 from voltshare.tables.meters.prosumer_matching import ProsumerMatcher, id_from_heading
 from voltshare.tables.meters.reader import open_meters
 from voltshare.tables.series.column_preview import ColumnPreview
 from voltshare.tables.series.flow_direction import DIRECTIONS, describes_readings
 from voltshare.tables.series.reshaping import TableShape, distinct_cells, find_time_and_slots
 from voltshare.tables.table_settings import ColumnSettings
-from voltshare.tables.vocabulary import mentions, word_list
+from voltshare.tables.vocabulary import mentions
 
 
 def meter_ids(file: InputFile) -> list[str]:
@@ -31,11 +31,12 @@ def meter_ids(file: InputFile) -> list[str]:
         return file_ids
     headings = [column.heading for column in numeric]
     ids_above = _ids_in(source.sheet.title[-1][1:]) if source.sheet.title else []
-    if len(set(headings)) < len(headings) and len(ids_above) > 1:  # merged cells tell the columns apart
+    if repeats_readings(headings) and len(ids_above) > 1:
         return ids_above
     if coded := [column.heading for column in numeric if "code" in column.meanings]:
         # Before A+ and A-, one word is more likely to mean energy than to name a meter.
-        return _ids_in(coded) if len(coded) > len({text_meanings(text) for text in coded}) else file_ids
+        kinds = {(text_meanings(text), *(unit.text for unit in units_in(text, METER_QUANTITY))) for text in coded}
+        return _ids_in(coded) if len(coded) > len(kinds) else file_ids
     return file_ids if any(map(_names_quantity_only, numeric)) else _ids_in(headings) or file_ids
 
 
@@ -56,6 +57,5 @@ def id_from_file_name(file: InputFile) -> str:
 
 def _names_quantity_only(column: ColumnPreview) -> bool:
     """Return whether a column's heading says what is measured, and not whose readings they are."""
-    units = {unit.lower() for unit in re.findall(r"[(\[](\w+)[)\]]", column.heading)}
-    has_instrument_unit = bool(units & {*word_list("instrument_units")})
-    return describes_readings(column.meanings) or has_instrument_unit or mentions(column.heading, "either_way")
+    heading = column.heading
+    return describes_readings(column.meanings) or has_instrument_unit(heading) or mentions(heading, "either_way")

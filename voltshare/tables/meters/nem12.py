@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from voltshare.errors import InputError, listing
-from voltshare.tables.columns.units import find_unit
 from voltshare.tables.files.input_file import InputFile
+from voltshare.tables.files.sheets import MAX_LINE_LENGTH
 from voltshare.tables.table_settings import ALL_VALUES, ColumnSettings
 
 _FIRST_RECORD = re.compile(r'^"?(?:100"?([,;\t]) ?"?NEM1[23]|200"?([,;\t]).*\n"?300"?\2"?\d{8}\b)', re.I | re.M)
 _READING = re.compile(r"(-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)?", re.I)
+_OTHER_UNIT = re.compile(r"[km]?(varh?|vah?|v|a)|pf", re.I)  # the format's units of what is not active power
 _DAY_MINUTES = 1440
 _CHANNEL_MEANINGS = {"E": "import part", "B": "export part", "N": "net part"}  # by a suffix's first letter
 _NULL_QUALITY, _ESTIMATED_QUALITIES = "N", "ESF"
@@ -51,7 +52,9 @@ def nem12_as_table(file: InputFile, settings: ColumnSettings, notes: list[str]) 
     starts = (f"{start // 60:02d}:{start % 60:02d}" for start in range(0, _DAY_MINUTES, minutes))
     lines = [",".join(["NMI", "suffix", "unit", "date (UTC+10)", *starts])] + [""] * (days[-1].row - 1)
     for day in days:
-        lines[day.row - 1] = ",".join([*day.channel[:3], day.date, *_split_readings(day, minutes)])
+        lines[day.row - 1] = ",".join(
+            [*day.channel[:2], day.channel.unit.lower(), day.date, *_split_readings(day, minutes)]
+        )
 
     notes.append(f"{file.name} is read as NEM12: channels E are imports and B exports, on market time (UTC+10).")
     if len(lengths) > 1:
@@ -73,7 +76,9 @@ def _read_days(file: InputFile) -> list[_Day]:
     first = _FIRST_RECORD.search(text)
     assert first
     for row, line in enumerate(text.split("\n"), 1):
-        cells = [cell.strip() for cell in next(csv.reader([line[:130_000]], delimiter=first[1] or first[2]), [])]
+        cells = [
+            cell.strip() for cell in next(csv.reader([line[:MAX_LINE_LENGTH]], delimiter=first[1] or first[2]), [])
+        ]
         location, record = f"{file.name}, row {row}", "".join(cells[:1])
         if record == "200":
             channel = _read_channel(location, cells + [""] * 9)
@@ -117,9 +122,9 @@ def _set_qualities(location: str, day: _Day, cells: list[str]) -> None:
 
 
 def _active_days(file: str, days: list[_Day], notes: list[str]) -> list[_Day]:
-    """Return the days of active energy or power. A channel without a unit stays, so that its unit is asked for."""
+    """Return the days of active energy or power. A channel with no known unit stays, so that its unit is asked for."""
     channels = dict.fromkeys(day.channel for day in days)
-    others = [other for other in channels if other.unit and not find_unit("metered power", other.unit.lower())]
+    others = [other for other in channels if _OTHER_UNIT.fullmatch(other.unit)]
     if names := dict.fromkeys(f"{other.suffix} ({other.unit})" for other in others):
         notes.append(f"{file}: the channels {listing(names)} are not active power, and are left out.")
     if len(others) == len(channels):

@@ -88,4 +88,5 @@ def _is_description(suffix: str) -> bool:
     """Return whether the text after an id only describes readings. `mill 2` is another mill; `mill id` holds none."""
     bare = without_brackets(suffix).lstrip(" _:,-").rstrip(" _:,")
     words = text_meanings(bare)
-    return not bare or (bool(words) and not words & {UNKNOWN, "price", "other", "meter"} and not bare[0].isdigit())
+    is_numbered = bare[:1].isdigit() and "code" not in words
+    return not bare or (bool(words) and not words & {UNKNOWN, "price", "other", "meter"} and not is_numbered)

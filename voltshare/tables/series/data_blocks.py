@@ -136,7 +136,13 @@ class OpenTable:
         if stated := self.settings.effective_cell(""):
             return stated == ABOVE
         rows = (cells for _, cells in self._first_rows if not is_surely_total(first_text(cells)))
-        return looks_merged([trim(cells[column.position]) for cells in rows])
+        is_merged = looks_merged([trim(cells[column.position]) for cells in rows])
+        if is_merged and column in self.filters:
+            raise InputError(
+                f"{self.name}: most cells under {column.name!r} are blank. Do they repeat the cell above, as merged "
+                f"cells do, or are their rows to be left out?{self.settings.ask_cell_meaning('', ABOVE, IGNORE)}"
+            )
+        return is_merged
 
     def _pad(self, cells: list[str]) -> list[str]:
         return cells + [""] * (self.width - len(cells))
