@@ -32,6 +32,14 @@ class TimeInterval(NamedTuple):
     end_s: StepValue
 
 
+class SupportUnits(NamedTuple):
+    """The inverters and other equipment that give reactive support. Those at a bus share it by their capacity."""
+
+    bus: Array
+    wiring: Array
+    capacity_kvar: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Feeder:
     """A radial network with its limits, as arrays by bus. Get one from `read_grid`, and change it by `with_limits`."""
@@ -44,7 +52,8 @@ class Feeder:
     q_max_kvar: Array
     max_loading_percent: float = 100.0
     slack_range_pu: tuple[float, float] | None = None  # None fixes each slack bus at the network's voltage setpoint
-    support_ports: csr_array | None = None  # ports by buses, where support is not spread evenly over the phases
+    support_units: SupportUnits | None = None  # None if support is spread evenly over the phases
+    support_ports: csr_array | None = None  # ports by buses: how those units spread it
     # The fields below belong to one interval. In a batch they have a leading axis for the step.
     unit_change_kva: Array | float = 0.0  # by `GridUnit`: the change from the injection that it states
     time_interval: TimeInterval | None = None  # the time at which the AC check looks up the network's own profiles

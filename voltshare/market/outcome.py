@@ -19,6 +19,7 @@ from voltshare.grid.validation.flow_comparison import (
     flow_mismatches,
 )
 from voltshare.grid.validation.injections import Injections, listed_buses
+from voltshare.grid.validation.phase_check import run_opendss
 from voltshare.grid.validation.violations import (
     describe_violations,
     is_clear_of_limits,
@@ -40,6 +41,11 @@ from voltshare.market.upper.problem import relative_gap
 
 _EQUILIBRIUM_TOLERANCE = 1e-6  # relative to the prosumers' total power
 _BOUND_TOLERANCE = 2 * MAX_LOSS_MISMATCH
+_NO_SOLUTION = "The AC power flow has no solution: the feeder cannot carry these injections."
+_NO_SOLUTION_ON_PHASES = (
+    "The AC power flow has no solution on three phases, though it has one if balanced. Either one phase cannot carry "
+    "its injections, or a zero-sequence impedance or the source's short-circuit power is wrong."
+)
 
 
 @dataclass(eq=False)
@@ -280,9 +286,11 @@ def verify_power_flow(
         _record_power_flow(outcome, ac_result.loss_kw, ac_result.v_pu, loading, violations)
         if is_batch:
             faults.where |= ~is_clear_of_limits(feeder, ac_result.v_pu, loading)
+    elif feeder.network.circuit and run_opendss(feeder, injections, slack_pu):
+        faults.add(True, lambda: "our own three-phase power flow did not converge, though OpenDSS's did")
     else:
         outcome.status, outcome.flow, outcome.ac_result = "violated", None, None
-        outcome.notes.append("The AC power flow has no solution: the feeder cannot carry these injections.")
+        outcome.notes.append(_NO_SOLUTION_ON_PHASES if flow else _NO_SOLUTION)
     if flow and ac_result:
         outcome.checks.update(flow_mismatches(ac_result, flow))
         comparison = CheckResults(outcome.steps)

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from voltshare.arrays import Array, sum_by
 from voltshare.errors import InputError, raise_faults
-from voltshare.grid.feeder import Feeder
+from voltshare.grid.feeder import Feeder, SupportUnits
 from voltshare.grid.network import Network
 from voltshare.grid.readers.branch_table import LOAD_COLUMNS, row_loads_kva
 from voltshare.grid.readers.loading import GridSettings, is_grid_name, read_network
@@ -91,11 +91,16 @@ def with_inverters(feeder: Feeder, bus: Array, phase: Array | None, size_kw: Arr
     if circuit is None or phase is None:
         return widened
     # A bus's support is split by capacity: the inverters' part is on their own phases, and the rest is on all phases.
-    total_kvar = bus_kvar + np.maximum(np.abs(feeder.q_min_kvar), np.abs(feeder.q_max_kvar))
+    other_kvar = np.maximum(np.abs(feeder.q_min_kvar), np.abs(feeder.q_max_kvar))
+    total_kvar, others = bus_kvar + other_kvar, np.flatnonzero(other_kvar)
+    units = SupportUnits(
+        np.append(bus, others), np.append(phase, [""] * len(others)), np.append(inverter_kvar, other_kvar[others])
+    )
     share = np.divide(inverter_kvar, total_kvar[bus], out=np.zeros(len(bus)), where=inverter_kvar > 0)
     inverter_shares = csr_array((share, (np.arange(len(bus)), bus)), shape=(len(bus), len(feeder.buses)))
     other_shares = circuit.equal_port_shares * (1 - inverter_shares.sum(axis=0))
-    return replace(widened, support_ports=csr_array(circuit.port_shares(bus, phase) @ inverter_shares + other_shares))
+    ports = csr_array(circuit.port_shares(bus, phase) @ inverter_shares + other_shares)
+    return replace(widened, support_units=units, support_ports=ports)
 
 
 def _with_bus_limits(feeder: Feeder, grid: GridConfig, table: ComponentTable, notes: list[str]) -> Feeder:

@@ -234,10 +234,15 @@ class Scenario:
             feeder = with_inverters(feeder, bus, self.community.prosumers.phase, self.solar_size_kw, factor)
         return self._with_background(feeder, 0)
 
+    def with_slack_at(self, feeder: Feeder, step: StepNumbers) -> Feeder:
+        """Return the feeder with the source's voltage in a step, or the first of several, if it follows a shape."""
+        if (slack_pu := self.profiles.slack_pu) is None:
+            return feeder
+        return replace(feeder, slack_range_pu=(float(slack_pu[np.ravel(step)[0] % self.steps]),) * 2)
+
     def _with_background(self, feeder: Feeder, step: StepNumbers) -> Feeder:
         profiles, timeline = self.profiles, self.profiles.timeline
-        if profiles.slack_pu is not None:
-            feeder = replace(feeder, slack_range_pu=(float(profiles.slack_pu[step]),) * 2)
+        feeder = self.with_slack_at(feeder, step)
         if profiles.background:
             feeder = feeder.in_interval(unit_change_kva=profiles.background.at_step(step))
         if profiles.follows_network and timeline.start_s is not None:
@@ -445,7 +450,7 @@ class Scenario:
 
     @cached_property
     def power_over_run(self) -> PowerOverRun:
-        """Each prosumer's mean and peak power over the run, before any draw."""
+        """Each prosumer's net load and peak power over the run, before any draw."""
         batches = np.split(np.arange(self.steps), range(self.batch_length, self.steps, self.batch_length))
         return PowerOverRun.from_batches(map(self.forecast_at, batches), len(self.community.prosumers))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import CASES
+from helpers import CASES, case, clear
 from opendss import street_with
 
 import voltshare as vs
@@ -14,7 +14,7 @@ from voltshare.grid.circuit import Circuit
 from voltshare.grid.readers.opendss import three_phase_circuit
 from voltshare.grid.readers.pandapower import loads_and_generators
 from voltshare.grid.readers.pandapower import sequence_impedances as read_sequences
-from voltshare.grid.three_phase import sequence_impedances
+from voltshare.grid.three_phase import power_flow, sequence_impedances
 from voltshare.grid.validation import flow_comparison
 from voltshare.market.congestion import curtailable_power
 from voltshare.market.upper import problem
@@ -238,3 +238,54 @@ def test_a_missing_zero_sequence_voltage_is_named_only_on_three_phases(column):
     net = pandapower_street(**{column: np.nan})
     assert f"no {column} is given" in " ".join(vs.read_grid(net, unbalanced=True).network.notes)
     assert column not in " ".join(vs.read_grid(net).network.notes)
+
+
+@pytest.mark.parametrize(("group", "share"), [("Dyn", 0.0), ("Dyn", 1.0), ("YNd", 1.0)])
+def test_a_winding_with_no_share_of_the_leakage_is_confirmed(group, share):
+    net = pandapower_street(vector_group=group, si0_hv_partial=share, mag0_percent=100)
+    assert cleared(vs.read_grid(net, unbalanced=True)).status == "solved"
+
+
+def behind_a_weak_source(load_mw):
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 3, 132, name=["busbar", "corner", "end"])
+    pp.create_ext_grid(net, buses[0], s_sc_max_mva=90, rx_max=0.1)
+    pp.create_lines_from_parameters(net, buses[:-1], buses[1:], 0.1, 0.1, 0.4, 0, 1.0)
+    pp.create_load(net, buses[2], load_mw, 0.3 * load_mw)
+    return vs.read_grid(net, unbalanced=True, zero_sequence_ratio=3)
+
+
+def test_equal_phases_behind_a_weak_source_give_the_balanced_voltages():
+    feeder = behind_a_weak_source(20)
+    outcome = cleared(feeder, phase="abc")
+    assert outcome.status == "solved"
+    np.testing.assert_allclose(outcome.phases.v_pu, np.c_[(outcome.ac_result.v_pu,) * 3], atol=1e-6)
+    assert "s_sc_max_mva" not in " ".join(feeder.network.notes)
+
+
+def test_a_source_that_is_too_weak_for_its_load_is_named():
+    assert "s_sc_max_mva at bus 'busbar' is implausibly small" in " ".join(behind_a_weak_source(150).network.notes)
+
+
+def test_no_solution_is_claimed_only_if_opendss_finds_none_either(monkeypatch):
+    homes = vs.Prosumers([0], 1, 0, 0, load_kw=150, solar_kw=0, phase="a")
+    outcome = vs.clear(table_street(), vs.Markets(["end"], 1e-3, 0.2, 0.05), homes, design="ns")
+    assert (outcome.status, outcome.v_pu) == ("violated", None)
+    assert "no solution on three phases, though it has one if balanced" in " ".join(outcome.notes)
+    monkeypatch.setattr(power_flow, "solve_fixed_point", lambda *given: None)
+    assert_withheld(cleared(table_street()), "did not converge, though OpenDSS's did")
+
+
+def test_a_highest_voltage_that_is_not_the_highest_is_withheld(monkeypatch):
+    monkeypatch.setattr(power_flow.ThreePhaseFlow, "highest_pu", property(lambda flow: flow.lowest_pu))
+    assert_withheld(cleared(table_street()), "OpenDSS differs")
+
+
+@pytest.mark.parametrize("falsify", [lambda ports: None, lambda ports: 3 * ports])
+def test_inverter_support_on_the_wrong_phases_is_withheld(falsify):
+    keys = {"relief": {}, "market.inverter_power_factor": 0.9, "grid.q_support_kvar": 0.5, "grid.v_max_pu": 1.06}
+    scenario = case("phases", keys)
+    assert clear(scenario, design="ns").status == "solved"
+    broken = replace(scenario.feeder, support_ports=falsify(scenario.feeder.support_ports))
+    outcome = vs.clear(broken, scenario.markets, scenario.prosumers, scenario.options, design="ns")
+    assert_withheld(outcome, "OpenDSS differs")

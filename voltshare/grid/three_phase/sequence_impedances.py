@@ -18,12 +18,15 @@ _FROM_SEQUENCES = np.column_stack([np.ones(3), BALANCED_PHASORS, BALANCED_PHASOR
 _PROJECTIONS = np.array([np.outer(column, column.conj()) / 3 for column in _FROM_SEQUENCES.T])
 _IDEAL_IMPEDANCE = 1e-7  # relative to the median branch; it replaces an impedance of zero
 _LEAKAGE_ADMITTANCE = 1e-6  # likewise; this zero-sequence path keeps unearthed parts from floating
+_STIFFEST_SOURCE = 1e-7  # relative to its other sequences, which rounding would swamp if it were smaller
+_WEAK_SOURCE = 0.3  # the power behind a source, as a share of its short-circuit power
 
 
 def with_sequence_circuit(network: Network, zero_sequence_ratio: float | None, place: str) -> Network:
     """Return a copy of the network with its three-phase circuit. `place` prefixes the ratio's name in messages."""
     tree, notes = build_tree(network), list(network.notes)
     zero_sequences = _zero_sequences(network, zero_sequence_ratio, place, notes)
+    notes += _weak_source_notes(network, tree)
     median_z = float(np.median([abs(branch.impedance) for branch in network.branches if branch.impedance] or [1e-4]))
     ends, is_earthed = tree.terminals.node.T, _earthed_nodes(tree, zero_sequences)
     elements = [
@@ -90,6 +93,23 @@ def _assumption_notes(network: Network) -> list[str]:
     return [f"{network.source}: {sentence.format(listing(names, 4))}" for sentence, names in assumed_for.items()]
 
 
+def _weak_source_notes(network: Network, tree: Tree) -> list[str]:
+    """Return a note on each source whose short-circuit power is implausibly small for the power behind it.
+
+    The balanced model ignores that value, so a file may hold any. On three phases it can keep the flow from converging.
+    """
+    notes, root = [], tree.root[tree.node_of_bus]
+    for bus, (_, negative) in network.slack_impedances.items():
+        power_kva = max(abs(kva[root == root[bus]].sum()) for kva in (network.load_kva, network.generation_kva))
+        if power_kva * abs(negative) > _WEAK_SOURCE:
+            notes.append(
+                f"{network.source}: s_sc_max_mva at bus {network.buses[bus]!r} is implausibly small for the "
+                f"{power_kva / 1000:,.3g} MVA behind it. The three-phase flow may then find no solution. Correct that "
+                "value, or leave it blank for an ideal source."
+            )
+    return notes
+
+
 def _assumed_zero_sequence(branch: Branch, network: Network, ratio: float) -> ZeroSequence:
     if not network.is_transformer(branch):
         return ZeroSequence(ratio * branch.impedance, branch.from_shunt, branch.to_shunt)
@@ -147,7 +167,8 @@ def _source_element(network: Network, tree: Tree, source: VoltageSource, ideal_z
     It fixes the positive-sequence voltage. The other two sequences may see the impedance of the upstream grid.
     """
     zero, negative = network.slack_impedances.get(source.bus, (ideal_z, ideal_z))
-    sequences = [_two_port(1 / impedance, 0j, 0j, 1) for impedance in (zero, ideal_z, negative)]
+    positive = max(ideal_z, _STIFFEST_SOURCE * max(abs(zero), abs(negative)))
+    sequences = [_two_port(1 / impedance, 0j, 0j, 1) for impedance in (zero, positive, negative)]
     return CircuitElement(
         np.append(source.nodes, _phase_nodes(tree.node_of_bus[source.bus])), _to_phase_domain(sequences)
     )

@@ -63,7 +63,12 @@ def check_phases_agree(flow: ThreePhaseFlow, injections: Injections, slack_pu: A
     network, reference = flow.feeder.network, run_opendss(flow.feeder, injections, slack_pu)
     if reference is None:
         return ["OpenDSS's power flow did not converge"]
-    voltage, loss = np.nanmax(np.abs(reference.v_pu - flow.v_pu)), abs(reference.loss_kw - flow.loss_kw)
+    # The limits and the results use each bus's lowest and highest phase, so those are compared as well.
+    ours = np.column_stack([flow.v_pu, flow.lowest_pu, flow.highest_pu])
+    theirs = np.column_stack(
+        [reference.v_pu, np.fmin.reduce(reference.v_pu, axis=1), np.fmax.reduce(reference.v_pu, axis=1)]
+    )
+    voltage, loss = np.abs(np.nan_to_num(ours) - np.nan_to_num(theirs)).max(), abs(reference.loss_kw - flow.loss_kw)
     allowed_loss_kw = _MAX_PHASE_LOSS_MISMATCH * max(flow.loss_kw, 1e-2 * power_kw, _SMALLEST_LOSS_KW)
     if not (voltage <= VOLTAGE_TOLERANCE_PU and loss <= allowed_loss_kw):
         return [f"OpenDSS differs from our three-phase model of the grid by {voltage:.3g} p.u. and {loss:.3g} kW"]

@@ -18,7 +18,6 @@ from voltshare.arrays import Array
 from voltshare.grid.circuit import EARTH
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
-from voltshare.grid.phase_connections import PORTS
 from voltshare.grid.validation.injections import Injections
 from voltshare.grid.validation.script_circuit import ADDED_LOAD, CONSTANT_POWER, script_circuit
 from voltshare.grid.validation.source_phase_data import stated_injections
@@ -187,12 +186,15 @@ def _market_injections(feeder: Feeder, injections: Injections) -> Iterator[tuple
     """Yield the bus, wiring and injection of each prosumer, and of the reactive support."""
     wirings = [""] * len(injections.bus) if injections.phase is None else injections.phase.tolist()
     yield from zip(injections.bus.tolist(), wirings, injections.prosumer_kva.tolist(), strict=True)
-    if feeder.support_ports is None:
-        yield from ((bus, "", 1j * kvar) for bus, kvar in enumerate(injections.support_kvar.tolist()) if kvar)
-        return
-    port_kvar = feeder.support_ports @ injections.support_kvar
-    for port in np.flatnonzero(port_kvar).tolist():
-        yield port // len(PORTS), PORTS[port % len(PORTS)], 1j * port_kvar[port]
+    evenly_kvar = injections.support_kvar.copy()
+    if units := feeder.support_units:
+        bus_capacity_kvar = np.bincount(units.bus, units.capacity_kvar)
+        for bus, wiring, capacity_kvar in zip(*units, strict=True):
+            if 0 < capacity_kvar < np.inf:
+                kvar = injections.support_kvar[bus] * capacity_kvar / bus_capacity_kvar[bus]
+                evenly_kvar[bus] -= kvar
+                yield bus, wiring, 1j * kvar
+    yield from ((bus, "", 1j * evenly_kvar[bus]) for bus in np.flatnonzero(np.abs(evenly_kvar) > 1e-12).tolist())
 
 
 _checkers: WeakKeyDictionary[Network, _PhaseChecker] = WeakKeyDictionary()

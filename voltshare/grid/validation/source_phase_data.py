@@ -96,7 +96,7 @@ def _transformer(net: Any, row: Any) -> ZeroSequenceT | None:
     relies_on_core = "yn" in (hv, lv) and {hv, lv} != {"yn"} and "d" not in (hv, lv)
     mag0_percent = _number(row, "mag0_percent") or (_ASSUMED_MAG0_PERCENT if relies_on_core else np.inf)
     core = 100 / (mag0_percent * abs(leakage)) * np.exp(-1j * np.arctan2(1, _number(row, "mag0_rx")))
-    deltas = sum(1 / (leg or 1e-9 * leakage) for leg, winding in ((hv_leg, hv), (lv_leg, lv)) if winding == "d")
+    deltas = sum(1 / (leg or 1e-6 * leakage) for leg, winding in ((hv_leg, hv), (lv_leg, lv)) if winding == "d")
     hv_zigzag, lv_zigzag = ((winding == "zn") / (hv_leg + lv_leg) for winding in (hv, lv))
     return ZeroSequenceT(
         hv_leg if hv == "yn" else None, lv_leg if lv == "yn" else None, hv_zigzag, core + deltas, lv_zigzag

@@ -106,7 +106,7 @@ class _Builder:
         self._add_shunt(near, branch.from_shunt, zero.from_shunt)
         self._add_shunt(far, branch.to_shunt, zero.to_shunt)
         is_isolated = zero.from_leg is None and zero.to_leg is None
-        self._add_shunt(middle, 0j, -1j / abs(half) if is_isolated else zero.middle_shunt)
+        self._add_shunt(middle, 0j, -1j / abs(half) if is_isolated else zero.middle_shunt, abs(half))
 
     def _add_line(self, start: str, stop: str, branch: Branch, zero: ZeroSequenceT) -> str:
         assert zero.from_leg is not None and zero.to_leg is not None
@@ -126,13 +126,16 @@ class _Builder:
         matrices = f"rmatrix={triangle.format(own.real, mutual.real)} xmatrix={triangle.format(own.imag, mutual.imag)}"
         return self._new("reactor", f"bus1={start} bus2={stop} {matrices}")
 
-    def _add_shunt(self, bus: str, positive: complex, zero: complex) -> list[str]:
-        """Add an admittance to earth in each sequence that has one, and return the names of the elements."""
+    def _add_shunt(self, bus: str, positive: complex, zero: complex, series_z: float = 0.0) -> list[str]:
+        """Add an admittance to earth in each sequence that has one, and return the names of the elements.
+
+        A zero-sequence shunt may be almost a short circuit. Its positive sequence is then open relative to `series_z`.
+        """
         names = []
         if positive:
             names.append(self._add_series(bus, f"{bus}.0.0.0", 1 / positive, 1j * _OPEN / abs(positive)))
         if zero:
-            names.append(self._add_series(bus, f"{bus}.0.0.0", 1j * _OPEN / abs(zero), 1 / zero))
+            names.append(self._add_series(bus, f"{bus}.0.0.0", 1j * _OPEN * max(1 / abs(zero), series_z), 1 / zero))
         return names
 
     def _add_ideal_transformer(self, primary: str, branch: Branch, reactance: float) -> str:

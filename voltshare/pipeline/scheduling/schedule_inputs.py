@@ -167,8 +167,10 @@ class ScheduleInputs:
 
     def _network_horizon(self, step_data: list[_StepData]) -> NetworkHorizon:
         scenario = self.scenario
-        # A slack voltage that was set is expected to stay as it is.
-        feeder = with_changed_slack(scenario.feeder, self._world.changes_in(self.steps.start))
+        # A slack voltage that was set, or that follows a shape, is expected to stay as it is.
+        feeder = with_changed_slack(
+            scenario.with_slack_at(scenario.feeder, self.steps.start), self._world.changes_in(self.steps.start)
+        )
         curtailable_kw = np.column_stack([data.curtailable_kw for data in step_data])
         return NetworkHorizon(
             feeder if scenario.design.enforces_voltage_limits else feeder.without_voltage_limits(),

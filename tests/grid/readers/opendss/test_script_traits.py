@@ -45,3 +45,28 @@ def test_a_script_is_known_by_its_commands_whatever_its_name(name, encoding, tmp
     (tmp_path / "street.txt").write_text(STREET + HOME)
     (tmp_path / name).write_text("Compile (street.txt)", encoding=encoding)
     assert vs.read_grid(tmp_path / name).network.load_kva.real.sum() == 9
+
+
+SOURCE_SHAPE = ROOT / "tests" / "inputs" / "opendss" / "dss-source-shape"
+
+
+@pytest.mark.parametrize("policy", ["bid", "look-ahead"])
+def test_devices_are_scheduled_behind_a_source_that_follows_a_shape(policy):
+    keys = {"design": "gs", "adoption.battery_share": 1.0, "adoption.solar_share": 0.0, "battery.policy": policy}
+    result = vs.run(vs.load_scenario(SOURCE_SHAPE, keys | {"waiting_loads.car_share": 1.0}))
+    assert result.status == "solved"
+    assert list(result.buses[result.buses.bus == "src"].v_balanced_pu) == pytest.approx([1, 0.96, 1.03, 1.06])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("source yearly=v", "source duty=v", "OpenDSS would not use that of vsource.source"),
+        ("v npts=4 interval=1", "v npts=4 interval=0 hour=[1 2 3 4]", "loadshape.v keeps its first value"),
+    ],
+)
+def test_a_source_shape_that_opendss_would_time_otherwise_is_read_and_named(old, new, words, tmp_path):
+    (tmp_path / "Master.dss").write_text((SOURCE_SHAPE / "Master.dss").read_text().replace(old, new))
+    notes = " ".join(vs.read_grid(tmp_path / "Master.dss").network.notes)
+    assert words in notes
+    assert "from ours" not in notes

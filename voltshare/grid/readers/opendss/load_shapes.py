@@ -30,6 +30,7 @@ class DssLoadShape(NamedTuple):
     reactive: Array | None
     is_actual: bool  # whether the values are kW and kvar, rather than factors
     is_resampled: bool = False  # whether its times were uneven, so that the values are those at each interval's middle
+    first_s: float = 0.0  # the first of those uneven times
 
 
 @contextmanager
@@ -48,16 +49,20 @@ class DssLoadShapes:
         self._cache: dict[str, DssLoadShape] = {}
         self.by_element: dict[str, DssLoadShape] = {}
         self.unused: list[str] = []  # the elements that have shapes only for other modes than the script's
+        self.from_other_modes: dict[str, str] = {}  # if it sets no mode: such a shape's name, by its element
+        self._implied_mode = script.time_mode
 
     def active_element_shape(self) -> DssLoadShape | None:
         """Return the shape that the active element follows in the script's mode, or None."""
         element = self._engine.ActiveCircuit.ActiveCktElement.Name.lower()
         dss_class = element.partition(".")[0]
         names = {kind: get_property(self._engine, kind).lower() for kind in _SHAPES_BY_MODE}
-        kind = next(filter(names.get, _SHAPES_BY_MODE.get(self._mode, names)), None)
-        if kind is None or (dss_class, self._mode, kind) == ("generator", "yearly", "daily"):
+        kind = _kind_in_mode(dss_class, names, self._mode)
+        if kind is None:
             self.unused += [element] * any(names.values())
             return None
+        if names[kind] != names.get(_kind_in_mode(dss_class, names, self._implied_mode) or ""):
+            self.from_other_modes[element] = names[kind]
         if (name := names[kind]) not in self._cache:
             with _restore_active_element(self._engine):
                 self._cache[name] = self._read(name)
@@ -75,6 +80,13 @@ class DssLoadShapes:
                 f"it sets the {self._mode} mode, in which OpenDSS uses no shape of {listing(self.unused, 4)}. Neither "
                 "does a run. To use those shapes, remove `mode` from each `Set` and `Solve`."
             )
+        if self.from_other_modes:
+            yield (
+                f"it sets no mode, so each element follows the shape that it has. In the {self._implied_mode} mode, "
+                f"which the others need, OpenDSS would not use that of {listing(self.from_other_modes, 4)}."
+            )
+        if late := [f"loadshape.{name}" for name, shape in self._cache.items() if shape.first_s > 0]:
+            yield f"before its first time, {listing(late, 4)} keeps its first value. In OpenDSS it rises from 0."
         finest_s = min((shape.interval_s for shape in self._cache.values()), default=0)
         if coarse := [f"loadshape.{name}" for name, shape in self._cache.items() if shape.interval_s > finest_s]:
             yield (
@@ -116,7 +128,21 @@ class DssLoadShapes:
             midpoints = np.arange(interval_s / 2, max(3600 * hours[-1], interval_s), interval_s) / 3600
             series = [np.interp(midpoints, hours, values) for values in series]
         reactive_or_none = series[1] if len(series) > 1 else None
-        return DssLoadShape(name, interval_s, series[0], reactive_or_none, shape.UseActual, is_uneven)
+        return DssLoadShape(
+            name,
+            interval_s,
+            series[0],
+            reactive_or_none,
+            shape.UseActual,
+            is_uneven,
+            3600 * hours[0] if is_uneven else 0.0,
+        )
+
+
+def _kind_in_mode(dss_class: str, names: dict[str, str], mode: str) -> str | None:
+    """Return which of an element's shapes, named by kind, applies in a solution mode. A blank mode takes any."""
+    kind = next(filter(names.get, _SHAPES_BY_MODE.get(mode, names)), None)
+    return None if (dss_class, mode, kind) == ("generator", "yearly", "daily") else kind
 
 
 def _started_later(shape: DssLoadShape, hours: float) -> DssLoadShape:

@@ -1,6 +1,6 @@
 """Convert an OpenDSS feeder into a `Network`: its balanced equivalent, with the three-phase circuit attached."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,12 @@ from voltshare.grid.readers.opendss.balanced_equivalent import (
     group_into_banks,
 )
 from voltshare.grid.readers.opendss.comparison.differences import difference_notes, differing_units, mismatch_by_bus
-from voltshare.grid.readers.opendss.comparison.reference import control_states, sample_times_s, solve_reference
+from voltshare.grid.readers.opendss.comparison.reference import (
+    ReferenceSolution,
+    control_states,
+    sample_times_s,
+    solve_reference,
+)
 from voltshare.grid.readers.opendss.elements import read_passive_elements, read_sources
 from voltshare.grid.readers.opendss.load_shapes import DssLoadShapes
 from voltshare.grid.readers.opendss.loads_and_generators import DssLoadsAndGenerators
@@ -69,15 +74,24 @@ def network_from_opendss(script: DssScript, background: bool, open_branches: Seq
     feeder = Feeder.from_network(network)  # raises an error if the grid has a loop
     mismatch_pu = _verify_voltages(feeder, engine, to_pu(topology.volts))
 
-    # Without shapes, only the dispatch of a generator or a storage unit can change over time.
-    changes = shapes.by_element or any(unit.table != "load" for unit in network.units)
-    times_s = sample_times_s(shapes.by_element, len(topology.volts)) if changes else []
-    unaltered = settle_controls(script, open_branches, [])
-    references = solve_reference(unaltered, script.time_mode, times_s, [unit.name for unit in network.units])
+    references = _solve_unaltered(script, open_branches, network, shapes, len(topology.volts))
     notes += [*grid_units.notes, *shapes.notes, *difference_notes(feeder, control_states(engine), references, to_pu)]
     all_notes = (*script.notes, *(f"{script.name}: {note}" for note in notes))
     network = replace(network, notes=all_notes, opendss_mismatch_pu=mismatch_pu)
     return network if background else network.without_units()
+
+
+def _solve_unaltered(
+    script: DssScript, open_branches: Sequence[str], network: Network, shapes: DssLoadShapes, node_count: int
+) -> Iterator[ReferenceSolution]:
+    """Return OpenDSS's own solutions of the script, as a snapshot and at a sample of times."""
+    # Without shapes, only the dispatch of a generator or a storage unit can change over time.
+    changes = shapes.by_element or any(unit.table != "load" for unit in network.units)
+    times_s = sample_times_s(shapes.by_element, node_count) if changes else []
+    engine = settle_controls(script, open_branches, [])
+    for element, shape in shapes.from_other_modes.items():  # they have a note, and must not hide other differences
+        engine.Text.Command = f'edit "{element}" {script.time_mode}="{shape}"'
+    return solve_reference(engine, script.time_mode, times_s, [unit.name for unit in network.units])
 
 
 def _power_by_bus(units: list[GridUnit], topology: Topology) -> Array:

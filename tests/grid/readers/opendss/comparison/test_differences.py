@@ -29,11 +29,11 @@ def notes_on(folder, more):
     [
         (f"New Generator.g {ON_YARD} kw=30 pf=1 model=2", "generator.g gives 30 kW and 0 kvar in the snapshot, but 3"),
         (f"New Generator.g {ON_YARD} kw=30 dispmode=loadlevel dispvalue=0.8", "generator.g gives 30 kW"),
-        (f"New Generator.g {ON_YARD} kw=30 daily=day\n{HOME} yearly=day", "generator.g gives 6 kW"),
+        (f"New Generator.g {ON_YARD} kw=30 daily=day\n{HOME} yearly=day", "not use that of generator.g"),
         ("New PVSystem.p bus1=yard kv=0.23 kva=9 pmpp=9", "pvsystem.p gives 9 kW and 0 kvar in the snapshot, but 2"),
         (f"New Storage.s {ON_YARD} kwrated=4 kwhrated=8 state=discharging", "storage.s draws -4 kW"),
         (f"New Storage.s {ON_YARD} kwrated=4 %stored=50 dispmode=follow daily=day", "but -4 kW and 0 kvar in OpenDSS"),
-        (f"{HOME} model=4 yearly=day cvrcurve=day vminpu=0.8", "in OpenDSS. Here loads follow"),
+        (f"{HOME} model=4 yearly=day cvrcurve=day vminpu=0.8", "in OpenDSS. One possible cause is that here loads"),
         (f"{HOME} kv=0.4", "do not draw their stated power: load.home"),
         (f"{HOME} daily=day\nNew Fuse.f monitoredobj=line.side\nOpen line.side 1", "fuse.f at 0 (from 0 to 3 in"),
         (

@@ -146,7 +146,7 @@ def _unit_notes(network: Network, compared: list[_Comparison]) -> Iterator[str]:
         in_full = f"{unit.name} {verb} {ours} {_when(worst.reference)}, but {theirs} in OpenDSS"
         texts.append(f"{unit.name} differs by {largest_kva[index]:.3g} kVA" if texts else in_full)
     for dss_class, texts in by_class.items():
-        yield f"{listing(texts)}. Here {_HOW_WE_TREAT[dss_class]}."
+        yield f"{listing(texts)}. One possible cause is that here {_HOW_WE_TREAT[dss_class]}."
 
 
 def _rated_voltage_notes(network: Network, snapshot: ReferenceSolution) -> Iterator[str]:

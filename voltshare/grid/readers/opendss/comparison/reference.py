@@ -46,7 +46,9 @@ def sample_times_s(shapes: dict[str, DssLoadShape], node_count: int) -> list[flo
     times_s = np.append(extremes, finest_s * (spread + 1))
     # A resampled shape is exact at the middle of its intervals. The added 0.1 ms decides between two nearest points.
     times_s += 1e-4 - max(shape.interval_s * shape.is_resampled for shape in distinct) / 2
-    return sorted([*dict.fromkeys(times_s[times_s > 0].round(6).tolist())][:count])
+    return sorted(
+        [*dict.fromkeys(times_s[times_s > max(shape.first_s for shape in distinct)].round(6).tolist())][:count]
+    )
 
 
 def solve_reference(engine: Any, mode: str, times_s: Sequence[float], units: list[str]) -> Iterator[ReferenceSolution]:
