@@ -1,8 +1,11 @@
 """Engines are handed out again, and keep nothing of their last use."""
 
 import gc
+import subprocess
+import sys
 
 import dss
+import pytest
 from helpers import CASES
 
 import voltshare as vs
@@ -42,6 +45,26 @@ def test_running_a_feeder_again_takes_no_further_engines():
 
     counts = [engines_after_a_run() for _ in range(6)]
     assert 0 < counts[-1] <= max(counts[:3]) + 1
+
+
+IN_A_NEW_THREAD = """
+import os, sys
+from concurrent.futures import ThreadPoolExecutor
+import voltshare as vs
+
+os.environ["SET_BEFORE"] = "1"
+first = vs.read_grid(sys.argv[1])
+os.environ.update({f"SET_AFTER_{number}": "1" for number in range(500)})
+print(ThreadPoolExecutor().submit(vs.read_grid, sys.argv[1]).result().buses == first.buses, flush=True)
+os.system("echo $SET_BEFORE $SET_AFTER_499")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the crash was that of the library for Linux")
+def test_a_new_thread_can_use_an_engine_after_the_environment_has_grown():
+    words = [sys.executable, "-c", IN_A_NEW_THREAD, CASES / "phases" / "feeder.dss"]
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stdout.split()) == (0, ["True", "1", "1"])
 
 
 def test_a_word_that_starts_with_an_at_sign_stays_text():

@@ -1,5 +1,6 @@
 """The explorer's page: Mesa's SolaraViz, with a map of the feeder, one market's curve, and the step's figures."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import solara
@@ -25,6 +26,8 @@ _KEYS = {
     "v_max_pu": "grid.v_max_pu",
     "policy": "battery.policy",
 }
+# SciPy makes Python's exit fail if a daemon thread, as Solara's are, still holds an LU factorisation. This one is none.
+_solver_thread = ThreadPoolExecutor(max_workers=1)
 
 
 class ExploredModel(MarketModel):
@@ -54,7 +57,7 @@ class ExploredModel(MarketModel):
         if self.refusal:
             self.running = False
             return
-        super().step(**values)
+        _solver_thread.submit(super().step, **values).result()
         assert self.latest
         self.latest_result = Result.from_chunk(self.case, ResultChunk.from_records(self.case, [self.latest]), [])
 

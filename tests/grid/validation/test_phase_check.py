@@ -91,6 +91,12 @@ def test_every_kind_of_transformer_is_confirmed_with_any_taps_and_shift(group, s
     assert outcome.status == "solved", outcome.notes
 
 
+def test_a_feeder_without_power_is_confirmed():
+    grid = {"source": "ieee_european_lv_asymmetric", "unbalanced": True, "v_max_pu": 1.1}
+    result = vs.run({"design": "ns", "grid": grid, "market": {"from_grid": True, "load_scale": 0}})
+    assert (result.status, result.summary["loss_kw"]) == ("solved", pytest.approx(0, abs=1e-9))
+
+
 def test_switches_shunts_and_units_in_delta_are_confirmed():
     net = pandapower_street()
     behind, spare = pp.create_bus(net, 0.4, name="behind"), pp.create_bus(net, 0.4, name="spare")

@@ -101,7 +101,7 @@ class _PhaseChecker:
             [name.lower() for name in elements.AllNames],
             elements.AllNumConductors * elements.AllNumTerminals,
         )
-        self._counts_as_loss = np.repeat([name not in self._model.shunts for name in names], sizes)
+        self._counts_as_loss = np.repeat([name not in self._model.without_loss for name in names], sizes)
         self._limit_a, self._buses = np.full(sizes.sum(), np.inf), np.zeros((2, sizes.sum()), int)
         ends = dict(zip(names, zip(sizes.cumsum() - sizes, sizes.cumsum(), strict=True), strict=True))
         for element in self._model.rated:

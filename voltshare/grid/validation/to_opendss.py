@@ -35,7 +35,7 @@ class CheckCircuit(NamedTuple):
     bus_names: list[str]  # the engine's name for each bus of the network
     base_v: Array  # by bus, from phase to neutral
     rated: list[RatedElement]
-    shunts: set[str]  # the elements whose power is no loss
+    without_loss: set[str]  # the shunts, whose power is no loss, and the ideal elements, where it is only rounding
     unit_loads: dict[int, str]  # the loads that stand for the network's units, by the position of the unit
 
 
@@ -45,7 +45,7 @@ def to_opendss(network: Network) -> CheckCircuit:
     engine = new_engine()
     engine.Text.Commands(builder.commands)
     base_v = np.full(len(network.buses), 1000 / 3**0.5)
-    return CheckCircuit(engine, builder.bus_names, base_v, builder.rated, builder.shunts, {})
+    return CheckCircuit(engine, builder.bus_names, base_v, builder.rated, builder.without_loss, {})
 
 
 class _Builder:
@@ -55,7 +55,7 @@ class _Builder:
         assert network.circuit
         self.commands = ["new circuit.check", "disable vsource.source"]
         self.rated: list[RatedElement] = []
-        self.shunts: set[str] = set()
+        self.without_loss: set[str] = set()
         self._typical = float(
             np.median([abs(branch.impedance) for branch in network.branches if branch.impedance] or 1e-4)
         )
@@ -74,7 +74,7 @@ class _Builder:
         for bus, name in enumerate(self.bus_names):
             # No zero-sequence current flows in an unearthed part, so this path to earth only keeps it from floating.
             zero = network.shunt[bus] if network.circuit.is_earthed[bus] else -1e-3j / self._typical
-            self.shunts.update(self._add_shunt(name, network.shunt[bus], zero))
+            self.without_loss.update(self._add_shunt(name, network.shunt[bus], zero))
 
     def _new(self, dss_class: str, properties: str) -> str:
         name = f"{dss_class}.e{len(self.commands)}"
@@ -96,8 +96,9 @@ class _Builder:
         # Other branches consist of several elements, so a short link at each end carries the current that is rated.
         short = 1j * _NEGLIGIBLE * max(abs(branch.impedance), self._typical)
         near, middle, far = f"{name}near", f"{name}middle", f"{name}far"
-        self.rated.append(RatedElement(self._add_series(start, near, short, short), buses, limit_a[0]))
-        self.rated.append(RatedElement(self._add_series(stop, far, short, short), buses, limit_a[1]))
+        links = self._add_series(start, near, short, short), self._add_series(stop, far, short, short)
+        self.rated += [RatedElement(link, buses, limit) for link, limit in zip(links, limit_a, strict=True)]
+        self.without_loss.update(links)
         if branch.ratio != 1 or branch.shift_degree:
             near = self._add_ideal_transformer(near, branch, abs(short))
         half = branch.impedance / 2 or short
@@ -152,12 +153,13 @@ class _Builder:
             chain = [phase + 1, *(10 * (link + 1) + phase for link in range(len(used) - 1)), 0]
             for lag, top, bottom in zip(used, chain, chain[1:], strict=False):
                 nodes = f"{top}.{bottom}" if turns[lag] > 0 else f"{bottom}.{top}"
-                self._new(
+                winding = self._new(
                     "transformer",
                     f"phases=1 buses=[{primary}.{(phase + lag) % 3 + 1}.0 {secondary}.{nodes}] "
                     f"kvs=[1 {abs(turns[lag])}] kvas=[{turns[lag] ** 2 / reactance} {turns[lag] ** 2 / reactance}] "
                     "xhl=100 %loadloss=0 ppm_antifloat=0",
                 )
+                self.without_loss.add(winding)
         return secondary
 
 
