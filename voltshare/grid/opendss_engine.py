@@ -7,7 +7,7 @@ import ctypes
 import os
 import sys
 import weakref
-from itertools import takewhile
+from itertools import count
 from typing import Any
 
 # Of the options that the reader passes on from a script, only the base frequency survives `Clear`.
@@ -61,8 +61,9 @@ def _copy_environment() -> None:
     """
     libc = ctypes.CDLL(None)
     environ = ctypes.c_void_p.in_dll(libc, "environ")
-    count = len([*takewhile(bool, ctypes.cast(environ, ctypes.POINTER(ctypes.c_void_p)))]) + 1  # a null pointer ends it
+    entries = ctypes.cast(environ, ctypes.POINTER(ctypes.c_void_p))
+    length = next(index for index in count() if not entries[index]) + 1  # a null pointer ends the list
     libc.calloc.restype = ctypes.c_void_p
-    copy = libc.calloc(count, ctypes.sizeof(ctypes.c_void_p))
-    ctypes.memmove(copy, environ, count * ctypes.sizeof(ctypes.c_void_p))
+    copy = libc.calloc(length, ctypes.sizeof(ctypes.c_void_p))
+    ctypes.memmove(copy, environ, length * ctypes.sizeof(ctypes.c_void_p))
     environ.value = copy

@@ -269,6 +269,12 @@ def test_equal_phases_behind_a_weak_source_give_the_balanced_voltages():
     assert "s_sc_max_mva" not in " ".join(feeder.network.notes)
 
 
+def test_a_source_that_is_almost_unearthed_is_confirmed_behind_a_delta_winding():
+    net = pandapower_street()
+    net.ext_grid["x0x_max"] = 1e4
+    assert cleared(vs.read_grid(net, unbalanced=True), solar_kw=(7, 0, 60)).status == "solved"
+
+
 def test_a_source_that_is_too_weak_for_its_load_is_named():
     assert "s_sc_max_mva at bus 'busbar' is implausibly small" in " ".join(behind_a_weak_source(150).network.notes)
 

@@ -79,6 +79,7 @@ class NetworkHorizon:
     fixed_kva: Array  # nodes by periods: the background, and the prosumers' reactive load
     curtailable_kw: Array  # prosumers by periods
     loss_price: Array  # by period
+    slack_pu: Array | None  # by period, if the source's voltage follows a shape
 
 
 class PeakTariffHorizon(NamedTuple):

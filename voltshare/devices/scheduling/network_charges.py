@@ -36,7 +36,7 @@ class PricedNetwork(NetworkConstraints):
 
     def __init__(self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int, flexible_kw: Array) -> None:
         super().__init__(horizon, grid, firm_periods)
-        self.headroom = HeadroomAtBestControls(grid.feeder)
+        self.headroom = HeadroomAtBestControls(grid.feeder, grid.slack_pu)
         self._firm_periods, self._expansions = firm_periods, 0
         self._loss_price = np.maximum(grid.loss_price, _MIN_LOSS_PRICE * horizon.price_scale)
         self.charge = np.zeros(self.idle_kva.shape)  # of the latest solution, by node and period

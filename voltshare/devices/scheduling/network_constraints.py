@@ -62,7 +62,7 @@ class NetworkConstraints:
 
     def __init__(self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int) -> None:
         self.horizon, self.grid, self.tree = horizon, grid, grid.feeder.tree
-        self.headroom = Headroom(grid.feeder)
+        self.headroom = Headroom(grid.feeder, grid.slack_pu)
         self.idle_kva = grid.fixed_kva + sum_rows_by(grid.node, horizon.surplus_kw, self.tree.size)
         self.allowed_margins = np.where(np.arange(horizon.periods.length) < firm_periods, 0, _LATER_MARGINS)
         self.flow = _Bounds(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), horizon.periods.length)

@@ -27,11 +27,13 @@ class LimitMargins(NamedTuple):
 class Headroom:
     """A feeder's margins to its limits, from power flows with the operator's controls at their default settings.
 
-    The voltage change that those controls could make is added to the voltage margin.
+    The voltage change that those controls could make is added to the voltage margin. `slack_pu` is the slack voltage in
+    each case, where it differs between them.
     """
 
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, slack_pu: Array | None = None) -> None:
         self.feeder, self.tree = feeder, feeder.tree
+        self._slack_pu = feeder.default_controls.slack_pu[:, None] if slack_pu is None else slack_pu[None, :]
         ends = self.tree.terminals
         rating_kva = ends.rating_kva * feeder.max_loading_percent / 100
         rated = np.isfinite(rating_kva) & (ends.edge >= 0) & (ends.current_factor != 0)
@@ -61,7 +63,7 @@ class Headroom:
         return PowerFlow(self.feeder, voltage.T, current.T, -injection_kva.T * (self.tree.parent >= 0))
 
     def _solve_flows(self, injection_kva: Array, slack_pu: Array | None = None) -> tuple[Array, Array]:
-        tree, source = self.tree, self.feeder.default_controls.slack_pu[:, None] if slack_pu is None else slack_pu
+        tree, source = self.tree, self._slack_pu if slack_pu is None else slack_pu
         drawn_kva = -injection_kva * (tree.parent >= 0)[:, None]
         voltage = np.broadcast_to(source.astype(complex), drawn_kva.shape)
         for _ in range(_MAX_SWEEPS):
@@ -109,7 +111,7 @@ class HeadroomAtBestControls(Headroom):
     def margins(self, injection_kva: Array) -> LimitMargins:
         """Return the margins at these injections, which must include the background."""
         default, zeros = self.feeder.default_controls, np.zeros(injection_kva.shape)
-        best = {"support_kvar": default.support_kvar[:, None] + zeros, "slack_pu": default.slack_pu[:, None] + zeros}
+        best = {"support_kvar": default.support_kvar[:, None] + zeros, "slack_pu": self._slack_pu + zeros}
         margins = self._margins_at(injection_kva, **best)
         for name, setting in self._settings(np.abs(injection_kva).max()):
             trial = self._margins_at(injection_kva, **best | {name: setting[:, None]})

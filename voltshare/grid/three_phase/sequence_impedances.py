@@ -18,7 +18,7 @@ _FROM_SEQUENCES = np.column_stack([np.ones(3), BALANCED_PHASORS, BALANCED_PHASOR
 _PROJECTIONS = np.array([np.outer(column, column.conj()) / 3 for column in _FROM_SEQUENCES.T])
 _IDEAL_IMPEDANCE = 1e-7  # relative to the median branch; it replaces an impedance of zero
 _LEAKAGE_ADMITTANCE = 1e-6  # likewise; this zero-sequence path keeps unearthed parts from floating
-_STIFFEST_SOURCE = 1e-7  # relative to its other sequences, which rounding would swamp if it were smaller
+_STIFFEST_SOURCE = 1e-9  # relative to its other sequences, which rounding would swamp if it were smaller
 _WEAK_SOURCE = 0.3  # the power behind a source, as a share of its short-circuit power
 
 

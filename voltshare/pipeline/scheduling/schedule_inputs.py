@@ -21,7 +21,7 @@ from voltshare.market.participants import Offers
 from voltshare.market.trading import Scheduler
 from voltshare.pipeline.forecasting.forecasts import StepForecast
 from voltshare.pipeline.forecasting.price_forecast import map_over_forecast
-from voltshare.pipeline.step_inputs import with_changed_slack
+from voltshare.pipeline.step_inputs import SLACK_INPUT, with_changed_slack
 from voltshare.pipeline.world import World
 from voltshare.scenarios.fees import forbids_sharing
 
@@ -166,11 +166,10 @@ class ScheduleInputs:
         return PeakTariffHorizon(month, price_per_kw, peak_kw[:, None] * (months == months[0]))
 
     def _network_horizon(self, step_data: list[_StepData]) -> NetworkHorizon:
-        scenario = self.scenario
-        # A slack voltage that was set, or that follows a shape, is expected to stay as it is.
-        feeder = with_changed_slack(
-            scenario.with_slack_at(scenario.feeder, self.steps.start), self._world.changes_in(self.steps.start)
-        )
+        scenario, changes = self.scenario, self._world.changes_in(self.steps.start)
+        # A source's shape is known ahead, as the tariffs are. A slack voltage that was set is expected to stay.
+        shape_pu = None if SLACK_INPUT in changes else scenario.profiles.slack_pu
+        feeder = with_changed_slack(scenario.with_slack_at(scenario.feeder, self.steps.start), changes)
         curtailable_kw = np.column_stack([data.curtailable_kw for data in step_data])
         return NetworkHorizon(
             feeder if scenario.design.enforces_voltage_limits else feeder.without_voltage_limits(),
@@ -178,6 +177,7 @@ class ScheduleInputs:
             np.column_stack([data.fixed_kva for data in step_data]),
             curtailable_kw * (scenario.options.curtailment != "none"),
             np.array([data.loss_price for data in step_data]),
+            None if shape_pu is None else shape_pu[self.steps],
         )
 
     def _offer_ranges(self, supply: ProsumerSupply, curtailable: CurtailablePower) -> OfferRanges:

@@ -62,7 +62,7 @@ def source_voltages_pu(grid: GridConfig, columns: Mapping[str, Array], notes: li
         return None
     notes.append(
         f"The source's voltage follows its load shape, from {v_pu.min():.4g} to {v_pu.max():.4g} p.u. A schedule of "
-        "devices expects the voltage at its start to stay."
+        "devices knows that shape in advance."
     )
     return v_pu
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import pandas as pd
 import pytest
 from helpers import ROOT
 from opendss import STREET, street_with
@@ -70,3 +71,26 @@ def test_a_source_shape_that_opendss_would_time_otherwise_is_read_and_named(old,
     notes = " ".join(vs.read_grid(tmp_path / "Master.dss").network.notes)
     assert words in notes
     assert "from ours" not in notes
+
+
+def test_the_day_ahead_auction_prices_each_hour_at_the_sources_voltage_of_that_hour(tmp_path):
+    def turned_down_kwh(source_pu):
+        shape = f"New Loadshape.v npts=4 interval=1 mult={source_pu}\nEdit Vsource.source pu=1 yearly=v"
+        (tmp_path / "street.dss").write_text(STREET + shape)
+        homes = pd.DataFrame({"prosumer": ["roof"], "market": "end", "load_kw": 0.0, "solar_kw": 30.0})
+        scenario = {
+            "design": "day-ahead",
+            "grid": {"source": str(tmp_path / "street.dss"), "unbalanced": False, "v_max_pu": 1.05},
+            "market": {
+                "markets": pd.DataFrame({"market": ["end"], "bus": "end", "elasticity": 1e-3}),
+                "prosumers": homes,
+            },
+            "time": {"profiles": pd.DataFrame({"solar": [0, 1, 1, 0]}), "interval_minutes": 60},
+            "relief": {},
+        }
+        summary = vs.run(scenario).summary
+        assert summary["curtailed_kwh"] == pytest.approx(0, abs=1e-3)  # the auction alone holds the limit
+        return summary["turned_down_kwh"]
+
+    assert turned_down_kwh([1.045, 1, 1, 1]) == pytest.approx(0, abs=1e-3)
+    assert 1 < turned_down_kwh([1, 1.045, 1.045, 1]) == pytest.approx(turned_down_kwh([1.045] * 4), rel=1e-2)
