@@ -1,6 +1,7 @@
 """The cars' table, as people and spreadsheets write it."""
 
 import pytest
+from helpers import refusal
 from homes import hourly
 
 TABLE = '[waiting_loads]|table = "cars.csv"'
@@ -68,3 +69,25 @@ def test_fractions_beside_other_forms_are_asked_about_too(rows, window, homes):
 def test_a_stated_form_of_time_is_used(unit, times, homes):
     cars = f"{HEADER}|-,kWh,kW,{unit},{unit}|house,12,7.4,{times}"
     assert first_window(homes.load(TABLE, prices=PRICES, cars=cars))[2:] == pytest.approx([6.5, 18], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("units", "times", "keys", "window"),
+    [
+        ("hh.mm,", "6.30,18.45", "", [6.5, 18.75]),
+        (",", "6.30,18.45", '|[columns.waiting_loads]|arrival = "arrival (hh.mm)"', [6.5, 18.75]),
+        ("fraction of day,h", "0.03125,1.5", "", [0.75, 1.5]),
+    ],
+)
+def test_a_column_keeps_its_own_form_of_time_or_follows_the_other(units, times, keys, window, homes):
+    scenario = homes.load(TABLE + keys, prices=PRICES, cars=f"{HEADER}|-,kWh,kW,{units}|house,1,7.4,{times}")
+    assert first_window(scenario)[2:] == pytest.approx(window)
+
+
+@pytest.mark.parametrize(
+    ("unit", "times", "words"),
+    [("hh:mm", "18.30,6.45", "decimal numbers"), ("hh:mm", "0.75,1.25", "fraction"), ("day", "0.25,1.5", "0 to 24")],
+)
+def test_times_that_do_not_fit_their_stated_form_are_refused(unit, times, words, homes):
+    cars = f"{HEADER}|-,kWh,kW,{unit},{unit}|house,12,7.4,{times}"
+    assert words in refusal(homes.load, TABLE, prices=PRICES, cars=cars)

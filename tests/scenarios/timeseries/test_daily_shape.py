@@ -96,6 +96,10 @@ def test_a_load_that_is_less_clearly_solar_gets_a_note(kw, homes):
     assert "rises once a day from almost nothing" in " ".join(homes.load(load=hourly("house", kw)).notes)
 
 
-@pytest.mark.parametrize("kw", [[3] * 6 + [0] * 18, [0, *SUN[7:18] * 2, 1]], ids=["a heater", "one blank hour"])
+@pytest.mark.parametrize(
+    "kw",
+    [[3] * 6 + [0] * 18, [0, *SUN[7:18] * 2, 1], [0.05] * 6 + [0.4] * 11 + [1.5, 2, 1.6, 1, 0.6, 0.3, 0.1]],
+    ids=["a heater", "one blank hour", "an evening peak"],
+)
 def test_an_ordinary_load_gets_none(kw, homes):
     assert "rises once a day" not in " ".join(homes.load(load=hourly("house", kw)).notes)

@@ -201,7 +201,54 @@ def test_neither_a_title_nor_a_word_for_the_quantity_makes_further_meters(header
 
 
 def test_a_last_reading_that_equals_a_few_others_by_chance_is_kept(homes):
-    assert sum(series(homes.load(load=hourly("Usage (kWh)", [0.1] * 23 + [2.3])))) == pytest.approx(4.6)
+    assert sum(series(homes.load(load=hourly("Usage (kWh)", [0.1] * 11 + [1.1])))) == pytest.approx(2.2)
+
+
+@pytest.mark.parametrize("count", [12, 23])
+def test_the_total_of_a_short_table_is_left_out_with_a_note(count, homes):
+    scenario = homes.load(load=hourly("Usage (kWh)", [*KWH[:count], sum(KWH[:count])]))
+    assert series(scenario) == KWH[:count]
+    assert "sum up other rows" in " ".join(scenario.notes)
+
+
+@pytest.mark.parametrize(
+    ("header", "ids"),
+    [
+        ("time,M1,M2,M3,M4", ["M1", "M2", "M3", "M4"]),
+        ("time,M3 (kWh),Quality Inn (kWh),Gas (kWh),Water (m3)", ["M3", "Quality Inn"]),
+        ("time,farm A+ (kWh),shop A+ (Wh),farm A- (kWh),shop A- (Wh)", ["farm", "shop"]),
+        ("Customer,Smith,Account,4711\ntime,Import (kWh),Cost,Export (kWh),Cost", ["mill"]),
+    ],
+)
+def test_a_meter_is_told_from_another_quantity(header, ids, tmp_path):
+    (tmp_path / "mill.csv").write_text("\n".join([header, *(f"{time},1,2,3,4" for time in EDGES)]))
+    assert meter_ids(read_file(tmp_path / "mill.csv")) == ids
+
+
+@pytest.mark.parametrize("heading", ["Revenue export (kWh)", "house 2 A- (kWh)"])
+def test_energy_under_a_doubtful_heading_is_asked_about(heading, homes):
+    assert "may hold readings" in refusal(homes.load, load=hourly(f"house A+ (kWh),{heading}", ["1,2"] * 3))
+
+
+def two_times(headings, minutes, form="%Y-%m-%d %H:%M"):
+    later = pd.to_datetime(EDGES) + pd.Timedelta(minutes=minutes)
+    rows = (f"{first},1,{second:{form}},2" for first, second in zip(EDGES, later, strict=True))
+    return "|".join(["{},house (kWh),{},shop (kWh)".format(*headings), *rows])
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S"])
+@pytest.mark.parametrize("headings", [("Time", "Date"), ("Date/Time", "Timestamp"), ("Timestamp", "Start")])
+def test_a_table_that_starts_a_day_later_is_not_paired_by_row(headings, form, homes):
+    assert "side by side" in refusal(homes.load, load=two_times(headings, 1440, form), prosumers=TWO)
+
+
+@pytest.mark.parametrize(
+    ("heading", "minutes", "keys"),
+    [("Upload time", 15, ""), ("Time (local)", 120, ""), ("Upload time", 120, '"Upload time" = "ignore"')],
+)
+def test_a_second_time_of_the_same_row_makes_no_second_table(heading, minutes, keys, homes):
+    scenario = homes.load(f"[columns.load_kw]|{keys}", TWO, load=two_times(("Timestamp", heading), minutes))
+    assert list(scenario.prosumers.load_kw) == [1, 2]
 
 
 @pytest.mark.parametrize(

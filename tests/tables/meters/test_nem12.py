@@ -83,3 +83,8 @@ def test_a_day_that_comes_twice_counts_once_however_its_unit_is_spelt(homes):
 
 def test_a_channel_in_an_unknown_unit_is_not_left_out(homes):
     assert "kwhr" in refusal(homes.load, load=nem12(channel("E1", 1, unit="kWhr"), channel("B1", 2))).lower()
+
+
+@pytest.mark.parametrize(("suffix", "unit"), [("E1", "Wh"), ("e1", "kWh")])
+def test_a_channel_that_comes_again_under_another_name_is_not_added_up(suffix, unit, homes):
+    assert "E1 recurs" in refusal(homes.load, load=nem12(channel("E1", 1), channel(suffix, 1, unit=unit)))

@@ -1,6 +1,5 @@
 """Build the charging windows of waiting loads, such as cars and heat pumps, from a table or at random."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +8,16 @@ from voltshare.arrays import Array
 from voltshare.devices.charging_windows import TIME_TOLERANCE_H, ChargingWindows
 from voltshare.errors import InputError, raise_faults
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, ScenarioConfig, WaitingLoadsConfig
-from voltshare.scenarios.input_cache import InputCache, column_settings_for
+from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.participants.community import PROSUMER_COLUMN, Community
 from voltshare.scenarios.participants.synthetic_population import to_range
+from voltshare.scenarios.participants.waiting_load_times import read_arrivals_and_deadlines
 from voltshare.tables.columns.headings import ColumnSpec
 from voltshare.tables.columns.identifiers import Identifiers
-from voltshare.tables.columns.timestamps import HOUR_S, TimestampFormat, parse_timestamps, serial_as_text
 from voltshare.tables.component_table import ComponentTable
 from voltshare.tables.files.input_file import check_count
 from voltshare.tables.time.resampling import Timeline
 from voltshare.tables.time.time_conversion import RunClock
-from voltshare.tables.vocabulary import split_words
 
 MAX_WINDOWS = 2_000_000
 WINDOW_COLUMNS = (
@@ -29,7 +27,6 @@ WINDOW_COLUMNS = (
     ColumnSpec("arrival", text=True, aliases="from start arrivaltime arrivalhour earliest"),
     ColumnSpec("deadline", text=True, aliases="until to end departure departuretime departurehour latest"),
 )
-_HOURS = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*h?")
 _WINDOW_COUNT_LABEL = "windows, one for each load and day,"
 _ASSUMED_CHARGING = {"on-arrival": "ran at full power from their arrival", "bid": "ran evenly over their window"}
 
@@ -141,9 +138,7 @@ def _read_windows(
 ) -> WallClockWindows:
     prosumer = table.look_up("prosumer", Identifiers(list(community.prosumer_ids), "prosumer"))
     raise_faults(table.error_messages())
-    (arrival, dated), (deadline, deadline_dated) = (
-        _clock_hours(table, name, config, timeline) for name in ("arrival", "deadline")
-    )
+    (arrival, dated), (deadline, deadline_dated) = read_arrivals_and_deadlines(table, config)
     if dated != deadline_dated or (dated and not timeline.dated):
         raise InputError(
             f"{table.file}: dates need a run with dates, and must be given for both the arrival and the deadline. "
@@ -180,51 +175,3 @@ def _max_powers_kw(table: ComponentTable, prosumer: Array, config: ScenarioConfi
     stream = np.random.default_rng([settings.seed, 0])
     drawn = np.append(stream.random((5, community.base_count))[1], stream.random(community.additional_count))
     return table.with_default("max_kw", to_range(settings.car_kw, drawn)[prosumer])
-
-
-def _are_fractions_of_day(table: ComponentTable, config: ScenarioConfig) -> bool:
-    """Return whether plain numbers are fractions of a day, which is how a spreadsheet stores a time of day."""
-    settings, names = column_settings_for(config, "waiting_loads.table"), ("arrival", "deadline")
-    headings = " ".join(settings.effective_heading(table.headings[name]) for name in names)
-    words = set(split_words(headings))
-    if "fraction" in words or re.search(r"[(\[]days?[)\]]", headings, re.I):
-        return True
-    numbers = np.array([_as_number(cell) for name in names for cell in table.texts[name] if _HOURS.fullmatch(cell)])
-    states_hours = words & {"h", "hr", "hour", "hours"} and "mm" not in words
-    if states_hours or numbers.max() >= 2 or not (numbers % 1).any():
-        return False
-    if (numbers.max() < 1 and set(table.texts["arrival"]) != {"0"}) or (numbers != numbers.round(2)).any():
-        raise InputError(
-            f"{table.file}: its times are so small that they may be hours or fractions of a day."
-            + settings.ask_meaning(table.headings["arrival"], "arrival (fraction of day)", "arrival (h)")
-        )
-    note = f'{table.file}: its times are read as hours, all before 02:00. Or call arrival "arrival (fraction of day)".'
-    table.notes += [] if note in table.notes else [note]
-    return False
-
-
-def _as_number(cell: str) -> float:
-    return float(cell.rstrip("h ").replace(",", "."))
-
-
-def _clock_hours(table: ComponentTable, column: str, config: ScenarioConfig, timeline: Timeline) -> tuple[Array, bool]:
-    """Return a column's hours on the wall clock, and whether they have dates. A plain number is an hour of the day."""
-    cells = [serial_as_text(cell) for cell in table.texts[column]]
-    if all(map(_HOURS.fullmatch, cells)):
-        numbers = np.array([*map(_as_number, cells)])
-        if _are_fractions_of_day(table, config):
-            return 24 * np.where((numbers > 1) & (numbers < 2), numbers - 1, numbers), False  # 1.25 is the next morning
-        if not re.search(r"hh?[.,]mm", table.headings[column], re.I):
-            return numbers, False
-        cells = [f"{number:.2f}".replace(".", ":") for number in numbers]
-    timestamps = parse_timestamps(
-        cells, TimestampFormat(lambda index: f"{table.location(index)}, {column}", config.time.date_order)
-    )
-    if timestamps.offset_s is not None:
-        raise InputError(
-            f"{table.location(0)}, {column}: write it as 18:00, or as 2025-06-21 18:00 on the run's own clock."
-        )
-    for index, cell in enumerate(cells):
-        if re.match(r"(2[5-9]|[3-9]\d|\d{3,}):", cell):
-            table.add_error(index, column, f"{cell} is no time of day. For a later day, give dates.")
-    return timestamps.wall_s / HOUR_S if timestamps.dated else timestamps.wall_s / HOUR_S % 24, timestamps.dated

@@ -18,7 +18,7 @@ _MIDDAY_H = (8.5, 16)  # wider, for roofs that face east or west, and for clocks
 _NIGHT_FROM_NOON_H = 9
 _STANDBY_SHARE, _TWILIGHT_SHARE = 0.015, 0.1  # of the peak of the mean day
 _MIN_SUNNY_HOURS, _MIN_SUNNY_HOURS_IN_UTC, _MIN_COVERED_HOURS = 3, 8, 6
-_IDLE_SHARE, _MIN_IDLE_HOURS = 0.04, 4
+_IDLE_SHARE, _MIN_IDLE_HOURS, _MAX_SUNNY_HOURS = 0.04, 4, 16
 _MAX_ROW_S = 3 * HOUR_S
 
 
@@ -67,9 +67,8 @@ class MeanDay:
         """Return whether the sum of these series rises once from almost nothing and falls back, at any time of day."""
         power = self.means[:, columns].sum(axis=1)
         is_on = power > _TWILIGHT_SHARE * power.max()
-        is_one_period = (
-            np.count_nonzero(is_on != np.roll(is_on, 1)) == 2 and np.count_nonzero(~is_on) >= _MIN_IDLE_HOURS
-        )
+        is_short = is_on.sum() <= min(_MAX_SUNNY_HOURS, len(is_on) - _MIN_IDLE_HOURS)
+        is_one_period = is_short and np.count_nonzero(is_on != np.roll(is_on, 1)) == 2
         levels = len(np.unique((power[is_on] / (_TWILIGHT_SHARE * power.max())).round()))  # a heater has one
         return bool(is_one_period and levels >= _MIN_SUNNY_HOURS and power.min() <= _IDLE_SHARE * power.max())
 
@@ -89,7 +88,7 @@ def check_daily_shapes(
         if day.looks_like_solar(columns):
             _ask_unless_stated(series, columns)
             stated.append(repr(series.columns[columns[0]].name))
-        elif day.may_be_solar(columns):
+        elif day.may_be_solar(columns) and any(series.columns[column].shape_question for column in columns):
             doubtful.append(repr(series.columns[columns[0]].name))
     if doubtful:
         notes.append(

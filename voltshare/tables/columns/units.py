@@ -8,7 +8,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from voltshare.tables.vocabulary import compact_key, split_tokens, token_meanings, word_list
+from voltshare.tables.vocabulary import UNKNOWN, compact_key, split_tokens, token_meanings, word_list
 
 
 class Unit(NamedTuple):
@@ -156,7 +156,8 @@ def text_meanings(text: str) -> frozenset[str]:
     parts, units = list(split_tokens(text)), units_in(text, "metered power")
     for unit in reversed(units):
         del parts[unit.first : unit.stop]
-    return token_meanings(tuple(parts)) | ({"measured"} if units else set())
+    meanings = token_meanings(tuple(parts)) | ({"measured"} if units else set())
+    return frozenset((UNKNOWN if units else "other") if name == "other_without_unit" else name for name in meanings)
 
 
 def is_electrical(spelling: str) -> bool:

@@ -31,7 +31,7 @@ def fill_down(cells: Any, rows: Array, other_cells: dict[int, str]) -> Any:
 def repeats_readings(headings: Sequence[str]) -> bool:
     """Return whether a heading of readings comes twice, so that only a row above it can tell whose they are."""
     repeated = (text_meanings(heading) for heading, count in Counter(headings).items() if count > 1)
-    return any(meanings - {UNKNOWN} and "other" not in meanings for meanings in repeated)
+    return any(meanings - {UNKNOWN, "price"} and "other" not in meanings for meanings in repeated)
 
 
 def join_group_headings(upper: list[str], names: list[str], is_id: Callable[[str], bool]) -> list[str] | None:

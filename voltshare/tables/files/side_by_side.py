@@ -12,7 +12,7 @@ from voltshare.tables.files.data_rows import trim
 from voltshare.tables.table_settings import IGNORE, ColumnSettings
 
 _DIRECTIONS = frozenset(("solar", "export", "net"))  # the meanings that set a quantity apart from consumption
-_TIME_ROLES = frozenset(("time", "date", "start", "end", "up_to", "zone"))
+_OTHER_CLOCK = frozenset(("end", "up_to", "zone"))  # the meanings under which one row has other times
 _CLOCK = re.compile(r"\d\d?:\d\d")
 
 
@@ -59,7 +59,7 @@ def columns_of_other_tables(
     if not all(map(repeats_finest, others)):
         raise InputError(
             f"{file}: {listing(map(_span_text, wanted))} are tables side by side, with different times. Save each as "
-            "a file of its own, or ignore the values of all but one."
+            "a file of its own, or ignore the values of all but one. If they are one table, ignore its extra times."
             + settings.ask_among([(f"column {at + 1}", IGNORE) for table in wanted for at in table.values])
         )
     for table in others:
@@ -75,13 +75,15 @@ def _span_text(table: _Table) -> str:
 def _split(header: Sequence[str], rows: Sequence[list[str]], settings: ColumnSettings) -> list[_Table]:
     """Split the columns into tables. Each has a column with dates, and then columns of numbers."""
     kinds = "".join(_kind([trim(row[position]) for row in rows[:20]]) for position in range(len(header)))
+    is_used = [settings.stated_meaning(heading, at) != IGNORE for at, heading in enumerate(header)]
     tables = []
     for match in re.finditer(r"[^d]*d[^n]*n(?:[-c]*n)*", kinds) if kinds.count("d") > 1 else ():
         positions = range(*match.span())
         time_positions = [at for at in positions if kinds[at] in "dc"]
         times = [" ".join(trim(row[at]) for at in time_positions).strip() for row in rows]
-        values = [at for at in positions if kinds[at] == "n" and settings.stated_meaning(header[at], at) != IGNORE]
-        tables.append(_Table(positions, header[time_positions[0]], times, values))
+        values = [at for at in positions if kinds[at] == "n" and is_used[at]]
+        if not values or any(is_used[at] for at in time_positions):
+            tables.append(_Table(positions, header[time_positions[0]], times, values))
     return tables
 
 
@@ -95,10 +97,13 @@ def _kind(cells: list[str]) -> str:
 
 def _have_other_times(first: _Table, second: _Table) -> bool:
     """Return whether two tables' rows are of different times. The same times in another zone or form do not count."""
-    roles = [text_meanings(table.time_heading) & _TIME_ROLES for table in (first, second)]
-    is_same_form = re.sub(r"\d", "0", first.times[0]) == re.sub(r"\d", "0", second.times[0])
-    if first.time_heading == second.time_heading or (is_same_form and roles[0] and roles[0] == roles[1]):
-        return first.times != second.times
+    headings = first.time_heading.lower(), second.time_heading.lower()
+    roles = [(text_meanings(heading) & _OTHER_CLOCK, "local" in heading) for heading in headings]
+    # A time at other minutes past the hour, such as that of an upload or a peak, only remarks on its row.
+    minutes = [{clock[0][-2:] for clock in map(_CLOCK.search, table.times) if clock} for table in (first, second)]
+    if headings[0] == headings[1] or (roles[0] == roles[1] and minutes[0] == minutes[1]):
+        numbers = [[sorted(re.findall(r"[1-9]\d*", time)) for time in table.times] for table in (first, second)]
+        return numbers[0] != numbers[1]
     counts = first.time_count, second.time_count
     fewest, most = sorted((first.clock_count, second.clock_count))
     return abs(counts[0] - counts[1]) > max(counts) / 10 or most >= 2 * max(fewest, 1)

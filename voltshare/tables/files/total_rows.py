@@ -7,9 +7,8 @@ from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 
-_ROUNDING = 2e-3  # relative; a total may have been taken before its readings were rounded
+_ROUNDING, _ROUNDING_AT_END = 2e-3, 1e-2  # relative; a total may have been taken before its readings were rounded
 _MIN_ROWS, _MIN_ROWS_IF_TIMED = 3, 12  # fewer rows may add up to a reading by chance, as around a clock change
-_MIN_ROWS_AT_END, _ROUNDING_AT_END = 24, 1e-2  # for a first or last row that has a time of its own
 
 
 def totals_by_value(starts: pd.DataFrame, sizes: Array) -> Array:
@@ -27,7 +26,7 @@ def totals_by_value(starts: pd.DataFrame, sizes: Array) -> Array:
         with_end = is_total.copy()
         with_end[end] = True
         if sizes[end] and np.count_nonzero(sizes) > _MIN_ROWS_IF_TIMED:
-            is_total[end] |= _equals_adjacent_rows(sizes, with_end, _MIN_ROWS_AT_END, _ROUNDING_AT_END)[end]
+            is_total[end] |= _equals_adjacent_rows(sizes, with_end, _MIN_ROWS_IF_TIMED, _ROUNDING_AT_END)[end]
     return is_total
 
 

@@ -1,5 +1,6 @@
 """Interpret the key columns of a meter table (meter id, channel and unit), and select the rows to use."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from voltshare.tables.meters.prosumer_matching import NO_PROSUMER, ProsumerMatch
 from voltshare.tables.series.column_preview import ColumnPreview, without_brackets
 from voltshare.tables.series.data_blocks import OpenTable
 from voltshare.tables.series.flow_direction import DIRECTIONS, named_direction
-from voltshare.tables.series.reshaping import Key
+from voltshare.tables.series.reshaping import Key, Readings
 from voltshare.tables.table_settings import ALL_VALUES, IGNORE
 
 
@@ -37,6 +38,15 @@ class MeterKeys:
     def match_meter(self, text: str) -> ProsumerMatch:
         """Return the prosumer of a meter id, with whatever else the scenario says of that meter."""
         return self.matcher.match_cell(text, self.settings.effective_cell(text))
+
+    def check_repeated_channels(self, readings: Readings) -> None:
+        """Raise an error if a meter's channel comes twice at one time, in another unit or case. It would add up."""
+        meter, channel = self.columns.meter, self.columns.channel
+        names = [f"{self.cell_text(key, meter)} {self.cell_text(key, channel).upper()}" for key in readings.keys]
+        for name in (name for name, count in Counter(names).items() if count > 1):
+            counts = (~np.isnan(readings.values[:, np.equal(names, name)])).sum(axis=1).max(axis=1)
+            for row in readings.rows[counts > 1][:1]:
+                raise InputError(f"{self.source.name}, row {row}: {name} recurs in another unit or case. Remove one.")
 
     def check_blank_ids(self, values: Array) -> None:
         """Raise an error if readings are missing while rows without a meter id, which may hold them, are left out."""

@@ -1,6 +1,7 @@
 """Find the meter ids in a meter table, so that `voltshare init` can create a prosumer for each."""
 
 from pathlib import Path
+from string import digits
 
 from voltshare.tables.columns.formula_escaping import unescape_formula
 from voltshare.tables.columns.units import has_instrument_unit, text_meanings, units_in
@@ -35,15 +36,16 @@ def meter_ids(file: InputFile) -> list[str]:
         return ids_above
     if coded := [column.heading for column in numeric if "code" in column.meanings]:
         # Before A+ and A-, one word is more likely to mean energy than to name a meter.
-        kinds = {(text_meanings(text), *(unit.text for unit in units_in(text, METER_QUANTITY))) for text in coded}
+        kinds = {(text_meanings(text), *(it.unit.basis for it in units_in(text, METER_QUANTITY))) for text in coded}
         return _ids_in(coded) if len(coded) > len(kinds) else file_ids
     return file_ids if any(map(_names_quantity_only, numeric)) else _ids_in(headings) or file_ids
 
 
 def _ids_in(headings: list[str]) -> list[str]:
-    names = dict.fromkeys(id_from_heading(unescape_formula(heading.strip())) for heading in headings)
-    quantity_words = {*DIRECTIONS, "power", "energy", "price", "other"}
-    return [name for name in names if name and not is_surely_total(name) and not text_meanings(name) & quantity_words]
+    names = {id_from_heading(unescape_formula(heading.strip())): heading for heading in headings}
+    ids = [name for name in names if not text_meanings(name) & {*DIRECTIONS, "power", "energy", "price"}]
+    stems = {name.rstrip(digits) for name in ids if "other" not in text_meanings(names[name])}  # M3 is one, beside M1
+    return [name for name in ids if name and not is_surely_total(name) and name.rstrip(digits) in stems]
 
 
 def id_from_file_name(file: InputFile) -> str:

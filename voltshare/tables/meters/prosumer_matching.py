@@ -88,5 +88,5 @@ def _is_description(suffix: str) -> bool:
     """Return whether the text after an id only describes readings. `mill 2` is another mill; `mill id` holds none."""
     bare = without_brackets(suffix).lstrip(" _:,-").rstrip(" _:,")
     words = text_meanings(bare)
-    is_numbered = bare[:1].isdigit() and "code" not in words
+    is_numbered = bare[:1].isdigit() and not ("code" in words and re.match(r"\d[._-]\d", bare))  # 1.8.0 is a code
     return not bare or (bool(words) and not words & {UNKNOWN, "price", "other", "meter"} and not is_numbered)

@@ -87,6 +87,7 @@ def read_meters(source: OpenTable, matcher: ProsumerMatcher, settings: MeterSett
     keys = MeterKeys(source, columns, matcher)
     readings = reshaping.read(source, columns.shape, keys.select_keys)
     keys.check_blank_ids(readings.values)
+    keys.check_repeated_channels(readings)
     remarks = TitlesAndLegends(source.title_and_legend)
     time_index = read_time_index(readings, source, remarks, settings.time_index)
     detector = UnitDetector(
