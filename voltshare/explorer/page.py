@@ -57,7 +57,12 @@ class ExploredModel(MarketModel):
         if self.refusal:
             self.running = False
             return
-        _solver_thread.submit(super().step, **values).result()
+        try:
+            pending = _solver_thread.submit(super().step, **values)
+        except RuntimeError:  # the server was stopped while the page was playing
+            self.running = False
+            return
+        pending.result()
         assert self.latest
         self.latest_result = Result.from_chunk(self.case, ResultChunk.from_records(self.case, [self.latest]), [])
 

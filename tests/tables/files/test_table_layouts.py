@@ -204,6 +204,15 @@ def test_a_last_reading_that_equals_a_few_others_by_chance_is_kept(homes):
     assert sum(series(homes.load(load=hourly("Usage (kWh)", [0.1] * 11 + [1.1])))) == pytest.approx(2.2)
 
 
+def test_a_first_reading_that_is_only_near_the_sum_of_a_day_is_kept(homes):
+    assert sum(series(homes.load(load=hourly("Usage (kWh)", [7.4] + [0.32] * 23)))) == pytest.approx(14.76)
+
+
+def test_rows_of_power_beside_those_of_energy_can_be_ignored(homes):
+    rows = (f"house,{time},{value}" for time in EDGES[:4] for value in ("1,kWh", "3,kW"))
+    assert series(homes.after_advice(["ignore"], load="|".join(["meter,time,value,unit", *rows]))) == [1] * 4
+
+
 @pytest.mark.parametrize("count", [12, 23])
 def test_the_total_of_a_short_table_is_left_out_with_a_note(count, homes):
     scenario = homes.load(load=hourly("Usage (kWh)", [*KWH[:count], sum(KWH[:count])]))
@@ -216,6 +225,8 @@ def test_the_total_of_a_short_table_is_left_out_with_a_note(count, homes):
     [
         ("time,M1,M2,M3,M4", ["M1", "M2", "M3", "M4"]),
         ("time,M3 (kWh),Quality Inn (kWh),Gas (kWh),Water (m3)", ["M3", "Quality Inn"]),
+        ("time,house (kW),house (kvar),shop (kW),shop (kvar)", ["house", "shop"]),
+        ("time,house_kwh,house_kwh_quality,house_kwh_m2,ghi_w_m2", ["house"]),
         ("time,farm A+ (kWh),shop A+ (Wh),farm A- (kWh),shop A- (Wh)", ["farm", "shop"]),
         ("Customer,Smith,Account,4711\ntime,Import (kWh),Cost,Export (kWh),Cost", ["mill"]),
     ],
@@ -230,6 +241,12 @@ def test_energy_under_a_doubtful_heading_is_asked_about(heading, homes):
     assert "may hold readings" in refusal(homes.load, load=hourly(f"house A+ (kWh),{heading}", ["1,2"] * 3))
 
 
+def test_a_meters_reactive_power_is_named_as_unused(homes):
+    scenario = homes.load(load=hourly("house (kW),house (kvar)", ["1,2"] * 3))
+    assert series(scenario) == [1, 1, 1]
+    assert "not used: 'house (kvar)'" in " ".join(scenario.notes)
+
+
 def two_times(headings, minutes, form="%Y-%m-%d %H:%M"):
     later = pd.to_datetime(EDGES) + pd.Timedelta(minutes=minutes)
     rows = (f"{first},1,{second:{form}},2" for first, second in zip(EDGES, later, strict=True))
@@ -237,14 +254,15 @@ def two_times(headings, minutes, form="%Y-%m-%d %H:%M"):
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S"])
+@pytest.mark.parametrize("minutes", [1440, 1447])
 @pytest.mark.parametrize("headings", [("Time", "Date"), ("Date/Time", "Timestamp"), ("Timestamp", "Start")])
-def test_a_table_that_starts_a_day_later_is_not_paired_by_row(headings, form, homes):
-    assert "side by side" in refusal(homes.load, load=two_times(headings, 1440, form), prosumers=TWO)
+def test_a_table_that_starts_a_day_later_is_not_paired_by_row(headings, minutes, form, homes):
+    assert "side by side" in refusal(homes.load, load=two_times(headings, minutes, form), prosumers=TWO)
 
 
 @pytest.mark.parametrize(
     ("heading", "minutes", "keys"),
-    [("Upload time", 15, ""), ("Time (local)", 120, ""), ("Upload time", 120, '"Upload time" = "ignore"')],
+    [("Time of peak", 15, ""), ("Time (local)", 120, ""), ("created_at", 120, ""), ("Seen", 120, 'Seen = "ignore"')],
 )
 def test_a_second_time_of_the_same_row_makes_no_second_table(heading, minutes, keys, homes):
     scenario = homes.load(f"[columns.load_kw]|{keys}", TWO, load=two_times(("Timestamp", heading), minutes))

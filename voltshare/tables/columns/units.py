@@ -154,10 +154,11 @@ def _format_unit(parts: tuple[str, ...]) -> str:
 def text_meanings(text: str) -> frozenset[str]:
     """Return the vocabulary's meanings of a text's words. A unit of power or energy adds the meaning `measured`."""
     parts, units = list(split_tokens(text)), units_in(text, "metered power")
+    is_name = units and "other_or_name" not in token_meanings(tuple(parts[units[0].stop :]))
     for unit in reversed(units):
         del parts[unit.first : unit.stop]
     meanings = token_meanings(tuple(parts)) | ({"measured"} if units else set())
-    return frozenset((UNKNOWN if units else "other") if name == "other_without_unit" else name for name in meanings)
+    return frozenset((UNKNOWN if is_name else "other") if name == "other_or_name" else name for name in meanings)
 
 
 def is_electrical(spelling: str) -> bool:

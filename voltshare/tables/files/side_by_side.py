@@ -2,14 +2,19 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
+import pandas as pd
+
 from voltshare.errors import InputError, listing
+from voltshare.tables.advice import toml_line
 from voltshare.tables.columns.numbers import is_number
 from voltshare.tables.columns.timestamps import timestamp_parts
 from voltshare.tables.columns.units import text_meanings
 from voltshare.tables.files.data_rows import trim
 from voltshare.tables.table_settings import IGNORE, ColumnSettings
+from voltshare.tables.vocabulary import mentions
 
 _DIRECTIONS = frozenset(("solar", "export", "net"))  # the meanings that set a quantity apart from consumption
 _OTHER_CLOCK = frozenset(("end", "up_to", "zone"))  # the meanings under which one row has other times
@@ -31,6 +36,12 @@ class _Table(NamedTuple):
     def clock_count(self) -> int:
         """The number of different times of day, which is at most 1 in a table of days or months."""
         return len({clock[0] for time in self.times if (clock := _CLOCK.search(time))})
+
+    @property
+    def starts(self) -> list[pd.Series]:
+        """The first time stamp in each row, under each order of day and month."""
+        texts = pd.Series(self.times).str.replace(r"(?i)(\d:\d\d(:\d\d)?( ?[ap]m)?).*", r"\1", regex=True)
+        return [pd.to_datetime(texts, "coerce", is_first, utc=True, format="mixed") for is_first in (True, False)]
 
 
 def columns_of_other_tables(
@@ -59,7 +70,8 @@ def columns_of_other_tables(
     if not all(map(repeats_finest, others)):
         raise InputError(
             f"{file}: {listing(map(_span_text, wanted))} are tables side by side, with different times. Save each as "
-            "a file of its own, or ignore the values of all but one. If they are one table, ignore its extra times."
+            "a file of its own, or ignore the values of all but one. If they are one table, write instead "
+            f"{toml_line(others[-1].time_heading, IGNORE)}."
             + settings.ask_among([(f"column {at + 1}", IGNORE) for table in wanted for at in table.values])
         )
     for table in others:
@@ -97,13 +109,13 @@ def _kind(cells: list[str]) -> str:
 
 def _have_other_times(first: _Table, second: _Table) -> bool:
     """Return whether two tables' rows are of different times. The same times in another zone or form do not count."""
-    headings = first.time_heading.lower(), second.time_heading.lower()
-    roles = [(text_meanings(heading) & _OTHER_CLOCK, "local" in heading) for heading in headings]
-    # A time at other minutes past the hour, such as that of an upload or a peak, only remarks on its row.
-    minutes = [{clock[0][-2:] for clock in map(_CLOCK.search, table.times) if clock} for table in (first, second)]
-    if headings[0] == headings[1] or (roles[0] == roles[1] and minutes[0] == minutes[1]):
-        numbers = [[sorted(re.findall(r"[1-9]\d*", time)) for time in table.times] for table in (first, second)]
-        return numbers[0] != numbers[1]
+    headings = first.time_heading, second.time_heading
+    if headings[0] == headings[1] or first.times == second.times:
+        return first.times != second.times
+    if len({(text_meanings(text) & _OTHER_CLOCK, mentions(text, "other_clock")) for text in headings}) == 1:
+        # A time within its row's interval, such as that of a peak, belongs to that row.
+        pairs = product(first.starts, second.starts)
+        return not any(((one - other).abs() < one.diff().abs().median()).all() for one, other in pairs)
     counts = first.time_count, second.time_count
     fewest, most = sorted((first.clock_count, second.clock_count))
     return abs(counts[0] - counts[1]) > max(counts) / 10 or most >= 2 * max(fewest, 1)

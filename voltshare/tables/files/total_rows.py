@@ -7,8 +7,9 @@ from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 
-_ROUNDING, _ROUNDING_AT_END = 2e-3, 1e-2  # relative; a total may have been taken before its readings were rounded
+_ROUNDING = 2e-3  # relative; a total may have been taken before its readings were rounded
 _MIN_ROWS, _MIN_ROWS_IF_TIMED = 3, 12  # fewer rows may add up to a reading by chance, as around a clock change
+_MATCHES_AT_END = (_MIN_ROWS_IF_TIMED, _ROUNDING), (24, 1e-2)  # the more rows, the less exact their sum need be
 
 
 def totals_by_value(starts: pd.DataFrame, sizes: Array) -> Array:
@@ -26,7 +27,7 @@ def totals_by_value(starts: pd.DataFrame, sizes: Array) -> Array:
         with_end = is_total.copy()
         with_end[end] = True
         if sizes[end] and np.count_nonzero(sizes) > _MIN_ROWS_IF_TIMED:
-            is_total[end] |= _equals_adjacent_rows(sizes, with_end, _MIN_ROWS_IF_TIMED, _ROUNDING_AT_END)[end]
+            is_total[end] |= any(_equals_adjacent_rows(sizes, with_end, *match)[end] for match in _MATCHES_AT_END)
     return is_total
 
 

@@ -204,6 +204,8 @@ def _readings_columns(
 ) -> list[ReadingsColumn]:
     """Return the columns of readings. Raise an error if there are none, or if a column's meaning is unclear."""
     candidates = [ReadingsColumn.from_preview(preview, matcher) for preview in columns]
+    # `mill (kvar)` names a prosumer, but measures something else.
+    candidates = [col for col in candidates if col.preview.stated_meaning or not _is_other_quantity(col)]
     for col in (col for col in candidates if col.preview.stated_meaning and not col.is_recognised):
         raise InputError(
             f"{source.name}: columns.{source.settings.table} calls {col.preview.name!r} "
@@ -225,6 +227,10 @@ def _readings_columns(
             f"{source.name} has no column of readings. Add one, or name it under [columns.{source.settings.table}]."
         )
     return readings
+
+
+def _is_other_quantity(column: ReadingsColumn) -> bool:
+    return column.owner != NO_PROSUMER and text_meanings(column.heading_text) == {"other"}
 
 
 def _has_numbers(column: ColumnPreview, source: OpenTable) -> bool:

@@ -41,12 +41,16 @@ class MeterKeys:
 
     def check_repeated_channels(self, readings: Readings) -> None:
         """Raise an error if a meter's channel comes twice at one time, in another unit or case. It would add up."""
-        meter, channel = self.columns.meter, self.columns.channel
+        meter, channel, unit = self.columns.meter, self.columns.channel, self.columns.unit
         names = [f"{self.cell_text(key, meter)} {self.cell_text(key, channel).upper()}" for key in readings.keys]
         for name in (name for name, count in Counter(names).items() if count > 1):
-            counts = (~np.isnan(readings.values[:, np.equal(names, name)])).sum(axis=1).max(axis=1)
-            for row in readings.rows[counts > 1][:1]:
-                raise InputError(f"{self.source.name}, row {row}: {name} recurs in another unit or case. Remove one.")
+            same = np.flatnonzero(np.equal(names, name))
+            for row in readings.rows[np.isfinite(readings.values[:, same]).sum(axis=1).max(axis=1) > 1][:1]:
+                first, last = (self.cell_text(readings.keys[at], unit) for at in same[[0, -1]])
+                raise InputError(
+                    f"{self.source.name}, row {row}: {name.strip()} recurs in another unit or case. Remove the repeats."
+                    + (self.settings.ask_cell_meaning(last, IGNORE) if first != last and not channel else "")
+                )
 
     def check_blank_ids(self, values: Array) -> None:
         """Raise an error if readings are missing while rows without a meter id, which may hold them, are left out."""

@@ -17,6 +17,8 @@ from voltshare.tables.series.reshaping import TableShape, distinct_cells, find_t
 from voltshare.tables.table_settings import ColumnSettings
 from voltshare.tables.vocabulary import mentions
 
+_QUANTITY_WORDS = {*DIRECTIONS, "power", "energy", "price"}
+
 
 def meter_ids(file: InputFile) -> list[str]:
     """Return the ids from a column of ids, or else from the headings. With neither, the file's name gives one id."""
@@ -42,10 +44,11 @@ def meter_ids(file: InputFile) -> list[str]:
 
 
 def _ids_in(headings: list[str]) -> list[str]:
-    names = {id_from_heading(unescape_formula(heading.strip())): heading for heading in headings}
-    ids = [name for name in names if not text_meanings(name) & {*DIRECTIONS, "power", "energy", "price"}]
-    stems = {name.rstrip(digits) for name in ids if "other" not in text_meanings(names[name])}  # M3 is one, beside M1
-    return [name for name in ids if name and not is_surely_total(name) and name.rstrip(digits) in stems]
+    names = {heading: id_from_heading(unescape_formula(heading.strip())) for heading in headings}
+    # M3 could be cubic metres, but beside M1 it is a meter.
+    stems = {name.rstrip(digits) for heading, name in names.items() if "other" not in text_meanings(heading)}
+    ids = dict.fromkeys(name for name in names.values() if name and name.rstrip(digits) in stems)
+    return [name for name in ids if not (is_surely_total(name) or text_meanings(name) & _QUANTITY_WORDS)]
 
 
 def id_from_file_name(file: InputFile) -> str:
