@@ -106,9 +106,9 @@ def stepped(scenario, by_step):
     return vs.Result.of(model)
 
 
-def assert_same_tables(result, reference, tolerance=0.0, but=()):
+def assert_same_tables(result, reference, tolerance=0.0):
     for name in TABLES:
-        ours, theirs = (run.table(name).drop(columns=["clear_s", *but], errors="ignore") for run in (result, reference))
+        ours, theirs = (run.table(name).drop(columns="clear_s", errors="ignore") for run in (result, reference))
         pd.testing.assert_frame_equal(ours, theirs, check_exact=False, rtol=tolerance, atol=tolerance)
 
 
@@ -155,11 +155,11 @@ def reactive_street(**sections):
     ids=["actual", "forecast"],
 )
 def test_tripling_the_load_reaches_the_schedule_the_bid_and_the_reactive_load(sections):
-    scenario = reactive_street(**sections)
+    # A region that is not stated is a label of the scenario's own values, which differ here on purpose.
+    markets = pd.DataFrame({"market": ["street"], "bus": "street", "elasticity": 1e-3, "region": "street"})
+    scenario = reactive_street(**sections, market={"markets": markets})
     tripled = vs.run(scenario, prosumer_class=Tripling)
-    scaled = vs.run(scenario.with_values({"market.load_scale": 3}))
-    # The tolerance is the solver's gap. A region's label follows the scenario's own values.
-    assert_same_tables(tripled, scaled, 1e-4, but=["region"])
+    assert_same_tables(tripled, vs.run(scenario.with_values({"market.load_scale": 3})), 1e-4)  # the solver's gap
     assert tripled.summary["inputs_set"] == ["load_kw"]
 
 

@@ -26,7 +26,8 @@ _KEYS = {
     "v_max_pu": "grid.v_max_pu",
     "policy": "battery.policy",
 }
-# SciPy makes Python's exit fail if a daemon thread, as Solara's are, still holds an LU factorisation. This one is none.
+# Solara's threads are daemons, and Python exits with an error if a daemon still holds one of SciPy's LU factorisations.
+# So the steps run in this ordinary thread.
 _solver_thread = ThreadPoolExecutor(max_workers=1)
 
 

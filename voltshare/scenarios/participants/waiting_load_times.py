@@ -77,8 +77,9 @@ def _notation_by_values(table: ComponentTable, settings: ColumnSettings) -> _Not
             f"{table.file}: its times are so small that they may be hours or fractions of a day."
             + settings.ask_meaning(heading, "arrival (fraction of day)", "arrival (h)")
         )
-    note = f'{table.file}: its times are read as hours, all before 02:00. Or call arrival "arrival (fraction of day)".'
-    table.notes += [] if note in table.notes else [note]
+    table.notes.append(
+        f'{table.file}: its times are read as hours, all before 02:00. Or call arrival "arrival (fraction of day)".'
+    )
     return _Notation.HOURS
 
 

@@ -17,7 +17,6 @@ from voltshare.tables.table_settings import IGNORE, ColumnSettings
 from voltshare.tables.vocabulary import mentions
 
 _DIRECTIONS = frozenset(("solar", "export", "net"))  # the meanings that set a quantity apart from consumption
-_OTHER_CLOCK = frozenset(("end", "up_to", "zone"))  # the meanings under which one row has other times
 _CLOCK = re.compile(r"\d\d?:\d\d")
 
 
@@ -38,10 +37,15 @@ class _Table(NamedTuple):
         return len({clock[0] for time in self.times if (clock := _CLOCK.search(time))})
 
     @property
+    def kind_of_time(self) -> tuple[frozenset[str], bool]:
+        """What the heading says of the times: that they are ends, are in a zone, or are those of an upload."""
+        return text_meanings(self.time_heading) & {"end", "up_to", "zone"}, mentions(self.time_heading, "other_clock")
+
+    @property
     def starts(self) -> list[pd.Series]:
         """The first time stamp in each row, under each order of day and month."""
         texts = pd.Series(self.times).str.replace(r"(?i)(\d:\d\d(:\d\d)?( ?[ap]m)?).*", r"\1", regex=True)
-        return [pd.to_datetime(texts, "coerce", is_first, utc=True, format="mixed") for is_first in (True, False)]
+        return [pd.to_datetime(texts, "coerce", dayfirst, utc=True, format="mixed") for dayfirst in (True, False)]
 
 
 def columns_of_other_tables(
@@ -66,7 +70,8 @@ def columns_of_other_tables(
         return is_coarser and quantities(table) <= quantities(finest)
 
     finest = max(wanted, key=lambda table: table.time_count)
-    others = [table for table in wanted if _have_other_times(finest, table)]
+    beside = [table for table in tables if _have_other_times(finest, table)]
+    others = [table for table in beside if table.values]
     if not all(map(repeats_finest, others)):
         raise InputError(
             f"{file}: {listing(map(_span_text, wanted))} are tables side by side, with different times. Save each as "
@@ -77,7 +82,7 @@ def columns_of_other_tables(
     for table in others:
         names = listing(repr(header[at]) for at in table.values)
         notes.append(f"{file}: {_span_text(table)}, with {names}, are a table of days or months, which is left out.")
-    return {at for table in tables if _have_other_times(finest, table) for at in table.positions}
+    return {at for table in beside for at in table.positions}
 
 
 def _span_text(table: _Table) -> str:
@@ -109,10 +114,9 @@ def _kind(cells: list[str]) -> str:
 
 def _have_other_times(first: _Table, second: _Table) -> bool:
     """Return whether two tables' rows are of different times. The same times in another zone or form do not count."""
-    headings = first.time_heading, second.time_heading
-    if headings[0] == headings[1] or first.times == second.times:
+    if first.time_heading == second.time_heading or first.times == second.times:
         return first.times != second.times
-    if len({(text_meanings(text) & _OTHER_CLOCK, mentions(text, "other_clock")) for text in headings}) == 1:
+    if first.kind_of_time == second.kind_of_time:
         # A time within its row's interval, such as that of a peak, belongs to that row.
         pairs = product(first.starts, second.starts)
         return not any(((one - other).abs() < one.diff().abs().median()).all() for one, other in pairs)

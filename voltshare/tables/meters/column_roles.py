@@ -80,6 +80,11 @@ class ReadingsColumn(NamedTuple):
         return bool(self.preview.stated_meaning) or self.owner != NO_PROSUMER
 
     @property
+    def is_other_quantity(self) -> bool:
+        """Whether the heading names a prosumer but no active power or energy, as `mill (kvar)` does."""
+        return self.owner != NO_PROSUMER and text_meanings(self.heading_text) == {"other"}
+
+    @property
     def is_part(self) -> bool:
         """Whether the column is one of several parts that add up, such as a day and a night tariff."""
         text = self.stated_text or self.heading_text
@@ -203,16 +208,7 @@ def _readings_columns(
     columns: Sequence[ColumnPreview], source: OpenTable, matcher: ProsumerMatcher, has_ids: bool
 ) -> list[ReadingsColumn]:
     """Return the columns of readings. Raise an error if there are none, or if a column's meaning is unclear."""
-    candidates = [ReadingsColumn.from_preview(preview, matcher) for preview in columns]
-    # `mill (kvar)` names a prosumer, but measures something else.
-    candidates = [col for col in candidates if col.preview.stated_meaning or not _is_other_quantity(col)]
-    for col in (col for col in candidates if col.preview.stated_meaning and not col.is_recognised):
-        raise InputError(
-            f"{source.name}: columns.{source.settings.table} calls {col.preview.name!r} "
-            f"{col.preview.stated_meaning!r}, "
-            "which is not a prosumer or a known word."
-            f"{source.settings.ask_among(_suggested_meanings(col, matcher, has_ids))}"
-        )
+    candidates = _candidate_columns(columns, source, matcher, has_ids)
     readings = [col for col in candidates if col.is_named or (col.is_recognised and _has_numbers(col.preview, source))]
     named = [col for col in readings if col.is_named]
     is_wide = not has_ids and any(col.owner != NO_PROSUMER for col in readings)
@@ -229,8 +225,18 @@ def _readings_columns(
     return readings
 
 
-def _is_other_quantity(column: ReadingsColumn) -> bool:
-    return column.owner != NO_PROSUMER and text_meanings(column.heading_text) == {"other"}
+def _candidate_columns(
+    columns: Sequence[ColumnPreview], source: OpenTable, matcher: ProsumerMatcher, has_ids: bool
+) -> list[ReadingsColumn]:
+    """Return the columns that could hold readings. Raise an error if the scenario gives one an unknown meaning."""
+    candidates = [ReadingsColumn.from_preview(preview, matcher) for preview in columns]
+    for col in (col for col in candidates if col.preview.stated_meaning and not col.is_recognised):
+        raise InputError(
+            f"{source.name}: columns.{source.settings.table} calls {col.preview.name!r} "
+            f"{col.preview.stated_meaning!r}, which is not a prosumer or a known word."
+            f"{source.settings.ask_among(_suggested_meanings(col, matcher, has_ids))}"
+        )
+    return [col for col in candidates if col.preview.stated_meaning or not col.is_other_quantity]
 
 
 def _has_numbers(column: ColumnPreview, source: OpenTable) -> bool:

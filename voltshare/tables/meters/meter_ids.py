@@ -30,17 +30,24 @@ def meter_ids(file: InputFile) -> list[str]:
     if meter:
         cells = distinct_cells(source, TableShape(time, numeric), meter)
         return [unescape_formula(name) for name in cells if name and not is_surely_total(name)]
-    if slots:
-        return file_ids
+    return file_ids if slots else _ids_of_wide_table(numeric, source.sheet.title, file_ids)
+
+
+def _ids_of_wide_table(numeric: list[ColumnPreview], title: list[list[str]], file_ids: list[str]) -> list[str]:
+    """Return the ids in the row above the headings, or in the headings. If those name no meter, return `file_ids`."""
     headings = [column.heading for column in numeric]
-    ids_above = _ids_in(source.sheet.title[-1][1:]) if source.sheet.title else []
+    ids_above = _ids_in(title[-1][1:]) if title else []
     if repeats_readings(headings) and len(ids_above) > 1:
         return ids_above
     if coded := [column.heading for column in numeric if "code" in column.meanings]:
         # Before A+ and A-, one word is more likely to mean energy than to name a meter.
-        kinds = {(text_meanings(text), *(it.unit.basis for it in units_in(text, METER_QUANTITY))) for text in coded}
-        return _ids_in(coded) if len(coded) > len(kinds) else file_ids
+        return _ids_in(coded) if len(coded) > len(set(map(_quantity, coded))) else file_ids
     return file_ids if any(map(_names_quantity_only, numeric)) else _ids_in(headings) or file_ids
+
+
+def _quantity(heading: str) -> tuple[object, ...]:
+    """Return what a heading measures: the meanings of its words, and whether its unit is one of power or of energy."""
+    return text_meanings(heading), *(match.unit.basis for match in units_in(heading, METER_QUANTITY))
 
 
 def _ids_in(headings: list[str]) -> list[str]:
