@@ -253,6 +253,8 @@ def test_a_slack_voltage_beyond_the_limits_is_a_violation_that_pandapower_confir
         ({"fees": {"shared_per_kwh": 0.2}}, {"buy_price": 0.5}, "refers to the scenario's"),
         ({}, {"bid_markup": 0.01, "battery_kw": 1}, "set battery_kw, bid_markup."),
         ({"design": "export-limit"}, {"solar_kw": 2}, "above its installed power"),
+        ({"design": "export-limit"}, {"solar_kw": [1, 0, 1]}, "scenario's installed solar"),
+        ({"market": {"inverter_power_factor": 0.9}}, {"solar_kw": [1, 0, 1]}, "scenario's installed solar"),
         ({"forecast": {}, "monte_carlo": {}}, {"load_kw": 2}, "moved in proportion"),
     ],
 )
@@ -260,6 +262,10 @@ def test_notes_say_what_the_run_could_not_know(sections, values, words):
     notes = " ".join(stepped(reactive_street(**sections), [values] * 2).summary["notes"])
     assert words in notes
     assert "perfect knowledge" not in notes
+
+
+def test_installed_solar_gets_no_note_where_nothing_refers_to_it():
+    assert "installed" not in " ".join(stepped(reactive_street(), [{"solar_kw": 2}]).summary["notes"])
 
 
 def test_under_a_draw_no_note_claims_perfect_knowledge(tmp_path):
@@ -277,6 +283,28 @@ def test_stepping_past_the_end_of_a_schedule_gets_a_note():
     assert model.outcome.notes == []
     model.step()
     assert "Set time.steps" in model.outcome.notes[0]
+
+
+@pytest.mark.parametrize(("keeps_history", "count"), [(False, 1), (True, 0)])
+def test_without_its_history_a_model_logs_each_note_once(keeps_history, count, caplog):
+    model = vs.MarketModel(reactive_street(outlook={}), keep_history=keeps_history)
+    for step in range(10):
+        model.step(solar_kw=-0.1 * step)
+    for words in ("begins again", "Generation is positive", "scheduled on the scenario's values"):
+        assert caplog.text.count(words) == count
+
+
+def test_a_load_whose_profile_has_no_reactive_power_in_a_step_gets_no_note():
+    pytest.importorskip("simbench")
+    scenario = {
+        "design": "ns",
+        "grid": {"source": "simbench:1-LV-semiurb4--2-sw"},
+        "market": {"from_grid": True},
+        "time": {"profiles": "simbench", "start": "2016-05-28", "steps": 8},
+    }
+    result = vs.run(scenario, prosumer_class=Tripling)
+    assert any((result.scenario.prosumers_at(step).load_kvar == 0).any() for step in range(8))
+    assert "Set load_kvar too" not in " ".join(result.summary["notes"])
 
 
 def test_without_its_history_a_model_keeps_only_the_latest_step():

@@ -1,6 +1,8 @@
 """The Mesa model of the two-layer market. Its agents take part in the stages of `pipeline/stages.py`."""
 
 import itertools
+import logging
+import re
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -20,6 +22,7 @@ from voltshare.agents.upper_market import UpperMarketAgent, clearing_method
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.market.outcome import Outcome
+from voltshare.pipeline.change_notes import assumptions
 from voltshare.pipeline.stages import MarketPipeline
 from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
@@ -40,7 +43,7 @@ class MarketModel(mesa.Model):
         seed: The same, under Mesa's older name.
         learnt: A dict for agents to keep things in, as `model.learnt`. Pass the same one to the next run.
         keep_history: False keeps only the latest step, so that a long run needs little memory. `Result.of` and the
-            data collector's table of agents need all steps.
+            data collector's table of agents need all steps. The notes then go to the logger `voltshare`.
         **kwargs: Scenario values by key, such as `design="ls"`, for `mesa.batch_run`.
 
     It has the agents `prosumers`, `local_markets` and `upper_market`, the scenario as `case`, the step's number as
@@ -77,6 +80,7 @@ class MarketModel(mesa.Model):
         )
         self.chosen_agent_classes = AgentClasses(prosumer_class, local_market_class, upper_market_class)
         self.learnt, self._keeps_history = {} if learnt is None else learnt, keep_history
+        self._logged_notes: set[str] = set()
         self._agent_numbers, self.has_made_agents = itertools.count(1), False
         self.restart(MarketPipeline(loaded))
         self._make_agents()
@@ -193,6 +197,8 @@ class MarketModel(mesa.Model):
         self.latest, self._device_states = self.step_pipeline.settle(inputs, outcome), None
         if self._keeps_history:
             self.history.append(self.latest)
+        else:
+            self._log_new_notes([*self.case.notes, *outcome.notes, *assumptions(self.case, inputs.names_set)])
         try:
             self.prosumers.do("step")
             self.local_markets.do("step")
@@ -201,6 +207,13 @@ class MarketModel(mesa.Model):
             self.datacollector.collect(self)
             self.interval += 1
             self.running, self._is_settling = self.interval < self.case.steps, False
+
+    def _log_new_notes(self, notes: list[str]) -> None:
+        """Log the notes that no result will show. One that recurs with other numbers is logged only the first time."""
+        for note in notes:
+            if (wording := re.sub(r"[-+,.\d]+", "", note)) not in self._logged_notes:
+                self._logged_notes.add(wording)
+                logging.getLogger("voltshare").warning("Step %d: %s", self.interval, note)
 
     def observe_next_step(self, **values: Any) -> OpenStep:
         """Return the next step's inputs, with these values from outside. The agents observe them, once in each step."""

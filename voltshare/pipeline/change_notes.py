@@ -33,7 +33,7 @@ def notes_on_step(scenario: Scenario, inputs: StepInputs, outcome: Outcome, is_t
 
 
 def _notes_on_powers(scenario: Scenario, inputs: StepInputs) -> Iterator[str]:
-    actual, design, not_set = inputs.actual, scenario.design, np.full(len(inputs.actual), np.nan)
+    actual, not_set = inputs.actual, np.full(len(inputs.actual), np.nan)
     load_kw, solar_kw, load_kvar = (inputs.changes.get(name, not_set) for name in (*POWER_INPUTS, "load_kvar"))
     if (solar_kw < -_TOLERANCE_KW).any():
         yield f"Solar was set below 0, to {np.nanmin(solar_kw):,.4g} kW, which is a load. Generation is positive."
@@ -42,18 +42,20 @@ def _notes_on_powers(scenario: Scenario, inputs: StepInputs) -> Iterator[str]:
             f"Load was set below 0, to {np.nanmin(load_kw):,.4g} kW. Relief can curtail that like solar, but the "
             "totals count it as negative load. Set it as solar_kw instead."
         )
-    usual_kvar = scenario.community.prosumers.load_kvar
-    if (
-        usual_kvar is not None
-        and ((load_kw > 0) & np.isnan(load_kvar) & (actual.load_kvar == 0) & (usual_kvar != 0)).any()
-    ):
-        yield "Reactive load is 0 where a load was set, as the scenario has none there to scale. Set load_kvar too."
-    uses_size = design.needs_solar_size or (scenario.clears_on_forecast and not design.optimises_controls)
-    if uses_size and (solar_kw > scenario.installed_kw + _TOLERANCE_KW).any():
+    if (usual_kvar := scenario.community.prosumers.load_kvar) is not None:
+        lacks_kvar = (load_kw > 0) & np.isnan(load_kvar) & (actual.load_kvar == 0) & (usual_kvar != 0)
+        if lacks_kvar.any() and (scenario.prosumers_at(inputs.step).load_kw[lacks_kvar] == 0).any():
+            yield "Reactive load is 0 where a load was set, as the scenario has none there to scale. Set load_kvar too."
+    if _uses_installed_solar(scenario) and (solar_kw > scenario.installed_kw + _TOLERANCE_KW).any():
         yield (
             "Solar was set above its installed power, which this grid code refers to. State that power as "
             "solar_peak_kw in the prosumers' table."
         )
+
+
+def _uses_installed_solar(scenario: Scenario) -> bool:
+    design = scenario.design
+    return design.needs_solar_size or (scenario.clears_on_forecast and not design.optimises_controls)
 
 
 def _notes_on_tariffs(scenario: Scenario, markets: Markets) -> Iterator[str]:
@@ -94,6 +96,11 @@ def _notes_on_changes(scenario: Scenario, names: set[str]) -> Iterator[str]:
         yield (
             "The forecasts in the bids moved in proportion to the load and solar that were set. To choose them "
             f"yourself, set {' and '.join(FORECAST_INPUTS)}."
+        )
+    if "solar_kw" in names and (_uses_installed_solar(scenario) or scenario.config.market.inverter_power_factor < 1):
+        yield (
+            "Grid codes and inverter support refer to the scenario's installed solar, which does not follow the solar "
+            "that was set. If your roofs have other sizes, state them as solar_peak_kw in the prosumers' table."
         )
     if names & {*TARIFF_INPUTS} and scenario.device_kinds:
         yield "Stored, due and missed energy is valued at the scenario's tariffs, not at those that were set."

@@ -271,7 +271,7 @@ def test_equal_phases_behind_a_weak_source_give_the_balanced_voltages():
 
 def test_a_source_that_is_almost_unearthed_is_confirmed_behind_a_delta_winding():
     net = pandapower_street()
-    net.ext_grid["x0x_max"] = 1e4
+    net.ext_grid["x0x_max"] = 1e5
     assert cleared(vs.read_grid(net, unbalanced=True), solar_kw=(7, 0, 60)).status == "solved"
 
 
