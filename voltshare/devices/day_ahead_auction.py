@@ -11,6 +11,10 @@ As in one period, the equilibrium is the optimum of one convex program:
 
 The sharing price w is the multiplier of the sum of x, and a market's base price is w0 = w + a X. The charge is the
 multiplier of the bus's power balance.
+
+The multipliers need not be unique. If an earlier auction left the batteries with just the energy that a night needs,
+every price clears that night from where someone would sell to the utility to where someone would buy. Of those we take
+the one that is nearest to what the earlier auction expected the devices' energy to be worth.
 """
 
 from dataclasses import dataclass
@@ -39,8 +43,10 @@ class AuctionResult:
     bid_premium: Array
     offers: FlexibleOffers
     offer_kw: Array  # by flexible offer, above the lower end of its range
+    missed_kwh: Array  # by charging window
     needs_relief: Array  # by period: whether no schedule holds the feeder's limits
     has_converged: bool
+    values_of_energy: Array  # after the firm periods: by battery, then by charging window; NaN if the run ends there
 
     def positions(self, period: int) -> Positions:
         """Return the prosumers' positions in one period."""
@@ -57,14 +63,20 @@ class AuctionResult:
         )
 
 
-def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods: int) -> AuctionResult:
-    """Clear the horizon, in which each prosumer is a group by itself. Only the first `firm_periods` become binding."""
+def clear_auction(
+    horizon: HorizonData, devices: ScheduledDevices, firm_periods: int, earlier_values: Array
+) -> AuctionResult:
+    """Clear the horizon, in which each prosumer is a group by itself. Only the first `firm_periods` become binding.
+
+    `earlier_values` are the previous auction's `values_of_energy` for these devices, and NaN where it has none.
+    """
     assert horizon.grid is not None
     network = PricedNetwork(horizon, horizon.grid, firm_periods, _flexible_kw(horizon, devices))
     program = solve_in_rounds(horizon, devices, network, _MAX_ROUNDS)
     assert program.sharing is not None
-    solution, charge = program.solution, network.charge[horizon.grid.node] + 0.0
-    sell, buy = horizon.price_band
+    program.prefer_values_of_energy(earlier_values)
+    solution, (sell, buy) = program.solution, horizon.price_band
+    charge, looks_further = network.charges(solution), firm_periods < horizon.periods.length
     # Where nobody shares, a whole range of prices clears the auction, so we choose one between the tariffs.
     price = np.clip(solution.price[program.sharing.total], sell.min(axis=0), buy.max(axis=0))
     premium = charge + program.value_behind_meters
@@ -77,8 +89,10 @@ def clear_auction(horizon: HorizonData, devices: ScheduledDevices, firm_periods:
         premium,
         horizon.offers,
         solution.value[program.offers.column],
+        horizon.periods.hours * solution.value[program.loads.missed],
         np.count_nonzero(network.relief_kw, axis=0) > 0,
         has_converged=program.is_final,
+        values_of_energy=program.values_of_energy(firm_periods) if looks_further else np.nan * earlier_values,
     )
 
 

@@ -18,6 +18,7 @@ class ScheduledStep(NamedTuple):
     batteries: DeviceSchedule  # by scheduled battery
     waiting_loads: DeviceSchedule  # by charging window
     windows: Array  # the indices of those windows, in rising order
+    forgone_kwh: Array | None = None  # by window: what its owner would rather miss than pay a network charge for
 
 
 class SetpointOverride(NamedTuple):

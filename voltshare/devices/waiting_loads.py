@@ -16,7 +16,8 @@ class WaitingLoads(Device):
     """All of a scenario's waiting loads as one device.
 
     Under `on-arrival` they draw full power at once. Under `bid`, the power that must run now to meet the deadline is
-    firm, and the rest is offered at the value that the optimal schedule gives it.
+    firm, and the rest is offered at the value that the optimal schedule gives it. Energy that the owner chose to miss
+    in a day-ahead auction is not firm.
     """
 
     remembered = ("due_kwh",)
@@ -38,6 +39,8 @@ class WaitingLoads(Device):
         self._open = self.windows.open_between(start_h, self._end_h)
         windows, due_kwh = self.windows.select(self._open), self.due_kwh[self._open]
         upper_kw = np.minimum(windows.max_kw * windows.hours_open(start_h, self._end_h), due_kwh) / hours
+        if context.schedule and context.schedule.forgone_kwh is not None and self.is_scheduled:
+            due_kwh = due_kwh - context.schedule.forgone_kwh[np.searchsorted(context.schedule.windows, self._open)]
         lower_kw = np.clip((due_kwh - windows.max_kw * windows.hours_left(self._end_h)) / hours, 0, upper_kw)
         override = context.overrides.get("waiting")
         override = override and self._split_override(override, windows, lower_kw, upper_kw)

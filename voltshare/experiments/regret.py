@@ -7,7 +7,8 @@ The prosumer knows the whole run, and chooses its battery's, its waiting loads' 
 Under the paper's designs its price is w - a (x' - x), where it shared x at the price w. Under a sharing rule or the
 auction it keeps the price that it had, and can share at most what the others then traded with the utility besides.
 Under bill sharing over the period it has that rule's two prices.
-Its load, its solar, your own devices and any curtailment or shedding stay as they were billed.
+Its load, its solar, your own devices and any curtailment or shedding stay as they were billed. In a step in which the
+operator dimmed devices or shed load, its devices can load a limit that binds no more than they did.
 """
 
 from dataclasses import dataclass, replace
@@ -29,11 +30,13 @@ from voltshare.devices.scheduling.horizon_data import (
 )
 from voltshare.devices.scheduling.schedule_program import ScheduledDevices, ScheduleProgram, solve_in_rounds
 from voltshare.errors import InputError
+from voltshare.experiments.results.held_back import held_back_by_limits
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.market.participants import Offers
 
 _MAX_PROSUMER_STEPS = 100_000  # in one program, which bounds the memory
-_POWERS = "shared bought sold generation offers battery waiting solar curtailed turned_down"
+_POWER_TOLERANCE_KW = 1e-6
+_POWERS = "shared bought sold generation offers battery waiting solar curtailed dimmed shed turned_down"
 _OTHER_COLUMNS = ("offers_cost", "sharing_income", "network_charge", "stored_kwh", "due_kwh", "shortfall_kwh")
 _OFFER_INPUTS = {"capacity_kw", "cost_linear", "cost_quadratic"}
 
@@ -54,6 +57,8 @@ def obstacle_to_regret(result: RunRecord) -> str:
     summary = result.summary
     if "total_cost" not in summary:
         return "an earlier release saved this result, and kept too little of it. Run its scenario.toml again"
+    if summary.get("sampled_days"):
+        return "it needs every day of the run, and only a sample was run"
     if summary["prosumer_cost"] is None or not summary["steps_cleared"] == summary["steps"] == result.scenario.steps:
         return "it needs a price in every step of the scenario, and some step has no clearing or was not run"
     if names := _OFFER_INPUTS.intersection(summary.get("inputs_set", ())):
@@ -142,6 +147,9 @@ class _RealisedRun:
         by_market = read("markets", ("sharing_price", "buy_price", "sell_price", "shared_fee"))
         columns |= {name: prices[market] for name, prices in by_market.items()}
         columns["sell_price"] = np.minimum(columns["sell_price"], columns["buy_price"])
+        columns["cannot_draw"], columns["cannot_inject"] = held_back_by_limits(
+            result, columns["dimmed_kw"] + columns["shed_kw"], columns["battery_kw"] + columns["waiting_kw"]
+        )
         if scenario.design.trading.settles_over_period:
             columns |= _at_period_prices(result, columns)
         return cls(result, columns | _sharing_terms(result, columns))
@@ -209,6 +217,7 @@ class _RealisedRun:
             peaks=self._peaks(prosumers),
             sharing=StrategicSharing(elasticity, own["shared_fee"], own["price_without_trade"], max_kw),
             network_charge=own["network_charge"],
+            device_range_kw=_device_range_kw(own),
             tie_breaking=FINE_TIE_BREAKING,
         )
 
@@ -218,6 +227,15 @@ class _RealisedRun:
             return None
         price_per_kw = np.outer(fees.peak.per_kw_month[prosumers], fees.peak.covered_share)
         return PeakTariffHorizon(fees.peak.month, price_per_kw, 0 * price_per_kw)
+
+
+def _device_range_kw(own: dict[str, Array]) -> Array | None:
+    """Return the least and the most that the devices could have supplied, or None if no limit held them back."""
+    if not (own["cannot_draw"] | own["cannot_inject"]).any():
+        return None
+    device_kw = own["battery_kw"] + own["waiting_kw"]
+    lower = np.where(own["cannot_draw"], device_kw - _POWER_TOLERANCE_KW, -np.inf)
+    return np.array([lower, np.where(own["cannot_inject"], device_kw + _POWER_TOLERANCE_KW, np.inf)])
 
 
 def _flexible_offers(offers: Offers, solar_kw: Array) -> FlexibleOffers:

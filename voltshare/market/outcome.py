@@ -40,6 +40,7 @@ from voltshare.market.settlement.trades import Trades, resale_kw
 from voltshare.market.upper.problem import relative_gap
 
 _EQUILIBRIUM_TOLERANCE = 1e-6  # relative to the prosumers' total power
+_ROUNDING_KW = 1e-9  # so little power is rounding error, and counts as none
 _BOUND_TOLERANCE = 2 * MAX_LOSS_MISMATCH
 _NO_SOLUTION = "The AC power flow has no solution: the feeder cannot carry these injections."
 _NO_SOLUTION_ON_PHASES = (
@@ -137,7 +138,7 @@ def settle_and_verify(
     power_kw = steps.sum(
         np.abs(supply.prosumers.net_load_kw) + supply.sum_by_prosumer(np.abs(actual.dispatch.supplied_kw))
     )
-    power_kw, faults, warnings = power_kw + (power_kw == 0), CheckResults(steps), CheckResults(steps)
+    power_kw, faults, warnings = power_kw + (power_kw < _ROUNDING_KW), CheckResults(steps), CheckResults(steps)
     _verify_equilibrium(outcome, expected, power_kw, faults)
     _verify_controls(outcome, delivery.feeder, options, power_kw, faults)
     verify_power_flow(outcome, delivery, power_kw, full_check, faults)

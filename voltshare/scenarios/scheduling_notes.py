@@ -9,6 +9,7 @@ from voltshare.market.trading import Scheduler
 if TYPE_CHECKING:
     from voltshare.scenarios.scenario import Scenario
 
+_HIGH_MARGINAL_LOSS = 0.1  # as a share of the injected power; low-voltage feeders reach it at their far ends
 _DESCRIPTIONS = {
     Scheduler.OPERATOR: "The operator schedules the devices, with one plan that knows everyone's data and the feeder's "
     "limits. The result includes that plan's gain. To see what prices alone reach, set schedule.by.",
@@ -63,9 +64,26 @@ def _notes_on_auction(scenario: "Scenario") -> Iterator[str]:
         yield "The auction takes your own devices to be idle. They trade in real time, and pay the network charge."
     if scenario.profiles.forecast_price is not None:
         yield "The auction does not use the column forecast_price, as it sets its own prices."
+    yield from _notes_on_low_sell_prices(scenario)
     if scenario.has_unlike_tariffs:
         yield (
             "The markets differ in their tariffs. The auction has one price, and forbids resale. In real time that "
             "price is kept within each market's tariffs, so trades may deviate even on a perfect forecast, and the "
             "schedules are not exact best responses. Result.regret() says by how much."
+        )
+
+
+def _notes_on_low_sell_prices(scenario: "Scenario") -> Iterator[str]:
+    (_, _, highest_buy), (lowest_sell, _, highest_sell) = scenario.tariff_ranges
+    market = scenario.config.market
+    if lowest_sell < 0 and not market.solar_turns_down:
+        yield (
+            "While the sell price is negative, solar does not respond to the network charge, and the operator curtails "
+            "it in real time. Set market.solar_turns_down = true to let it respond."
+        )
+    loss_price = highest_buy if market.loss_price is None else market.loss_price
+    if highest_sell >= 0 and lowest_sell < _HIGH_MARGINAL_LOSS * loss_price:
+        yield (
+            "Where the sell price is near 0, the charge for losses can exceed it. Solar then turns down although no "
+            "limit binds, so turned_down_kwh is no measure of congestion."
         )

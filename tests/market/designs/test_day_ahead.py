@@ -59,6 +59,38 @@ def test_random_streets_with_a_tight_supply_are_in_equilibrium(street_seed):
     assert bills == pytest.approx(homes.least_bills("gs", fee), rel=0.02)
 
 
+@pytest.mark.parametrize("hours", [6, 12, 24])
+def test_successive_auctions_keep_the_prices_of_one_auction(hours):
+    """The earlier auction leaves just the energy that is needed, so a whole range of prices clears the later one."""
+    one, several = (vs.run(case("street-rush", ONE_AUCTION | {"day_ahead.hours": h})) for h in (72, hours))
+    assert by_home(several, "day_ahead_price") == pytest.approx(by_home(one, "day_ahead_price"), abs=1e-3)
+    assert several.bills.cost.to_numpy() == pytest.approx(one.bills.cost.to_numpy(), abs=0.01)
+    assert np.abs(gains_by_rescheduling(several)).max() < 1e-3
+
+
+def night_on_stored_solar(**sections):
+    """Each kWh of the night is stored at noon, where it would fetch 0.05, and 90% of it comes back."""
+    homes = {"prosumer": ["a", "b"], "load_kw": [0, 1.0], "solar_kw": [8.0, 0], "battery_kwh": [9.0, 0]}
+    time = {"profiles": pd.DataFrame({"load": [0, 1, 1, 1], "solar": [1, 0, 0, 0]})}
+    battery = {"policy": "bid", "initial_soc": 0, "stored_per_kwh": 0}
+    return street(homes | {"battery_kw": 9.0}, design="day-ahead", time=time, battery=battery, **sections)
+
+
+def test_a_night_in_a_later_auction_costs_what_its_energy_cost_to_store():
+    scenario = night_on_stored_solar(day_ahead={"hours": 2})
+    a = scenario.markets.elasticity[0]
+    assert by_home(vs.run(scenario), "day_ahead_price")[0, 1:] == pytest.approx([0.05 / 0.9 + a] * 3, abs=1e-4)
+
+
+def test_a_resumed_auction_takes_over_the_same_values_of_energy():
+    whole = MarketPipeline(night_on_stored_solar(day_ahead={"hours": 2}))
+    for step in range(3):
+        whole.run(whole.world.scenario_inputs(step))
+    resumed = MarketPipeline(whole.scenario, state=json.loads(json.dumps(whole.device_fleet.state())))
+    costs = [pipeline.run(pipeline.world.scenario_inputs(3)).by_prosumer["cost"] for pipeline in (whole, resumed)]
+    assert costs[0].tolist() == costs[1].tolist()
+
+
 def test_with_no_limit_binding_the_charge_is_the_marginal_cost_of_losses():
     result = vs.run(
         case("street-spot", {"design": "day-ahead", "time.steps": 24, "waiting_loads.policy": "on-arrival"})
@@ -95,6 +127,70 @@ def test_at_a_negative_price_solar_turns_down_only_if_the_scenario_lets_it():
     assert passive["network_rent"] < 0.03 * 20  # it is charged for losses, and not for what it cannot respond to
     assert active["curtailed_kwh"] == 0
     assert active["turned_down_kwh"] == pytest.approx(18, abs=0.01)
+
+
+def test_no_battery_is_paid_more_to_avoid_curtailment_than_the_solar_would_earn():
+    home = {"prosumer": ["a"], "battery_kwh": 3.0, "battery_kw": 3.0, "solar_kw": 14.0}
+    profiles = pd.DataFrame({"solar": [0, 1, 0], "sell_price": [-0.05, -0.001, -0.001]})
+    battery = {"policy": "bid", "initial_soc": 1, "stored_per_kwh": 0}
+    result = vs.run(street(home, design="day-ahead", relief={}, battery=battery, time={"profiles": profiles}))
+    assert result.status == "solved"
+    assert list(result.prosumers.battery_kw) == pytest.approx([0, 0, 0], abs=1e-3)  # making room would cost 0.05
+    assert result.prosumers.network_charge.min() > -1e-3
+    assert "Set market.solar_turns_down" in notes(result)
+
+
+def test_solar_that_cannot_turn_down_is_charged_for_its_losses_and_needs_no_relief_within_the_limits():
+    homes = FAR_ROOF | {"solar_kw": [8.0, 0]}
+    result = vs.run(street(homes, WEAK_LINES, design="day-ahead", relief={}, market={"sell_price": -0.001}))
+    rows = result.prosumers.merge(result.buses, left_on="market", right_on="bus")
+    assert rows.network_charge.to_numpy() == pytest.approx(-rows.marginal_loss.to_numpy(), abs=5e-4)
+    assert "left to real time" not in notes(result)
+
+
+def test_batteries_do_not_make_the_auction_plan_curtailment_within_the_limits():
+    homes = FAR_ROOF | {"solar_kw": [8.0, 0], "battery_kwh": [8.0, 0], "battery_kw": 4.0}
+    time = {"profiles": pd.DataFrame({"solar": [0.3, 1, 0.8, 0.2, 0]})}
+    sections = {"market": {"sell_price": -0.05}, "battery": {"policy": "bid"}, "time": time, "relief": {}}
+    free, forbidden = (
+        vs.run(street(homes, WEAK_LINES, design="day-ahead", **sections).with_values({"relief.curtailment": rule}))
+        for rule in ("least", "none")
+    )
+    assert by_home(free, "network_charge") == pytest.approx(by_home(forbidden, "network_charge"), abs=1e-5)
+    assert "left to real time" not in notes(free)
+
+
+def test_a_deadline_that_the_auction_lets_go_is_not_chased_in_real_time():
+    times = pd.date_range("2025-06-01", periods=4, freq="h")
+    car = {"prosumer": ["a"], "arrival": str(times[0]), "deadline": str(times[3]), "energy_kwh": 33.0, "max_kw": 11.0}
+    sections = {"time": {"profiles": pd.DataFrame({"load": 1.0}, times)}, "waiting_loads": {"table": pd.DataFrame(car)}}
+    result = vs.run(street({"prosumer": ["a"], "load_kw": 2.0}, design="day-ahead", relief={}, **sections))
+    assert result.summary["dimmed_kwh"] == 0
+    assert result.summary["shortfall_kwh"] == pytest.approx(33 - 3 * 8, abs=0.05)
+    assert injection_kw(result) == pytest.approx(by_home(result, "day_ahead_injection_kw"), abs=1e-4)
+
+
+def test_a_step_in_which_only_rounding_error_flows_passes_its_checks():
+    home = {"prosumer": ["a"], "battery_kwh": 3.0, "battery_kw": 3.0, "solar_kw": 14.0}
+    time = {"profiles": pd.DataFrame({"solar": [0, 1, 0], "sell_price": [-0.15, -0.001, -0.001]})}
+    battery = {"policy": "bid", "initial_soc": 0, "stored_per_kwh": 0}
+    assert vs.run(street(home, design="day-ahead", relief={}, battery=battery, time=time)).status == "solved"
+
+
+def test_a_note_warns_that_losses_alone_turn_solar_down_at_a_sell_price_of_zero():
+    scenario = street(FAR_ROOF | {"solar_kw": [5.0, 0]}, WEAK_LINES, design="day-ahead")
+    paid, unpaid = (vs.run(scenario.with_values({"market.sell_price": price})) for price in (0.05, 0.0))
+    assert paid.summary["turned_down_kwh"] == 0 < unpaid.summary["turned_down_kwh"]
+    assert ["no measure of congestion" in notes(result) for result in (paid, unpaid)] == [False, True]
+
+
+def test_the_note_on_a_high_charge_gives_the_largest_of_the_run():
+    offers = pd.DataFrame({"prosumer": ["a"], "cost_linear": 0.5, "cost_quadratic": 1.0, "min_kw": 0, "max_kw": 9.0})
+    time = {"profiles": pd.DataFrame({"load": [11, 14, 12]})}
+    result = vs.run(
+        street({"prosumer": ["a"], "load_kw": 1.0}, design="day-ahead", market={"offers": offers}, time=time)
+    )
+    assert f"as in step 1: A network charge reaches {result.prosumers.network_charge.max():.4g} per" in notes(result)
 
 
 def test_a_charge_starts_a_generator_that_costs_more_than_the_buy_price():

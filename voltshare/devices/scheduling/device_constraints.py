@@ -94,6 +94,14 @@ def add_waiting_loads(
     return LoadVariables(InjectionVariables(draw, windows.prosumer[window], period, -1), window, deferred, missed, rows)
 
 
+def limit_device_power(program: QuadraticProgram, powers: list[InjectionVariables], range_kw: Array) -> None:
+    """Keep the net supply of each prosumer's devices within `range_kw`, which is 2 by prosumers by periods."""
+    rows = program.add_equations(np.zeros(range_kw.shape[1:]))
+    program.add_terms(rows, program.add_variables(range_kw[1], lower=range_kw[0]), -1)
+    for power in powers:
+        program.add_terms(rows[power.prosumer, power.period], power.column, power.sign)
+
+
 def add_offers(program: QuadraticProgram, offers: FlexibleOffers) -> InjectionVariables:
     """Add a variable for the power of each flexible offer, at that offer's cost."""
     dispatched = program.add_variables(offers.width_kw, cost=offers.first_price, curvature=offers.cost_quadratic)

@@ -111,6 +111,7 @@ class HorizonData:
     peaks: PeakTariffHorizon | None = None
     sharing: StrategicSharing | None = None  # if given, it holds the fee too
     network_charge: Array | None = None  # prosumers by periods: what an injected kWh earns besides, if that is given
+    device_range_kw: Array | None = None  # the least and the most that each prosumer's devices may supply, by period
     tie_breaking: float = TIE_BREAKING
 
     @property

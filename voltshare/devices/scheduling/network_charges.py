@@ -8,13 +8,14 @@ The charge is the multiplier of a node's power balance, less its marginal loss c
 saves in losses, congestion and voltage. The first rounds move the expansion and the limits' bounds to each new
 schedule, so that a limit has a price only where it binds on the AC equations. Later rounds only tighten the bounds.
 
-Where no schedule holds a limit, the charge would be the program's penalty, which nobody can respond to. A last round
-therefore takes the relief that is needed as given. The dearest response that prosumers do make then sets the charge.
+Solar that cannot respond to a charge may be curtailed, at the cost of what it would have earned. Where that or the
+program's penalty holds a limit, the charge would be a price that nobody has responded to. A last round therefore takes
+the relief that is needed as given. The dearest response that prosumers do make then sets the charge.
 """
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array, sum_by, sum_rows_by
 from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizon
 from voltshare.devices.scheduling.network_constraints import NetworkConstraints
 from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
@@ -38,8 +39,9 @@ class PricedNetwork(NetworkConstraints):
         super().__init__(horizon, grid, firm_periods)
         self.headroom = HeadroomAtBestControls(grid.feeder, grid.slack_pu)
         self._firm_periods, self._expansions = firm_periods, 0
+        # Cheap curtailment must not pay through the losses, so those then get flows of their own that leave it out.
+        self._may_curtail = bool(grid.curtailable_kw.any())
         self._loss_price = np.maximum(grid.loss_price, _MIN_LOSS_PRICE * horizon.price_scale)
-        self.charge = np.zeros(self.idle_kva.shape)  # of the latest solution, by node and period
         self.relief_kw = np.zeros(self.idle_kva.shape)  # the injection that the operator is expected to add, by node
 
         node_kw = sum_by(grid.node, flexible_kw, self.tree.size)
@@ -47,33 +49,38 @@ class PricedNetwork(NetworkConstraints):
         weight = self.tree.impedance.real * self.tree.subtree_sums(node_kw) ** 2
         self._monitor(weight > np.sort(weight)[-_MAX_LOSSY_EDGES - 1 :][0])
         # With all offers at their minimum the feeder may be far past its limits, so start where no active power flows.
-        self._expand_at(-self.idle_kva.real)
-
-    @property
-    def _curtailment_price(self) -> float:
-        """The highest tariff, so that the operator curtails only what no response of the prosumers can avoid."""
-        return self.horizon.price_scale
+        self._expand_at(-self.idle_kva.real, -self.idle_kva.real)
 
     def add_to(self, program: QuadraticProgram, injections: list[InjectionVariables]) -> None:
         """Add the feeder's limits and the cost of its losses."""
         super().add_to(program, injections)
-        curvature = self._curvature[self._edges]
-        program.add_costs(self._flow_columns, -curvature * self._latest_flow[self._edges], curvature)
+        self._in_latest_program = self._edges, self.monitored_node, self._loss_cost  # a revision replaces these
+        curvature, flow, self._price_rows = self._curvature[self._edges], self._flow_columns, [self._flow_rows]
+        if self._may_curtail:
+            flow = program.add_variables(np.full(flow.shape, np.inf), lower=-np.inf)
+            self._price_rows.append(self._add_flow_equations(program, flow, injections))
+        program.add_costs(flow, -curvature * self._latest_flow[self._edges], curvature)
         pay_for_injections(program, injections, -self._loss_cost[self.grid.node])
         if self.relief_kw.any():
             relief_kw = self.relief_kw[self._edges]
             program.add_terms(self._flow_rows, program.add_variables(relief_kw, lower=relief_kw), 1)
 
+    def charges(self, solution: QpSolution) -> Array:
+        """Return the network charge by prosumer and period, in a solution of the latest program."""
+        edges, monitored_node, loss_cost = self._in_latest_program
+        multiplier = np.zeros(self.idle_kva.shape)
+        multiplier[edges] = sum(solution.price[rows] for rows in self._price_rows)
+        return (multiplier[monitored_node] - loss_cost)[self.grid.node] + 0.0
+
     def revise(self, solution: QpSolution, scheduled_kw: Array) -> bool:
-        """Read a solution's charges, check it by an AC power flow, and return whether the program had to be revised."""
-        multiplier = np.zeros(self.charge.shape)
-        multiplier[self._edges] = solution.price[self._flow_rows]
-        self.charge = multiplier[self.monitored_node] - self._loss_cost
+        """Check a solution by an AC power flow, and return whether the program had to be revised."""
         if self._expansions == _MAX_EXPANSIONS or self.relief_kw.any():
             return super().revise(solution, scheduled_kw)
-        injected_kw = self._injected_kw(solution, scheduled_kw)
-        if is_misjudged := self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw):
-            self._expand_at(injected_kw)
+        injected_kw = lossy_kw = self._injected_kw(solution, scheduled_kw)
+        if self._may_curtail:
+            lossy_kw = sum_rows_by(self.grid.node, scheduled_kw, self.tree.size)
+        if is_misjudged := self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw, lossy_kw):
+            self._expand_at(injected_kw, lossy_kw)
         return is_misjudged
 
     def _injected_kw(self, solution: QpSolution, scheduled_kw: Array) -> Array:
@@ -105,9 +112,9 @@ class PricedNetwork(NetworkConstraints):
                 return True
         return False
 
-    def _misjudges_losses(self, injected_kw: Array) -> bool:
+    def _misjudges_losses(self, injected_kw: Array, lossy_kw: Array) -> bool:
         """Return whether the expansion's marginal loss costs are too far from the AC power flow's."""
-        moved_kw = (self._flow_and_drop(injected_kw)[0] - self._latest_flow) * self.is_monitored[:, None]
+        moved_kw = (self._flow_and_drop(lossy_kw)[0] - self._latest_flow) * self.is_monitored[:, None]
         error = self._loss_terms(injected_kw)[0] - self._loss_cost + self.tree.path_sums(self._curvature * moved_kw)
         largest = np.abs(error[self.grid.node, : self._firm_periods]).max()
         return bool(largest > _LOSS_TOLERANCE * self.horizon.price_scale)
@@ -120,13 +127,16 @@ class PricedNetwork(NetworkConstraints):
         resistance = self.tree.impedance.real.clip(min=0)[:, None]
         return self._loss_price * marginal_loss, self._loss_price * 2 * resistance / np.abs(flows.voltage.T) ** 2
 
-    def _expand_at(self, injected_kw: Array) -> None:
-        """Expand the losses and set the bounds around these injections. Monitor each limit that they break."""
+    def _expand_at(self, injected_kw: Array, lossy_kw: Array) -> None:
+        """Expand the losses and set the bounds around these injections. Monitor each limit that they break.
+
+        `lossy_kw` is the part of them that the losses' quadratic term sees.
+        """
         self._expansions += 1
         self._loss_cost, self._curvature = self._loss_terms(injected_kw)
-        self._latest_flow, drop = self._flow_and_drop(injected_kw)
+        self._latest_flow, values = self._flow_and_drop(lossy_kw)[0], self._flow_and_drop(injected_kw)
         all_margins = self.headroom.margins(self.idle_kva + injected_kw)
-        for bounds, value, margins in zip((self.flow, self.drop), (self._latest_flow, drop), all_margins, strict=True):
+        for bounds, value, margins in zip((self.flow, self.drop), values, all_margins, strict=True):
             bounds.relax()
             bounds.tighten(value, margins, np.ones(margins.shape, bool))
             self._monitor((margins < 0).sum(axis=(0, 2)) > 0)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array, sum_rows_by
-from voltshare.devices.scheduling.horizon_data import TIE_BREAKING, HorizonData, NetworkHorizon
+from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizon
 from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
 from voltshare.grid.powerflow.headroom import Headroom
 from voltshare.market.settlement.unbilled_energy import MISSED_FACTOR
@@ -84,11 +84,29 @@ class NetworkConstraints:
         """Add the flow equations of the monitored edges, and their voltage drops once voltage limits are enforced."""
         if not self.is_monitored.any():
             return
-        edges, row_of = self._edges, np.cumsum(self.is_monitored) - 1
-        inner = np.flatnonzero(self.is_monitored[self.tree.parent[edges]])
-        parent_row = row_of[self.tree.parent[edges[inner]]]
-        flow = self.flow.variables(program, edges)
-        rows = program.add_equations(np.zeros(flow.shape))
+        edges, flow = self._edges, self.flow.variables(program, self._edges)
+        rows = self._add_flow_equations(program, flow, injections)
+        self._slacks, self._flow_columns, self._flow_rows = self._add_slacks(program, rows), flow, rows
+        if self.drop.is_enforced:
+            resistance, (inner, parent_row) = self.tree.impedance.real, self._inner_edges()
+            unit = self.tree.path_sums(resistance)[edges].max() or 1.0  # puts D in kW, like every other variable
+            drop, rows = self.drop.variables(program, edges, unit), program.add_equations(np.zeros(flow.shape))
+            program.add_terms(rows, drop, 1)
+            program.add_terms(rows[inner], drop[parent_row], -1)
+            program.add_terms(rows, flow, -resistance[edges, None] / unit)
+
+    def _inner_edges(self) -> tuple[Array, Array]:
+        """Return the rows of the monitored edges that have a monitored edge upstream, and the rows of those."""
+        parent = self.tree.parent[self._edges]
+        inner = np.flatnonzero(self.is_monitored[parent])
+        return inner, np.searchsorted(self._edges, parent[inner])
+
+    def _add_flow_equations(
+        self, program: QuadraticProgram, flow: Array, injections: list[InjectionVariables]
+    ) -> Array:
+        """Make `flow` what these injections draw through each monitored edge, and return the equations' rows."""
+        rows, (inner, parent_row) = program.add_equations(np.zeros(flow.shape)), self._inner_edges()
+        row_of = np.cumsum(self.is_monitored) - 1
         program.add_terms(rows, flow, 1)
         program.add_terms(rows[parent_row], flow[inner], -1)
         for injection in injections:
@@ -97,27 +115,17 @@ class NetworkConstraints:
             program.add_terms(
                 rows[row_of[node[inside]], injection.period[inside]], injection.column[inside], injection.sign
             )
-        self._slacks, self._flow_columns, self._flow_rows = self._add_slacks(program, rows), flow, rows
-        if self.drop.is_enforced:
-            resistance = self.tree.impedance.real
-            unit = self.tree.path_sums(resistance)[edges].max() or 1.0  # puts D in kW, like every other variable
-            drop, rows = self.drop.variables(program, edges, unit), program.add_equations(np.zeros(flow.shape))
-            program.add_terms(rows, drop, 1)
-            program.add_terms(rows[inner], drop[parent_row], -1)
-            program.add_terms(rows, flow, -resistance[edges, None] / unit)
-
-    @property
-    def _curtailment_price(self) -> Array | float:
-        """What a curtailed kWh would have earned. At a higher price, batteries would burn it in their losses."""
-        return self.horizon.sell_price.max(axis=0).clip(min=0) + 5 * TIE_BREAKING * self.horizon.price_scale
+        return rows
 
     def _add_slacks(self, program: QuadraticProgram, rows: Array) -> _SlackVariables:
         """Add curtailment, and penalised violations in both directions, to the flow equations."""
         scale, unbounded = self.horizon.price_scale, np.full(rows.shape, np.inf)
         penalty = _VIOLATION_PENALTY * max(self.horizon.unbilled_prices.missed, MISSED_FACTOR * scale)
         curtailable_kw = sum_rows_by(self.monitored_node, self._curtailable_kw, self.tree.size)[self._edges]
+        # A curtailed kWh costs what it would have earned. At a higher price, batteries would burn it in their losses.
+        curtailment_price = self.horizon.sell_price.max(axis=0).clip(min=0) + 5 * self.horizon.tie_breaking * scale
         slacks = _SlackVariables(
-            program.add_variables(curtailable_kw, self._curtailment_price),
+            program.add_variables(curtailable_kw, curtailment_price),
             program.add_variables(unbounded, penalty),
             program.add_variables(unbounded, penalty),
         )

@@ -18,6 +18,8 @@ from voltshare.grid.opf.cone_program import SparseEntries, sparse_entries
 _BOUND_TOLERANCE = 1e-5  # as a share of a variable's range: an interior-point solver stops short of its bounds
 _BLOCK_VARIABLES = 10_000  # the approximate size of a block that is solved by itself
 _MAX_ITERATIONS, _ACCEPTABLE_RESIDUAL = 100, 1e-5  # PIQP usually needs 15, but may stall just short of its tolerance
+_ACTIVE_TOLERANCE = 1e-4  # as a share of the unit of power: a variable so near a bound may have a multiplier there
+_OTHER_ROWS_WEIGHT = 1e-7  # keeps the multipliers that have no preferred value as near as possible to the solver's
 
 
 class QpSolution(NamedTuple):
@@ -112,6 +114,30 @@ class QuadraticProgram:
         value = np.where(at_lower, lower, np.where(at_upper, upper, value))
         gain = np.where(at_lower, np.minimum(gain, 0), np.where(at_upper, np.maximum(gain, 0), 0))
         return QpSolution(is_optimal, value, gain, price)
+
+    def with_nearest_multipliers(self, solution: QpSolution, rows: Array, preferred: Array) -> QpSolution:
+        """Return the same optimum with those of its multipliers that are nearest to `preferred` in these `rows`.
+
+        A degenerate optimum has a whole set of multipliers. The projection on that set is the dual of a program over
+        the directions in which the variables can leave the optimum, where each equation may be missed at a cost.
+        """
+        lower, upper, cost, curvature, entries, target = self.data()
+        matrix, tolerance = entries.to_csc(len(target), len(cost)), _ACTIVE_TOLERANCE * self._unit_kw
+        at_lower, at_upper = solution.value <= lower + tolerance, solution.value >= upper - tolerance
+        gain = matrix.T @ solution.price - cost - curvature * solution.value
+        gain = gain.clip(np.where(at_lower, -np.inf, 0), np.where(at_upper, np.inf, 0))
+        wanted_shift, weight = np.zeros(len(target)), np.full(len(target), _OTHER_ROWS_WEIGHT)
+        wanted_shift[rows], weight[rows] = preferred - solution.price[rows], 1.0
+        cone = QuadraticProgram(1.0, self._unit_price, is_precise=True)
+        directions = cone.add_variables(np.where(at_upper, 0, np.inf), -gain, lower=np.where(at_lower, 0, -np.inf))
+        missed = cone.add_variables(np.full(len(target), np.inf), -wanted_shift, self._unit_price / weight, -np.inf)
+        equations = cone.add_equations(0 * target)
+        cone.add_terms(entries.row, directions[entries.column], entries.value)
+        cone.add_terms(equations, missed, -1)
+        if not (projection := cone.solve()).is_optimal:
+            return solution
+        gain = np.where(upper > lower, solution.gain + matrix.T @ projection.price, solution.gain)
+        return solution._replace(price=solution.price + projection.price, gain=gain)
 
 
 def _independent_blocks(matrix: csc_matrix) -> Iterator[tuple[Array | slice, Array | slice, csc_matrix]]:

@@ -29,6 +29,7 @@ from voltshare.devices.scheduling.device_constraints import (
     add_batteries,
     add_offers,
     add_waiting_loads,
+    limit_device_power,
 )
 from voltshare.devices.scheduling.fee_constraints import add_meters
 from voltshare.devices.scheduling.horizon_data import TIE_BREAKING, HorizonData
@@ -118,6 +119,8 @@ class ScheduleProgram:
         self._program = program = QuadraticProgram(self._unit_kw, horizon.price_scale, is_precise)
         self.battery = self._add_batteries(allowed.charge_or_discharge[:, pools.member])
         self.loads = self._add_waiting_loads()
+        if horizon.device_range_kw is not None:
+            limit_device_power(program, [*self.battery.powers, self.loads.draw], horizon.device_range_kw)
         self.offers = add_offers(program, horizon.offers)
         self._injections: list[InjectionVariables] = [*self.battery.powers, self.loads.draw, self.offers]
         (may_buy, may_give), (may_sell, may_take) = allowed.buy_or_give, allowed.sell_or_take
@@ -208,6 +211,19 @@ class ScheduleProgram:
                 program, horizon, self._injections, self.balances, is_allowed, self._trade_curvature
             )
         return None
+
+    def values_of_energy(self, period: int) -> Array:
+        """Return the multipliers of the batteries' stored energy as `period` starts, then of the due energy."""
+        return self.solution.price[self._energy_rows(period)]
+
+    def prefer_values_of_energy(self, preferred: Array) -> None:
+        """Choose the multipliers that bring `values_of_energy(0)` nearest to `preferred`, where that is not NaN."""
+        if (is_known := ~np.isnan(preferred)).any():
+            rows = self._energy_rows(0)[is_known]
+            self.solution = self._program.with_nearest_multipliers(self.solution, rows, preferred[is_known])
+
+    def _energy_rows(self, period: int) -> Array:
+        return np.append(self.battery.rows[self.pools.pool, period], self.loads.rows)
 
     def variables_to_forbid(self) -> _ExclusivePairs:
         """Flag the smaller variable of each exclusive pair of which the solution uses both."""

@@ -30,7 +30,7 @@ class SummaryAccumulator:
     first: dict[str, Any] = field(default_factory=dict)  # the first step's details, such as solver statistics
     diagnosis: dict[str, Any] | None = None  # of the first step that has one
     local_s: float = 0.0  # computing time of the lower layer
-    kinds: dict[str, list[Any]] = field(default_factory=dict)  # by kind of note: count, first step and first text
+    kinds: dict[str, list[Any]] = field(default_factory=dict)  # by kind of note: its count, and one step and text
     inputs_set: list[str] = field(default_factory=list)  # the names of those that agents or the caller changed
     changes_digest: int = 0
     promises_security: bool = True  # in every step
@@ -63,7 +63,15 @@ class SummaryAccumulator:
         self.changes_digest += later.changes_digest
         self.promises_security &= later.promises_security
         for kind, (count, step, text) in later.kinds.items():
-            self.kinds.setdefault(kind, [0, step, text])[0] += count
+            earlier_count, *example = self.kinds.get(kind, [0, step, text])
+            is_larger = _stated_amount(text) > _stated_amount(example[1])
+            self.kinds[kind] = [earlier_count + count, *((step, text) if is_larger else example)]
+
+
+def _stated_amount(note: str) -> float:
+    """Return the first power, energy or price in a note, or else 0. A run quotes the note with the largest."""
+    match = re.search(r"(\d[\d,]*\.?\d*(e[+-]\d+)?) (kW|kvar|per kWh)", note)
+    return float(match[1].replace(",", "")) if match else 0.0
 
 
 def _note_kind(note: str) -> str:

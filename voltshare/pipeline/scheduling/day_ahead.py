@@ -5,24 +5,28 @@ An auction is held at the start of its first step, on the outlook of that moment
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.devices.battery_policies import BatteryFleet
 from voltshare.devices.day_ahead_auction import AuctionResult, clear_auction
 from voltshare.devices.device import ScheduledStep
 from voltshare.devices.scheduling.horizon_data import FINE_TIE_BREAKING, HorizonData
 from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule
 from voltshare.devices.scheduling.schedule_program import ScheduledDevices
+from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.local.positions import Positions, auction_offers, may_turn_down
 from voltshare.market.local.prosumer_supply import ProsumerSupply
 from voltshare.pipeline.scheduling.rolling_horizon import ActiveSchedule, InitialConditions, RollingHorizon
 from voltshare.pipeline.scheduling.schedule_inputs import OfferRanges, ScheduleInputs
+from voltshare.pipeline.world import World
 
 _NEEDS_RELIEF = (
-    "No day-ahead schedule keeps the feeder 0.1% inside its limits in this step, on the auction's forecast. The rest "
-    "is left to real time, and has no day-ahead price."
+    "The day-ahead schedule does not keep the feeder 0.1% inside its limits in this step, as the prosumers cannot "
+    "respond enough, or curtailment is cheaper. The rest is left to real time, and has no day-ahead price."
 )
 _HIGH_CHARGE = (
     "A network charge reaches {:,.4g} per kWh, which is above every tariff. It can dominate the bills, but it is paid "
@@ -54,12 +58,19 @@ class DayAheadAuctions(RollingHorizon):
     _auction: AuctionResult
     _period: int  # of the latest step, within that auction
 
+    def __init__(
+        self, world: World, battery: BatteryFleet | None, waiting: WaitingLoads | None, in_market: bool
+    ) -> None:
+        super().__init__(world, battery, waiting, in_market)
+        # What an auction expects energy to be worth at the next one, by battery and then by charging window.
+        self._latest_values = self._earlier_values = np.full(len(self._owners), np.nan)
+
     def scheduled_step(self, step: int, net_load_kw: Array, peak_kw: Array) -> ScheduledStep | None:
         """Return this step of the devices' schedule, and hold an auction first if one is due."""
         scheduled = super().scheduled_step(step, net_load_kw, peak_kw)
         assert self._active is not None
         self._period = step - self._active.initial.step
-        return scheduled
+        return scheduled and scheduled._replace(forgone_kwh=self._auction.missed_kwh)
 
     @property
     def positions(self) -> Positions:
@@ -100,5 +111,18 @@ class DayAheadAuctions(RollingHorizon):
         )
         if horizon.ends_run:
             horizon = replace(horizon, deferred_price=np.full(len(horizon.group), self.scenario.mean_buy_price))
-        self._auction = clear_auction(horizon, fleet, valid_steps)
+        devices = np.append(np.arange(len(fleet.owner)), len(fleet.owner) + self._open_windows(inputs.steps))
+        self._earlier_values, self._latest_values = self._latest_values, np.full(len(self._owners), np.nan)
+        self._auction = clear_auction(horizon, fleet, valid_steps, self._earlier_values[devices])
+        self._latest_values[devices] = self._auction.values_of_energy
         return self._auction.schedule
+
+    def state(self) -> dict[str, Any] | None:
+        """Return the latest auction's initial conditions, with the values of energy that it took over."""
+        state = super().state()
+        return state and state | {"earlier_values": self._earlier_values.tolist()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Hold the latest auction again, from what `state` returned."""
+        self._latest_values = np.array(state.get("earlier_values", self._latest_values), dtype=float)
+        super().restore({name: value for name, value in state.items() if name != "earlier_values"})

@@ -172,7 +172,7 @@ class RollingHorizon:
         scenario, first = self.scenario, initial.step % self.scenario.steps
         valid_steps = self._valid_steps(first)
         steps = range(first, min(first + horizon_steps(scenario) + valid_steps - 1, scenario.steps))
-        indices = self._windows.open_between(steps.start * scenario.hours, steps.stop * scenario.hours)
+        indices = self._open_windows(steps)
         windows = replace(self._windows.select(indices), energy_kwh=initial.due_kwh[indices])
         batteries = (
             self.battery.with_stored_kwh(initial.stored_kwh).select(self._battery_owner)
@@ -187,6 +187,10 @@ class RollingHorizon:
         extra_kw = forecast_kw - net_load_kw + self._unscheduled_kw(initial, net_load_kw)
         schedule = self._solve(inputs, inputs.horizon_data(extra_kw, initial.peak_kw), fleet, valid_steps)
         return ActiveSchedule(initial, fleet, indices, schedule, valid_steps, net_load_kw, inputs)
+
+    def _open_windows(self, steps: range) -> Array:
+        """Return the indices of the charging windows that are open at some time in these steps."""
+        return self._windows.open_between(steps.start * self.scenario.hours, steps.stop * self.scenario.hours)
 
     def _inputs(self, steps: range, fleet: ScheduledDevices) -> ScheduleInputs | None:
         """Return the source of the data over these steps, or None if there is nothing to schedule."""
