@@ -106,6 +106,8 @@ def check(
     totals = input_report.InputTotals.from_scenario(loaded)
     for summary in loaded.table_summaries:
         terminal.print_table(input_report.describe_table(summary), input_report.table_title(summary))
+    terminal.print_table(input_report.describe_weather(loaded), "The weather")
+    terminal.print_table(input_report.roof_yields(loaded), "The roofs")
     terminal.print_table(input_report.describe_run(loaded, totals), "The run")
     terminal.print_notes(loaded.notes)
     if out:
@@ -209,18 +211,15 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a scenario's [sweep] and [monte_carlo] as a study. The same command resumes an interrupted study."""
-    from voltshare.experiments.reports.text import findings, summary_tables, terminal
+    from voltshare.experiments.reports.text import study_findings, study_tables, terminal
 
     loaded = _load(scenario, settings, plugins)
     with _handle_stop(lambda: f"Finished runs are kept in {out}; the same command resumes."):
         study = voltshare.sweep(loaded, out, workers=workers, scheduler=scheduler, progress=True)
-    print(findings.study_finding(study))
-    terminal.print_table(summary_tables.outcomes_table(study), "Outcomes")
-    terminal.print_table(
-        summary_tables.means_table(study),
-        "Means, with 95% intervals" if summary_tables.has_several_draws(study) else "Metrics",
-    )
-    terminal.print_notes(findings.study_notes(study, loaded))
+    print(study_findings.study_finding(study))
+    for _, title, table, _ in study_tables.all_tables(study):
+        terminal.print_table(table, title)
+    terminal.print_notes(study.notes)
     _finish(out, (study.runs.status == "failed").any())
 
 
@@ -337,6 +336,9 @@ def init(
     prices: Annotated[list[Path] | None, Option("--prices", help="A price export; may be repeated.")] = None,
     unbalanced: Unbalanced = None,
     zero_sequence_ratio: ZeroSequenceRatio = None,
+    weather: Annotated[
+        list[Path] | None, Option("--weather", help="An EPW, TMY3, PVGIS or NSRDB file; may be repeated.")
+    ] = None,
 ) -> None:
     """Write a commented scenario to start from."""
     from voltshare.experiments.reports.text import terminal
@@ -351,16 +353,16 @@ def init(
     if own_prosumers and not background:
         raise InputError("--own-prosumers needs the loads and generators that --no-background drops. Keep one.")
     grid_keys = {"source": source, **given, "background": background} if source else None
-    if meters or prices:
+    if meters or prices or (weather and not source):
         if own_prosumers:
             raise InputError("--own-prosumers takes its series from the grid, not from --meters or --prices. Keep one.")
         path, open_questions = write_meter_data_scenario(
-            folder, meters or [], prices or [], grid_keys, _parse_columns(columns), notes
+            folder, meters or [], prices or [], weather or [], grid_keys, _parse_columns(columns), notes
         )
         first = f"answer each TO DO in it ({open_questions}), then " if open_questions else ""
         next_step = f"{first}voltshare check {path}"
     else:
-        path = write_starter(folder, grid_keys, own_prosumers, _parse_columns(columns), notes)
+        path = write_starter(folder, grid_keys, own_prosumers, _parse_columns(columns), notes, weather or [])
         next_step = f"voltshare run {path} --out {folder / 'results'}"
     terminal.print_notes(notes)
     print(f"Wrote {path}. Next: {next_step}")

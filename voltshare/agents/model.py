@@ -71,6 +71,11 @@ class MarketModel(mesa.Model):
     ) -> None:
         loaded = load_scenario(scenario, kwargs).with_actual_values()
         config = loaded.config
+        if loaded.day_sample:
+            raise InputError(
+                f"{loaded.inputs.scenario_file.locate('time.sample_days')}: a model takes every step in turn, so it "
+                "cannot run a sample. Remove the key, or use run(), compare() or sweep()."
+            )
         if rng is not None and seed is not None:
             raise InputError("MarketModel takes rng or seed, but not both. Give only one.")
         seeded_section = config.monte_carlo or config.population
@@ -80,7 +85,7 @@ class MarketModel(mesa.Model):
         )
         self.chosen_agent_classes = AgentClasses(prosumer_class, local_market_class, upper_market_class)
         self.learnt, self._keeps_history = {} if learnt is None else learnt, keep_history
-        self._logged_notes: set[str] = set()
+        self.logs_notes, self._logged_notes = not keep_history, set[str]()
         self._agent_numbers, self.has_made_agents = itertools.count(1), False
         self.restart(MarketPipeline(loaded))
         self._make_agents()
@@ -197,7 +202,7 @@ class MarketModel(mesa.Model):
         self.latest, self._device_states = self.step_pipeline.settle(inputs, outcome), None
         if self._keeps_history:
             self.history.append(self.latest)
-        else:
+        if self.logs_notes:
             self._log_new_notes([*self.case.notes, *outcome.notes, *assumptions(self.case, inputs.names_set)])
         try:
             self.prosumers.do("step")

@@ -22,16 +22,21 @@ def run_steps(
     if not agents.custom:
         yield from run_in_batches(pipeline, steps)
         return
-    model = MarketModel(pipeline.scenario, **agents.custom, learnt=learnt, keep_history=False)
+    model = MarketModel(pipeline.scenario.without_sample(), **agents.custom, learnt=learnt, keep_history=False)
+    model.logs_notes = False  # the caller's result shows them
     model.restart(pipeline, steps.start)
     for step in steps:
         model.step()
         yield CompletedSteps(step + 1, model.latest)
 
 
-def changes_by_agents(scenario: Scenario, agents: AgentClasses, design: str = "ns") -> Iterator[Changes]:
+def changes_by_agents(
+    scenario: Scenario, agents: AgentClasses, design: str = "ns", steps: range | None = None
+) -> Iterator[Changes]:
     """Yield what a user's agents set in each step under a design. A benchmark has no bills for them to react to."""
     pipeline = MarketPipeline(scenario.under_design(design), CheckSettings(diagnose=False, uses_runpp=False))
-    for completed in run_steps(pipeline, agents, range(scenario.steps)):
+    if steps and steps.start:
+        pipeline.device_fleet.skip_to(steps.start)
+    for completed in run_steps(pipeline, agents, steps or range(scenario.steps)):
         assert completed.single
         yield completed.single.inputs.changes

@@ -38,6 +38,12 @@ class ChargingWindows:
         open_h = np.minimum(self.last_h, end_h) - np.maximum(self.first_h, start_h)
         return np.where(open_h > TIME_TOLERANCE_H, open_h, 0)
 
+    def due_at(self, start_h: float, policy: str) -> Array:
+        """Return what each window still needs at `start_h`, having drawn on arrival, or else evenly."""
+        even_kw = np.minimum(self.energy_kwh / np.maximum(self.hours_left(0), TIME_TOLERANCE_H), self.max_kw)
+        taken_kwh = (self.max_kw if policy == "on-arrival" else even_kw) * self.hours_open(0, start_h)
+        return np.maximum(self.energy_kwh - taken_kwh, 0) * (self.last_h > start_h + TIME_TOLERANCE_H)
+
     def hours_left(self, from_h: float) -> Array:
         """Return how many hours each window stays open after `from_h`, including its hours beyond the run."""
         return self.hours_open(from_h, np.inf) + self.beyond_run_h

@@ -21,7 +21,7 @@ from voltshare.market.options import Options
 from voltshare.market.outcome import Outcome, settle_and_verify, verify_infeasible
 from voltshare.market.participants import Markets, Prosumers, with_neutral_empty_markets
 
-_RISK_NOT_MET = "No voltage margins were found that meet forecast.risk. Raise the risk, or add reactive support."
+_RISK_NOT_MET = "No margins were found that meet forecast.risk. Raise the risk, or add reactive support."
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Interval:
     design: Design
     method: ClearingMethod
     actual: Prosumers | None = None  # the prosumers' actual values, if the bids are a forecast or are not truthful
-    tightened_feeder: Feeder | None = None  # the feeder with voltage margins, which the clearing uses
+    tightened_feeder: Feeder | None = None  # the feeder with safety margins, which the clearing uses
     risk_is_met: bool = True
 
     def run(self, full_check: Any = True) -> Outcome:

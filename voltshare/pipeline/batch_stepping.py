@@ -45,6 +45,8 @@ def run_in_batches(pipeline: StepPipeline, steps: range) -> Iterator[CompletedSt
 def batch_ranges(scenario: Scenario, first: int, stop: int) -> Iterator[range]:
     """Return the step ranges of the whole batches that cover the steps from `first` to `stop`."""
     length = scenario.batch_length
+    if scenario.day_sample:  # each day is run by itself, so its batches begin with it
+        return (range(start, min(start + length, stop)) for start in range(first, stop, length))
     return (range(start, min(start + length, scenario.steps)) for start in range(first - first % length, stop, length))
 
 

@@ -47,6 +47,7 @@ class DeviceFleet:
         built_in = {name: device for name, device in (("battery", battery), ("waiting", waiting)) if device}
         self.devices: dict[str, Device] = {**built_in}
         self.devices |= {name: USER_DEVICES[name](scenario) for name in scenario.config.devices}
+        self._in_market = in_market
         self._holds_auction = in_market and scenario.design.trading.holds_auction
         self._scheduler: RollingHorizon | None = None
         if self._holds_auction or any(device.is_scheduled for device in built_in.values()):
@@ -76,6 +77,23 @@ class DeviceFleet:
         """Whether a step depends on earlier ones, through a device's state, an auction or the bills."""
         idle = {"battery"} if self.scenario.config.battery.policy == "idle" else set()
         return bool(self.devices.keys() - idle) or self._holds_auction or self.bookkeeper.couples_steps
+
+    def skip_to(self, step: int) -> None:
+        """Give the built-in devices a likely state at the step from which a sampled day is run."""
+        scenario, waiting_loads = self.scenario, self.scenario.config.waiting_loads
+        if self._battery and self._battery.policy != "idle":
+            self._battery.stored_kwh = scenario.stored_before_run_up(step, self._served_groups(self._battery))
+        if self._waiting and waiting_loads:
+            self._waiting.due_kwh = self._waiting.windows.due_at(step * scenario.hours, waiting_loads.policy)
+
+    def _served_groups(self, battery: BatteryFleet) -> Array:
+        """Return each prosumer's group number. A battery serves the prosumers of its owner's group."""
+        market, trading = self.scenario.community.prosumers.market, self.scenario.design.trading
+        if battery.is_scheduled and not self._in_market:
+            return np.zeros_like(market)
+        if battery.is_scheduled and trading.schedules_jointly:
+            return trading.communities(market, self.scenario.options)
+        return np.arange(len(market))
 
     def tracer(self, steps: StepAxis) -> EnergyTracer:
         """Return the run's energy tracer, or for a batch, whose devices are idle, a new one in the batch's layout."""

@@ -23,7 +23,7 @@ from voltshare.market.participants import Markets, Offers, Prosumers
 from voltshare.market.protocol import Interval
 from voltshare.pipeline.change_notes import notes_on_step
 from voltshare.pipeline.device_fleet import DeviceFleet
-from voltshare.pipeline.forecasting.voltage_margins import with_voltage_margins
+from voltshare.pipeline.forecasting.safety_margins import with_safety_margins
 from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.pipeline.step_records import SettledSteps, StepRecord
 from voltshare.pipeline.world import World
@@ -113,7 +113,7 @@ class MarketPipeline(StepPipeline):
         interval = Interval(
             inputs.feeder, inputs.markets, bidders, self.options, design, method or scenario.method, actual
         )
-        outcome = with_voltage_margins(scenario, inputs.step, interval).run(self.needs_runpp(inputs.step))
+        outcome = with_safety_margins(scenario, inputs.step, interval).run(self.needs_runpp(inputs.step))
         outcome.notes += [*self.device_fleet.notes, *notes_on_step(scenario, inputs, outcome, is_truthful)]
         return outcome
 

@@ -46,6 +46,15 @@ def _check_positive(pair: list[float]) -> list[float]:
     return pair
 
 
+def _check_between(lowest: float, highest: float) -> AfterValidator:
+    def check(pair: list[float]) -> list[float]:
+        if not lowest <= pair[0] <= pair[1] <= highest:
+            raise ValueError(f"should be from {lowest:g} to {highest:g}")
+        return pair
+
+    return AfterValidator(check)
+
+
 def _check_step_length(minutes: float) -> float:
     if not 0.999 <= 60 * minutes <= 366 * 86_400:
         raise ValueError("should be in minutes, from one second to one year")
@@ -68,6 +77,11 @@ def _check_paths(paths: Any) -> Any:
     if not all(isinstance(path, str) for path in (paths if isinstance(paths, list) and paths else [paths])):
         raise ValueError("should be a path, or a list of paths")
     return paths
+
+
+def as_path_list(paths: str | list[str] | None) -> list[str]:
+    """Return a scenario key's value as a list of paths, whether it gives one, several or none."""
+    return [paths] if isinstance(paths, str) else list(paths or [])
 
 
 Minutes = Annotated[float, AfterValidator(_check_step_length)]
@@ -302,12 +316,19 @@ class TimeConfig(ConfigSection):
 
     interval_minutes: Minutes | None = key(None, "Length of a step; by default that of the time stamps, or 60")
     steps: int | None = key(
-        None, "Number of steps; by default all that the tables cover, a SimBench day, or 1", ge=1, le=MAX_STEPS
+        None,
+        "Number of steps; by default all that the tables or the weather cover, a SimBench day, or 1",
+        ge=1,
+        le=MAX_STEPS,
     )
     start: Date | None = key(None, "Date or time of the first step; with SimBench, by default 21 June 2016")
     window: Annotated[list[int], AfterValidator(_check_step_range)] | None = key(
         None, "`[first, stop]`: run only this range of the steps that the other keys give"
     )
+    sample_days: int | None = key(
+        None, "Run only a [sample of so many days](../studies/sampled-days.md), and estimate the totals", ge=2
+    )
+    sample_seed: int | None = key(None, "Random seed of that sample, combined with a draw's number; by default 1", ge=0)
     profiles: Paths | None = key(None, "One table of profiles or several, or `simbench`")
     load_profile: str | Annotated[list[str], Field(min_length=1)] | None = key(
         None, "Profile of prosumers that name none, or several to take in turn; by default `load`, or SimBench's `H0-A`"
@@ -327,6 +348,23 @@ class TimeConfig(ConfigSection):
     blanks: Literal["refuse", "zero", "previous", "interpolate"] = key(
         "refuse", "Missing values in time series: `refuse` them, or fill by `zero`, `previous` or `interpolate`"
     )
+
+
+class WeatherConfig(ConfigSection):
+    """`[weather]`: the weather at the feeder, and the solar installations that turn it into power."""
+
+    file: Paths = key(..., "One [weather file](weather.md), or several for several years")
+    tilt_deg: Annotated[Range, _check_between(0, 90)] = key([30, 30], "Tilt of the roofs whose table gives none")
+    azimuth_deg: Annotated[Range, _check_between(-180, 360)] | None = key(
+        None, "Their direction, where 90 is east and 180 is south; by default towards the equator"
+    )
+    seed: int = key(1, "Random seed of the tilts and azimuths that are drawn from a range", ge=0)
+    mounting: Literal["roof", "open-rack"] = key("roof", "Modules are close to a `roof`, or cooler on an `open-rack`")
+    losses: float = key(0.14, "Share of the DC power that is lost to dirt, shade, wiring and age", ge=0, lt=1)
+    dc_ac_ratio: float = key(1.0, "The modules' power, `solar_peak_kw`, over the inverter's", ge=0.1, le=10)
+    latitude: float | None = key(None, "Degrees north, for a table of irradiance", ge=-90, le=90)
+    longitude: float | None = key(None, "Degrees east, for a table of irradiance", ge=-180, le=180)
+    altitude_m: float | None = key(None, "Height above the sea, for a table of irradiance", ge=-500, le=9000)
 
 
 class BatteryConfig(ConfigSection):
@@ -396,11 +434,13 @@ class WaitingLoadsConfig(ConfigSection):
 
 
 class ForecastConfig(ConfigSection):
-    """`[forecast]`: clearing on a forecast, with voltage margins for a chosen risk of violation."""
+    """`[forecast]`: clearing on a forecast, with safety margins for a chosen risk of violation."""
 
     enabled: bool = key(True, "Clear on the scenario's values; prosumers then respond to the draw's")
-    risk: float = key(1.0, "Highest probability of any voltage violation; 1 sets no margins", gt=0, le=1)
-    samples: int = key(1000, "Number of samples from which the voltage margins are set", ge=10, le=100_000)
+    risk: float = key(
+        1.0, "Highest probability in a step that a voltage or current limit breaks; 1 sets no margins", gt=0, le=1
+    )
+    samples: int = key(1000, "Number of samples from which the margins are set", ge=10, le=100_000)
 
 
 class MonteCarloConfig(ConfigSection):
@@ -414,6 +454,13 @@ class MonteCarloConfig(ConfigSection):
     fresh_population: bool = key(False, "Sample a new `[population]` in each draw")
     fresh_adopters: bool | None = key(None, "Sample new adopters for `[adoption]` in each draw")
     samples: str | None = key(None, "Table of your own draws")
+    days_within: int | None = key(
+        None,
+        "Draw [real days](../studies/sweeps.md#draws-of-real-days) from so many days around each date",
+        ge=0,
+        le=183,
+    )
+    block_days: int | None = key(None, "Consecutive days that are drawn together; by default 3", ge=1, le=366)
 
 
 class ScenarioConfig(ConfigSection):
@@ -443,6 +490,7 @@ class ScenarioConfig(ConfigSection):
     waiting_loads: WaitingLoadsConfig | None = None
     solver: SolverConfig = SolverConfig()
     time: TimeConfig = TimeConfig()
+    weather: WeatherConfig | None = None
     battery: BatteryConfig = BatteryConfig()
     schedule: ScheduleConfig | None = None
     day_ahead: DayAheadConfig | None = None
@@ -487,5 +535,6 @@ TABLE_KEYS = {
     "time.profiles": "profiles",
     "time.load_kw": "load_kw",
     "time.solar_kw": "solar_kw",
+    "weather.file": "weather",
     "monte_carlo.samples": "samples",
 }

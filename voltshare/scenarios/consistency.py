@@ -59,6 +59,10 @@ def _source_key_conflicts(config: ScenarioConfig) -> Conflicts:
         yield "market.plants_in_stores", "is for from_grid. In the background, storage units follow their own profiles."
     if time.meter_unit and not (time.load_kw or time.solar_kw):
         yield "time.meter_unit", "is for time.load_kw and time.solar_kw. Remove it."
+    if time.sample_seed is not None and not time.sample_days and "time.sample_days" not in config.sweep:
+        yield "time.sample_seed", "needs time.sample_days. Add it."
+    if config.weather and time.solar_profile:
+        yield "time.solar_profile", "and [weather] both give the solar. Keep one."
     if market.prosumers and not (market.markets or market.from_grid or config.population):
         yield "market.markets", "is missing. Name the table of markets."
 
@@ -71,6 +75,8 @@ def _monte_carlo_conflicts(config: ScenarioConfig) -> Conflicts:
         return
     if monte_carlo.samples is not None and (monte_carlo.solar_sigma or monte_carlo.load_sigma):
         yield "monte_carlo.samples", "replaces solar_sigma and load_sigma. Keep one kind."
+    if monte_carlo.block_days and monte_carlo.days_within is None:
+        yield "monte_carlo.block_days", "needs monte_carlo.days_within. Add it."
     if monte_carlo.fresh_population and not config.population:
         yield "monte_carlo.fresh_population", "needs [population]. Add it."
     if monte_carlo.fresh_adopters and not config.adoption:
@@ -84,7 +90,7 @@ def _forecast_conflicts(config: ScenarioConfig) -> Conflicts:
     if monte_carlo is None:
         yield "forecast", "needs actual values that differ from the forecast. Add [monte_carlo]."
     elif forecast.risk < 1 and monte_carlo.samples is not None:
-        yield "forecast.risk", "needs solar_sigma or load_sigma, not samples, to set its margins."
+        yield "forecast.risk", "needs solar_sigma, load_sigma or days_within, not samples, to set its margins."
     elif forecast.risk < 1 and allowed_violations(forecast.samples, forecast.risk) < 0:
         min_samples = int(3 / forecast.risk) + 1
         yield "forecast.samples", f"is too few to show a risk of {forecast.risk:g}. Use at least {min_samples}."

@@ -17,12 +17,14 @@ _REMARKS = {"market.objective": ", except for the unit of the marginal values"}
 _REMARKS_ON_AUCTION = {"market.objective": ", as it always minimises the cost"}
 
 
-def find_incompatibility(design: Design, community: Community, profiles: Profiles) -> str:
-    """Return why the design cannot run on these tariffs, as a phrase to follow its name, or "" if it can."""
+def find_incompatibility(design: Design, config: ScenarioConfig, community: Community, profiles: Profiles) -> str:
+    """Return why the design cannot run on these tariffs or days, as a phrase to follow its name, or "" if it can."""
     sell_price = community.markets.sell_price
     lowest = np.where(np.isnan(sell_price), profiles.sell_price.min(), sell_price).min()
     if design.trading.needs_positive_sell_price and lowest <= 0:
         return f"needs every sell price to be above 0, and one is {lowest:g}"
+    if design.trading.settles_over_period and config.time.sample_days:
+        return "sets its prices from every day of the run, which a sample of days does not have"
     return ""
 
 

@@ -28,6 +28,7 @@ _PACKAGES = (
     "pyscipopt",
     "simbench",
     "dss-python",
+    "pvlib",
 )
 
 

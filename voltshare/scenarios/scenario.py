@@ -35,7 +35,6 @@ from voltshare.scenarios.fees import (
     notes_on_fees,
 )
 from voltshare.scenarios.input_cache import InputCache
-from voltshare.scenarios.monte_carlo import SampleTable, random_factors, read_samples
 from voltshare.scenarios.parsing import apply_overrides, validate
 from voltshare.scenarios.participants.adoption import with_adopters
 from voltshare.scenarios.participants.community import Community
@@ -47,9 +46,15 @@ from voltshare.scenarios.participants.waiting_load_windows import load_charging_
 from voltshare.scenarios.scheduling_notes import describe_scheduler, notes_on_scheduling
 from voltshare.scenarios.seeds import RandomStream, stream_seed
 from voltshare.scenarios.tariff_checks import check_missed_price, notes_on_tariffs
-from voltshare.scenarios.timeseries.profile_building import build_profiles
+from voltshare.scenarios.timeseries.joined_tables import join_tables
+from voltshare.scenarios.timeseries.profile_building import ProfileSource
 from voltshare.scenarios.timeseries.profiles import Profiles
 from voltshare.scenarios.timeseries.time_slices import slice_charging_windows, slice_profiles
+from voltshare.scenarios.uncertainty.day_sample import DaySample, stored_under_self_consumption, whole_days
+from voltshare.scenarios.uncertainty.draw_notes import check_sample, notes_on_draws
+from voltshare.scenarios.uncertainty.monte_carlo import SampleTable, random_factors, read_samples
+from voltshare.scenarios.uncertainty.real_days import RealDays
+from voltshare.scenarios.weather.roofs import Roofs
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 from voltshare.tables.files.input_file import check_count
 from voltshare.tables.table_summary import TableSummary
@@ -71,6 +76,8 @@ class Scenario:
     charging_windows: ChargingWindows | None
     inputs: InputCache
     notes: tuple[str, ...]
+    roofs: Roofs | None = None
+    real_days: RealDays | None = None
     shared_cache: dict[Any, Any] = field(
         default_factory=dict
     )  # cached results that hold for all of this scenario's draws
@@ -125,9 +132,14 @@ class Scenario:
 
     @property
     def is_drawn(self) -> bool:
-        """Whether a Monte Carlo draw makes the actual load or solar differ from the scenario's values."""
+        """Whether a Monte Carlo draw makes the actual load or solar differ from the values that are expected."""
+        is_unforeseen = self._has_noise or (self.real_days is not None and self.clears_on_forecast)
+        return self.config.draw is not None and is_unforeseen
+
+    @property
+    def _has_noise(self) -> bool:
         spec = self.config.monte_carlo
-        return self.config.draw is not None and bool(spec and (spec.samples or spec.load_sigma or spec.solar_sigma))
+        return bool(spec and (spec.samples or spec.load_sigma or spec.solar_sigma))
 
     @property
     def has_outlook_errors(self) -> bool:
@@ -246,7 +258,9 @@ class Scenario:
         if profiles.background:
             feeder = feeder.in_interval(unit_change_kva=profiles.background.at_step(step))
         if profiles.follows_network and timeline.start_s is not None:
-            start_s = step_value(timeline.start_s[step])
+            start_s = step_value(
+                (timeline.start_s if profiles.source_start_s is None else profiles.source_start_s)[step]
+            )
             feeder = feeder.in_interval(time_interval=TimeInterval(start_s, start_s + 60 * timeline.minutes))
         return feeder
 
@@ -279,8 +293,12 @@ class Scenario:
         return build_scenario(self.config.model_dump(exclude_none=True), overrides, self.inputs) if overrides else self
 
     def for_draw(self, draw: int | None) -> "Scenario":
-        """Return the scenario of one Monte Carlo draw, with a new population or new adopters if those are redrawn."""
+        """Return the scenario of one Monte Carlo draw, with any days, population and adopters that it draws."""
         scenario, spec = replace(self, config=self.config.model_copy(update={"draw": draw})), self.config.monte_carlo
+        if self.real_days and draw != self.config.draw:
+            profiles = self.real_days.own_profiles if draw is None else self.real_days.drawn(draw)
+            kept = {"margins": self.shared_cache.setdefault("margins", {})}  # these are checked against their inputs
+            scenario = replace(scenario, profiles=self._in_window(profiles), shared_cache=kept)
         if draw is None or spec is None or not (spec.fresh_population or spec.fresh_adopters):
             return scenario
         if spec.fresh_population:
@@ -289,6 +307,11 @@ class Scenario:
                 before_adoption=build_community(self.config, self.grid, self.grid.network, self.inputs, [], draw),
             )
         return replace(scenario, shared_cache={})
+
+    def _in_window(self, profiles: Profiles) -> Profiles:
+        """Return the part of a whole run's profiles that this scenario's steps cover."""
+        first = self.profiles.timeline.step_offset
+        return slice_profiles(profiles, slice(first, first + self.steps))
 
     def with_actual_values(self) -> "Scenario":
         """Return the scenario itself, or its first draw if it clears on a forecast and so needs one."""
@@ -310,6 +333,49 @@ class Scenario:
         step_range = [profiles.timeline.step_offset, profiles.timeline.step_offset + stop - first]
         config = self.config.model_copy(update={"time": self.config.time.model_copy(update={"window": step_range})})
         return replace(self, config=config, profiles=profiles, charging_windows=windows, shared_cache={})
+
+    @cached_property
+    def day_sample(self) -> DaySample | None:
+        """The days that stand for the whole run under `time.sample_days`, or None if every step is run."""
+        time, timeline, background = self.config.time, self.profiles.timeline, self.profiles.background
+        if not time.sample_days or time.sample_days >= len(whole_days(timeline)):
+            return None
+        net_load_kw = np.array([by_prosumer.sum() for by_prosumer in self._net_loads_kw()])
+        if background:
+            net_load_kw -= background.table @ background.weights.sum(axis=0).real
+        seed = 1 if time.sample_seed is None else time.sample_seed
+        return DaySample.draw(
+            timeline, net_load_kw, time.sample_days, stream_seed(seed, RandomStream.SAMPLED_DAYS, self.config.draw or 0)
+        )
+
+    def stored_before_run_up(self, step: int, group: Array) -> Array:
+        """Estimate the stored energy where a sampled day's run-up starts. Batteries serve their owner's `group`."""
+        assert self.day_sample and self.community.batteries
+        if (key := group.tobytes()) not in self._stored_by_grouping:
+            steps = {day.run_up.start for day in self.day_sample.days}
+            self._stored_by_grouping[key] = stored_under_self_consumption(
+                self.community.batteries, group, self._net_loads_kw(), self.hours, steps
+            )
+        return self._stored_by_grouping[key][step]
+
+    @cached_property
+    def _stored_by_grouping(self) -> dict[bytes, dict[int, Array]]:
+        return {}
+
+    def _net_loads_kw(self) -> Iterator[Array]:
+        """Yield the prosumers' net load in each step, on the days that are drawn but before any noise."""
+        for batch in self._batches:
+            powers = self._powers_from(self.profiles, batch)
+            yield from (powers["load_kw"] - powers["solar_kw"]).reshape(len(batch), -1)
+
+    @property
+    def _batches(self) -> list[Array]:
+        return np.split(np.arange(self.steps), range(self.batch_length, self.steps, self.batch_length))
+
+    def without_sample(self) -> "Scenario":
+        """Return the same scenario with all of its days."""
+        time = self.config.time.model_copy(update={"sample_days": None, "sample_seed": None})
+        return replace(self, config=self.config.model_copy(update={"time": time}))
 
     def hour_at(self, step: int) -> float:
         """Return the time of day at a step's start, in hours. A run without time stamps starts at midnight."""
@@ -413,12 +479,24 @@ class Scenario:
         return self.community.markets.bus.astype(str)
 
     def forecast_at(self, step: StepNumbers) -> Prosumers:
-        """Return the prosumers with the scenario's values, before any draw. Past the last step the profiles repeat."""
-        base, profiles, market, step = self.community.prosumers, self.profiles, self.config.market, step % self.steps
+        """Return the prosumers with their expected values, before any noise. Past the last step the profiles repeat."""
+        return self._prosumers_from(self._expected_profiles, step % self.steps)
+
+    @cached_property
+    def _expected_profiles(self) -> Profiles:
+        """The run's profiles, or under `[forecast]` the mean of the real days that can be drawn."""
+        return self._in_window(self.real_days.mean) if self.real_days and self.clears_on_forecast else self.profiles
+
+    def _prosumers_from(self, profiles: Profiles, step: StepNumbers) -> Prosumers:
+        static = self._static_prosumers.tile(StepAxis.from_steps(step), len(self._market_buses))
+        return static.replace_powers(self._powers_from(profiles, step))
+
+    def _powers_from(self, profiles: Profiles, step: StepNumbers) -> dict[str, Array]:
+        base, market = self.community.prosumers, self.config.market
         other_kw = profiles.other_generation.at_step(step) if profiles.other_generation else 0
         solar_kw = profiles.solar.at_step(step, base.solar_kw)
         if (adopted_kw := self.community.adopted_solar_kw) is not None and profiles.adopted_solar is not None:
-            solar_kw = solar_kw + adopted_kw * profiles.adopted_solar[step, None]
+            solar_kw = solar_kw + profiles.adopted_solar.at_step(step, adopted_kw)
         powers = {
             "load_kw": market.load_scale * profiles.load.at_step(step, base.load_kw),
             "solar_kw": market.solar_scale * solar_kw + other_kw,
@@ -429,8 +507,7 @@ class Scenario:
             powers["non_solar_kw"] = np.asarray(other_kw)
         if profiles.solar_reactive:
             powers["solar_kvar"] = market.solar_scale * profiles.solar_reactive.at_step(step)
-        static = self._static_prosumers.tile(StepAxis.from_steps(step), len(self._market_buses))
-        return static.replace_powers({name: kw.ravel() for name, kw in powers.items()})
+        return {name: kw.ravel() for name, kw in powers.items()}
 
     @cached_property
     def _static_prosumers(self) -> Prosumers:
@@ -451,8 +528,7 @@ class Scenario:
     @cached_property
     def power_over_run(self) -> PowerOverRun:
         """Each prosumer's net load and peak power over the run, before any draw."""
-        batches = np.split(np.arange(self.steps), range(self.batch_length, self.steps, self.batch_length))
-        return PowerOverRun.from_batches(map(self.forecast_at, batches), len(self.community.prosumers))
+        return PowerOverRun.from_batches(map(self.forecast_at, self._batches), len(self.community.prosumers))
 
     @cached_property
     def regions(self) -> Array:
@@ -464,9 +540,9 @@ class Scenario:
         return np.where(stated == "", labels, stated)
 
     def prosumers_at(self, step: StepNumbers) -> Prosumers:
-        """Return the prosumers with their actual load and solar: the forecast, as any Monte Carlo draw changes it."""
-        forecast, draw = self.forecast_at(step), self.config.draw
-        if draw is None:
+        """Return the prosumers with their actual load and solar, after any Monte Carlo draw."""
+        forecast, draw = self._prosumers_from(self.profiles, step % self.steps), self.config.draw
+        if draw is None or not self._has_noise:
             return forecast
         if StepAxis.from_steps(step).is_batch:  # each step has a random stream of its own
             drawn = [self.prosumers_at(number) for number in step.tolist()]
@@ -480,12 +556,13 @@ class Scenario:
         )
 
     def margin_samples(self, step: int, forecast: Prosumers) -> Iterator[Prosumers]:
-        """Return random samples around a step's forecast, to set the voltage margins of `forecast.risk` from."""
+        """Return random samples around a step's forecast, to set the margins of `forecast.risk` from."""
         assert self.config.forecast is not None
-        return (
-            self._with_noise(forecast, RandomStream.MARGINS, number, step)
-            for number in range(self.config.forecast.samples)
-        )
+        count, step_in_data = self.config.forecast.samples, self.profiles.timeline.step_offset + step % self.steps
+        days = self.real_days.samples_of_step(step_in_data, count) if self.real_days else None
+        for number in range(count):
+            sample = forecast.replace_powers(self._powers_from(days, number)) if days else forecast
+            yield self._with_noise(sample, RandomStream.MARGINS, number, step)
 
     def _with_noise(self, forecast: Prosumers, stream: RandomStream, draw: int, step: int) -> Prosumers:
         assert self.config.monte_carlo is not None
@@ -550,6 +627,8 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
     if (is_drawn := scenario.before_adoption.has_drawn_phase) is not None:
         notes.append(drawn_phases_note(is_drawn, scenario.power_over_run.peak_kw))
     check_missed_price(scenario)
+    has_peaks, has_batteries = bool(scenario.fees and scenario.fees.peak), bool(scenario.community.batteries)
+    notes += check_sample(config, scenario.profiles, has_peaks, has_batteries, locate)
     notes += notes_on_tariffs(scenario)
     _check_method(scenario)
     return replace(scenario, notes=tuple(dict.fromkeys(notes)))
@@ -562,7 +641,9 @@ def _read_inputs(config: ScenarioConfig, inputs: InputCache, notes: list[str]) -
     network = with_storage_generators(network, market.plants_in_stores, notes) if market.from_grid else network
     community = build_community(config, feeder, network, inputs, notes)
     notes += phase_input_notes(config, community, feeder.network)
-    profiles, monte_carlo, samples = build_profiles(config, community, network, inputs, notes), config.monte_carlo, None
+    source = ProfileSource.from_inputs(config, community, network, inputs, notes)
+    joined = join_tables(source.selected, network, source.settings, source.roofs, notes)
+    profiles, monte_carlo, samples = source.checked_profiles(joined, notes), config.monte_carlo, None
     steps = profiles.timeline.steps
     check_count(locate("time"), steps * len(community.prosumers), MAX_PROSUMER_STEPS, "prosumers times steps")
     if monte_carlo and monte_carlo.samples:
@@ -577,13 +658,18 @@ def _read_inputs(config: ScenarioConfig, inputs: InputCache, notes: list[str]) -
                 f"market.{key} scales only the prosumers, not the grid's background. Set market.from_grid to "
                 "scale that too."
             )
-    return Scenario(config, feeder, community, profiles, samples, windows, inputs, ())
+    real_days = None
+    if monte_carlo and monte_carlo.days_within is not None:
+        real_days = RealDays.from_source(source, joined, profiles, monte_carlo, locate("monte_carlo.days_within"))
+    notes += notes_on_draws(config, profiles, real_days, feeder.network, locate)
+    undrawn = config.model_copy(update={"draw": None})
+    return Scenario(undrawn, feeder, community, profiles, samples, windows, inputs, (), source.roofs, real_days)
 
 
 def _check_design(scenario: Scenario, notes: list[str]) -> None:
     """Refuse a design that cannot run on this scenario, and note the keys, fees and schedules that bear on it."""
     config, community = scenario.config, scenario.before_adoption
-    if reason := find_incompatibility(scenario.design, community, scenario.profiles):
+    if reason := find_incompatibility(scenario.design, config, community, scenario.profiles):
         place = scenario.inputs.scenario_file.locate("design")
         raise InputError(f"{place}: {config.design!r} {reason}. Choose another design.")
     notes += notes_on_design(scenario.design, config, community, scenario.profiles)

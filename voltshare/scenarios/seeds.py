@@ -6,7 +6,7 @@ import numpy as np
 
 
 class RandomStream(IntEnum):
-    """The purposes of random numbers. Each has its own stream, so voltage margins are set on samples no draw sees."""
+    """The purposes of random numbers. Each has its own stream, so safety margins are set on samples no draw sees."""
 
     DRAWS = 0
     MARGINS = 1
@@ -14,6 +14,8 @@ class RandomStream(IntEnum):
     PHASES = 3
     ADOPTERS = 4
     OUTLOOK = 5
+    DAYS = 6
+    SAMPLED_DAYS = 7
 
 
 def stream_seed(seed: int, stream: RandomStream, *numbers: int) -> np.random.SeedSequence:

@@ -94,6 +94,44 @@ def describe_run(scenario: Scenario, totals: InputTotals) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Item", "Value"])
 
 
+def describe_weather(scenario: Scenario) -> pd.DataFrame:
+    """Return a text table of the weather's site and files. It is empty without `[weather]`."""
+    if (roofs := scenario.roofs) is None:
+        return pd.DataFrame()
+    site, config = roofs.weather.site, roofs.config
+    north, east = "NS"[site.latitude < 0], "EW"[site.longitude < 0]
+    rows = [
+        ("Site", f"{abs(site.latitude):g} {north}, {abs(site.longitude):g} {east}, at {site.altitude_m:g} m"),
+        *((Path(name).name, description) for name, description in roofs.weather.files),
+        ("Whole days", f"{len(roofs.weather.days):,}"),
+        ("Installations", f"{config.mounting}, {100 * config.losses:g}% losses, DC/AC ratio {config.dc_ac_ratio:g}"),
+    ]
+    return pd.DataFrame(rows, columns=["Item", "Value"])
+
+
+def roof_yields(scenario: Scenario) -> pd.DataFrame:
+    """Return a text table of each roof in the weather, with its yield in the run and in the weather's first year."""
+    if (roofs := scenario.roofs) is None:
+        return pd.DataFrame()
+    profiles = scenario.profiles
+    adopted_kw, nominal_kw = scenario.community.adopted_solar_kw, scenario.solar_size_kw
+    has_roof = (nominal_kw > 0) & (profiles.is_in_weather | (False if adopted_kw is None else adopted_kw > 0))
+    orientation = roofs.of_prosumer[has_roof]
+    assert profiles.adopted_solar is not None
+    by_orientation = {
+        "Tilt (deg)": roofs.tilt_deg,
+        "Azimuth (deg)": roofs.azimuth_deg,
+        "In the run (kWh per kW)": scenario.hours * profiles.adopted_solar.factors.sum(axis=0),
+        "In a year (kWh per kW)": roofs.first_year_kwh_per_kw(),
+    }
+    table = pd.DataFrame(
+        {"Modules (kW)": nominal_kw[has_roof]} | {k: v[orientation] for k, v in by_orientation.items()}
+    )
+    cells = table.dropna(axis="columns").map(lambda value: format_number(value, ",.1f"))
+    cells.insert(0, "Prosumer", np.array(scenario.prosumer_ids)[has_roof])
+    return cells
+
+
 @report_style
 def inputs_figure(scenario: Scenario, totals: InputTotals) -> Figure:
     """Plot load, solar and tariffs over time, and the mean day. Solar that peaks far from noon shows a wrong clock."""

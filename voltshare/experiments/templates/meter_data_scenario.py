@@ -1,4 +1,4 @@
-"""Write a scenario for a user's meter and price exports, with commented options for whatever they leave unclear."""
+"""Write a scenario for a user's meter, price and weather files, with commented options for what they leave unclear."""
 
 import textwrap
 import tomllib
@@ -17,10 +17,13 @@ from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.templates.starter_scenario import (
     STARTER_RELIEF,
     STARTER_TARIFFS,
+    WEATHER_COMMENTS,
     Sections,
     check_no_overwrite,
     relative_path,
     scenario_text,
+    weather_section,
+    weather_week,
 )
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.readers.loading import is_grid_name, read_grid
@@ -37,7 +40,9 @@ _HEADING = (
     "# For your own exports. See what is read with: voltshare check scenario.toml\n"
     "# The prosumers' buses and markets are invented. Enter the actual ones in prosumers.csv."
 )
+_AZIMUTHS_DEG = {"east": 90.0, "equator": np.nan, "west": 270.0}  # of the invented roofs, by where they face
 _COMMENTS = {
+    **WEATHER_COMMENTS,
     "source": "an invented street, unless you gave your own grid",
     "buy_price": "per kWh, unless a table of prices gives it",
     "sell_price": "per kWh, unless a table of prices gives it",
@@ -91,6 +96,7 @@ def write_meter_data_scenario(
     folder: Path,
     meters: Sequence[Path],
     prices: Sequence[Path],
+    weather: Sequence[Path],
     grid: dict[str, Any] | None,
     columns: Any,
     notes: list[str],
@@ -98,7 +104,10 @@ def write_meter_data_scenario(
     """Write a scenario, and return its path and its number of open questions. Paths start from the current folder."""
     check_no_overwrite(folder, ["scenario.toml", "markets.csv", "prosumers.csv"])
     grid = grid or {"source": "lv-street"}
-    tables = _place_prosumers(_prosumer_ids(meters), read_grid(**grid, columns=columns), has_meters=bool(meters))
+    ids = [*_AZIMUTHS_DEG] if weather and not meters else _prosumer_ids(meters)
+    tables = _place_prosumers(ids, read_grid(**grid, columns=columns), has_meters=bool(meters))
+    if weather:
+        tables["prosumers"] = _with_roofs(tables["prosumers"], has_meters=bool(meters))
     paths = {key: [str(path) for path in files] for key, files in (("load_kw", meters), ("profiles", prices)) if files}
     sections: Sections = {
         "grid": grid,
@@ -107,22 +116,34 @@ def write_meter_data_scenario(
         "time": paths,
     }
     sections |= {"columns": {"branches": columns}} if columns else {}
+    sections |= {"weather": weather_section(weather)} if weather else {}
     if meters:
         notes.append(f"The meters give these prosumers: {listing(map(repr, tables['prosumers'].prosumer))}.")
     questions = _collect_questions(sections, notes)
+    week = weather_week(sections) if weather and not (paths or questions) else {}
 
     sections["market"] = {name: f"{name}.csv" for name in tables} | STARTER_TARIFFS
-    sections["grid"] = grid | (
-        {} if is_grid_name(grid["source"]) else {"source": relative_path(folder, grid["source"])}
-    )
-    relative_paths = {key: [relative_path(folder, path) for path in files] for key, files in paths.items()}
-    sections["time"] = {key: files[0] if len(files) == 1 else files for key, files in relative_paths.items()}
+    sections = _with_paths_from(folder, sections)
+    sections["time"] |= week
     with catch_write_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
         (folder / "scenario.toml").write_text(_text_with_questions(sections, questions), encoding="utf-8")
     return folder / "scenario.toml", sum(question.is_open for question in questions)
+
+
+def _with_paths_from(folder: Path, sections: Sections) -> Sections:
+    """Return the sections with the paths of the user's files starting from `folder`, where the scenario is written."""
+    moved = {name: dict(keys) for name, keys in sections.items()}
+    if not is_grid_name(source := sections["grid"]["source"]):
+        moved["grid"]["source"] = relative_path(folder, source)
+    for key, files in sections["time"].items():
+        paths = [relative_path(folder, path) for path in files]
+        moved["time"][key] = paths[0] if len(paths) == 1 else paths
+    if "weather" in sections:
+        moved["weather"]["file"] = [relative_path(folder, path) for path in sections["weather"]["file"]]
+    return moved
 
 
 def _prosumer_ids(meters: Sequence[Path]) -> list[str]:
@@ -153,6 +174,14 @@ def _place_prosumers(ids: list[str], feeder: Feeder, has_meters: bool) -> dict[s
     }
 
 
+def _with_roofs(prosumers: pd.DataFrame, has_meters: bool) -> pd.DataFrame:
+    """Add the columns of a roof. They are blank for the user to fill in, unless the prosumers are invented."""
+    if has_meters:
+        return prosumers.assign(solar_peak_kw=np.nan, tilt_deg=np.nan, azimuth_deg=np.nan)
+    azimuth_deg = prosumers.prosumer.map(_AZIMUTHS_DEG)
+    return prosumers.drop(columns="solar_kw").assign(solar_peak_kw=8.0, tilt_deg=30.0, azimuth_deg=azimuth_deg)
+
+
 def _collect_questions(sections: Sections, notes: list[str]) -> list[_Question]:
     """Collect the questions that loading the scenario raises. Each error hides the next, so each gets a trial answer.
 
@@ -170,7 +199,10 @@ def _collect_questions(sections: Sections, notes: list[str]) -> list[_Question]:
             if question is None or any(question.depends_on(other) for other in questions):
                 break
             questions.append(question)
-            sections = merge_tables(sections, question.trial_answer())
+            try:
+                sections = merge_tables(sections, question.trial_answer())
+            except tomllib.TOMLDecodeError:  # it has a placeholder, which only the user can fill in
+                break
         else:
             notes += [] if has_trial_answer else loaded.notes
             break

@@ -3,12 +3,13 @@
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from voltshare.errors import InputError
 from voltshare.experiments.results.result_folders import catch_write_errors
@@ -16,7 +17,7 @@ from voltshare.grid.network import Network
 from voltshare.grid.readers.loading import is_grid_name
 from voltshare.grid.validation.base_case import base_case
 from voltshare.market.protocol import clear
-from voltshare.scenarios.config import GridConfig
+from voltshare.scenarios.config import GridConfig, WeatherConfig
 from voltshare.scenarios.feeder_setup import load_feeder
 from voltshare.scenarios.loading import load_scenario
 from voltshare.scenarios.participants.synthetic_population import nominal_loads_kw
@@ -28,7 +29,13 @@ _NO_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
 _DEFAULTS = {key: GridConfig.model_fields[key].default for key in ("v_min_pu", "v_max_pu", "max_loading_percent")}
 STARTER_TARIFFS = {"buy_price": 0.2, "sell_price": 0.05}
 STARTER_RELIEF = {"curtailment": "least", "settle": "delivered"}
+WEATHER_COMMENTS = {
+    "tilt_deg": "drawn from this range for roofs whose table gives none; azimuth_deg takes a range too",
+    "mounting": 'or "open-rack"',
+    "dc_ac_ratio": "solar_peak_kw is the modules' power",
+}
 _COMMENTS = {
+    **WEATHER_COMMENTS,
     "source": "a path here is relative to this file",
     "q_support_kvar": "plus or minus, at every bus",
     "background": "keep the grid's own loads and generators",
@@ -53,6 +60,7 @@ def write_starter(
     own_prosumers: bool = False,
     columns: Any = None,
     notes: list[str] | None = None,
+    weather: Sequence[Path] = (),
 ) -> Path:
     """Write a scenario, and return its path. `grid` holds `[grid]` keys, with a path from the current folder."""
     files = {path.name: path.read_text(encoding="utf-8") for path in _TEMPLATE_FOLDER.iterdir()}
@@ -61,6 +69,11 @@ def write_starter(
         base: Sections = {"grid": grid} | ({"columns": {"branches": columns}} if columns else {})
         comments, notes = dict(_COMMENTS), [] if notes is None else notes
         sections = (_with_own_prosumers if own_prosumers else _with_sized_markets)(base, comments, notes)
+        if weather:
+            sections["weather"] = weather_section(weather)
+            sections.setdefault("time", weather_week(sections))
+            notes += [note for note in load_scenario(sections).notes if "weather" in note]
+            sections["weather"]["file"] = [relative_path(folder, str(path)) for path in weather]
         if not is_grid_name(grid["source"]):
             sections["grid"]["source"] = relative_path(folder, grid["source"])
         title = "The grid's own prosumers" if own_prosumers else "A market at every loaded bus, sized to the grid"
@@ -72,6 +85,22 @@ def write_starter(
         for name, text in files.items():
             (folder / name).write_text(text, encoding="utf-8")
     return folder / "scenario.toml"
+
+
+def weather_section(paths: Sequence[Path]) -> dict[str, Any]:
+    """Return the keys of `[weather]` to start from, with paths from the current folder."""
+    defaults = {key: WeatherConfig.model_fields[key].default for key in ("mounting", "losses", "dc_ac_ratio")}
+    return {"file": [str(path) for path in paths], "tilt_deg": [20, 45], **defaults}
+
+
+def weather_week(sections: Sections) -> dict[str, Any]:
+    """Return the keys of `[time]` for the week around midsummer in the weather's first year, or its first week."""
+    trial = load_scenario(sections | {"time": {"steps": 1}})
+    assert trial.roofs is not None and trial.profiles.timeline.wall_s is not None
+    weather, first = trial.roofs.weather, pd.Timestamp(trial.profiles.timeline.wall_s[0], unit="s")
+    if len(weather.days) < 364:
+        return {"start": f"{first:%Y-%m-%d}", "steps": 24 * min(int(np.sum(weather.days < weather.days[0] + 7)), 7)}
+    return {"start": f"{first.year}-{'06' if weather.site.latitude >= 0 else '12'}-18", "steps": 168}
 
 
 def check_no_overwrite(folder: Path, names: Iterable[str]) -> None:

@@ -137,6 +137,8 @@ def _join_communities(base: Community, additional: Community, markets: MarketLis
         prosumers=prosumers,
         batteries=batteries if batteries.capacity_kwh.any() else None,
         solar_peak_kw=join_field(base, additional, "solar_peak_kw", np.nan),
+        tilt_deg=join_field(base, additional, "tilt_deg", np.nan),
+        azimuth_deg=join_field(base, additional, "azimuth_deg", np.nan),
         load_profile=join_field(base, additional, "load_profile", ""),
         solar_profile=join_field(base, additional, "solar_profile", ""),
         is_household=np.append(

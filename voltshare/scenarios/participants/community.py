@@ -71,6 +71,10 @@ _OPTIONAL = (
     ColumnSpec("battery_efficiency", required=False, positive=True, at_most=1, quantity="share"),
     ColumnSpec("battery_soc", required=False, at_least=0, at_most=1, quantity="share", aliases="soc initialsoc"),
 )
+_ORIENTATION = (
+    ColumnSpec("tilt_deg", required=False, at_least=0, at_most=90, quantity="angle", aliases="slope pitch"),
+    ColumnSpec("azimuth_deg", required=False, at_least=-180, at_most=360, quantity="angle"),
+)
 OFFER_COLUMNS = (
     PROSUMER_COLUMN,
     ColumnSpec("cost_quadratic", at_least=0),
@@ -115,6 +119,8 @@ class Community:
     additional_count: int = 0  # how many prosumers, at the end, a table adds to those of the grid or a population
     adopted_solar_kw: Array | None = None  # the power that `[adoption]` installs, besides the prosumers' own
     solar_candidate_count: int = 0  # how many prosumers `[adoption]` could give solar to
+    tilt_deg: Array | None = None  # of each roof, under `[weather]`; NaN where the table gives none
+    azimuth_deg: Array | None = None
 
     @property
     def base_count(self) -> int:
@@ -157,7 +163,7 @@ def read_prosumer_table(config: ScenarioConfig, inputs: InputCache, needs_market
     no load or solar.
     """
     assert config.market.prosumers is not None
-    metered = (config.time.load_kw, config.time.load_kw or config.time.solar_kw)
+    metered = (config.time.load_kw, config.time.load_kw or config.time.solar_kw or config.weather)
     powers = [
         replace(spec, required=needs_market and not meters) for spec, meters in zip(_POWERS, metered, strict=True)
     ]
@@ -167,6 +173,7 @@ def read_prosumer_table(config: ScenarioConfig, inputs: InputCache, needs_market
         replace(_MARKET, required=needs_market),
         *_OPTIONAL,
         *_GENERATOR,
+        *(_ORIENTATION if config.weather else ()),
     )
     return inputs.table(config, "market.prosumers", config.market.prosumers, columns, MAX_PROSUMERS)
 
@@ -234,7 +241,7 @@ def community_from_table(
         text_array(table.texts[name]) if any(table.texts[name]) else None for name in ("load_profile", "solar_profile")
     )
     ids, solar_peak_kw = text_array(table.texts["prosumer"]), table.numbers["solar_peak_kw"]
-    return Community(
+    community = Community(
         markets,
         ids,
         prosumers,
@@ -244,6 +251,18 @@ def community_from_table(
         next(profiles),
         ~np.isnan(table.numbers["load_kw"]),
     )
+    return _with_roofs(community, table, notes) if config.weather else community
+
+
+def _with_roofs(community: Community, table: ComponentTable, notes: list[str]) -> Community:
+    """Return the community with its roofs' orientations. The weather scales `solar_peak_kw`, or else `solar_kw`."""
+    peak_kw, stated_kw = table.numbers["solar_peak_kw"], community.prosumers.solar_kw
+    is_sized_by_peak = ~np.isnan(peak_kw) & (text_array(table.texts["solar_profile"]) == "")
+    if (is_sized_by_peak & (stated_kw > 0) & (stated_kw != peak_kw)).any():
+        notes.append(f"{table.file}: solar_kw is not used where solar_peak_kw gives the size of a roof in the weather.")
+    prosumers = replace(community.prosumers, solar_kw=np.where(is_sized_by_peak, peak_kw, stated_kw))
+    tilt_deg, azimuth_deg = (table.numbers[spec.name] for spec in _ORIENTATION)
+    return replace(community, prosumers=prosumers, tilt_deg=tilt_deg, azimuth_deg=azimuth_deg)
 
 
 def _check_phases(table: ComponentTable, feeder: Feeder, bus: Array) -> None:

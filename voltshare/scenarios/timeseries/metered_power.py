@@ -174,6 +174,8 @@ def with_meter_data(
         notes += _negative_sum_notes(kind, series, formulas, meters, community)
         _report_coverage(kind, is_metered, getattr(profiles, kind), meters, community, notes)
         profiles = replace(profiles, **{kind: _with_metered_series(getattr(profiles, kind), series, is_metered)})  # type: ignore[arg-type]
+        if kind == SOLAR:
+            profiles = replace(profiles, is_in_weather=profiles.is_in_weather & ~is_metered)
     return replace(profiles, solar_size_kw=_solar_sizes_kw(profiles, meters, formulas, tables, community))
 
 

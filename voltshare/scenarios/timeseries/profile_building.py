@@ -14,8 +14,9 @@ from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.parsing import ScenarioFile
 from voltshare.scenarios.participants.community import ENERGY_FEE_COLUMNS, Community, MarketList
 from voltshare.scenarios.timeseries.daily_shape import check_daily_shapes
+from voltshare.scenarios.timeseries.joined_tables import JoinedTables
 from voltshare.scenarios.timeseries.metered_power import with_meter_data
-from voltshare.scenarios.timeseries.opendss_shapes import resample_shapes, source_voltages_pu, timeline_from_shapes
+from voltshare.scenarios.timeseries.opendss_shapes import source_voltages_pu
 from voltshare.scenarios.timeseries.plausibility import meter_plausibility_notes, profile_plausibility_notes
 from voltshare.scenarios.timeseries.profile_assignment import ProfileAssignment, default_load_notes
 from voltshare.scenarios.timeseries.profiles import (
@@ -28,66 +29,128 @@ from voltshare.scenarios.timeseries.profiles import (
 )
 from voltshare.scenarios.timeseries.table_reading import SIMBENCH_ZONE
 from voltshare.scenarios.timeseries.table_selection import SelectedTables, select_tables
+from voltshare.scenarios.weather.roofs import Roofs
+from voltshare.scenarios.weather.weather_reading import read_weather
 from voltshare.tables.columns.time_zones import zone_from_name
 from voltshare.tables.time.interval_series import TimeSettings
-from voltshare.tables.time.resampling import ResampledTable, Timeline, join_on_time
+from voltshare.tables.time.resampling import Timeline
 from voltshare.tables.time.series_summary import summarise_series
 
 _MIDSUMMER = "2016-06-21"
 
 
 @dataclass(frozen=True, eq=False)
-class _JoinedTables:
-    """The values of the selected tables in the steps of the run."""
+class ProfileSource:
+    """All that a scenario's profiles are built from. A Monte Carlo draw builds them again from other days' values."""
 
-    timeline: Timeline
-    columns: dict[str, Array]  # profiles and tariffs, by name
-    meters: list[ResampledTable]
-    profiles: list[ResampledTable]  # the user's tables of profiles and tariffs
+    config: ScenarioConfig
+    community: Community
+    network: Network  # as read, with all its units
+    load: ProfileAssignment
+    solar: ProfileAssignment
+    selected: SelectedTables
+    settings: TimeSettings
+    roofs: Roofs | None
 
+    @classmethod
+    def from_inputs(
+        cls, config: ScenarioConfig, community: Community, network: Network, inputs: InputCache, notes: list[str]
+    ) -> "ProfileSource":
+        """Read the tables and any weather that the prosumers and the grid need."""
+        count = len(community.prosumers)
+        load = ProfileAssignment.from_names("load", community.load_profile, config.time.load_profile, count)
+        solar = ProfileAssignment.from_names("solar", community.solar_profile, config.time.solar_profile, count)
+        selected = select_tables(config, community, load, solar, network, inputs, notes)
+        settings = _time_settings(config, selected, inputs.scenario_file)
+        roofs = config.weather and Roofs.from_scenario(config, read_weather(config, inputs), community, network)
+        return cls(config, community, network, load, solar, selected, settings, roofs or None)
 
-def build_profiles(
-    config: ScenarioConfig, community: Community, network: Network, inputs: InputCache, notes: list[str]
-) -> Profiles:
-    """Return every step's load, solar, background and tariffs. `network` is the grid as read, with all its units."""
-    load = ProfileAssignment.from_names(
-        "load", community.load_profile, config.time.load_profile, len(community.prosumers)
-    )
-    solar = ProfileAssignment.from_names(
-        "solar", community.solar_profile, config.time.solar_profile, len(community.prosumers)
-    )
-    selected = select_tables(config, community, load, solar, network, inputs, notes)
-    settings = _time_settings(config, selected, inputs.scenario_file)
-    joined = _join_tables(selected, network, settings, notes)
+    def checked_profiles(self, joined: JoinedTables, notes: list[str]) -> Profiles:
+        """Return the profiles of the run's own days. Check the tables, and note what they leave out."""
+        config, community, network, selected, load = self.config, self.community, self.network, self.selected, self.load
+        notes += _unused_grid_profile_notes(config, network, selected, joined.timeline)
+        notes += _load_shape_notes(config, network, selected, joined.timeline)
+        notes += _unused_default_notes([load] if config.adoption else [load, self.solar], selected)
+        for position, table in enumerate(joined.meters):
+            check_daily_shapes(table.original, selected.meters.used_columns(position), self.settings.timezone, notes)
+        notes += _plausibility_notes(joined, community, network, self.settings)
+        profiles = self.profiles(joined, notes)
+        notes += _sell_above_buy_notes(profiles, community.markets)
+        notes += _constant_solar_notes(profiles, community)
+        notes += _weather_notes(self, self.roofs, profiles) if self.roofs else []
+        if selected.simbench and load.uses_default and load.kind not in selected.user_columns:
+            notes += _default_load_notes(config, community, network, profiles.load, load.names.index(load.kind), joined)
+        originals = (table.original for table in (*joined.meters, *joined.profiles))
+        return replace(profiles, tables=tuple(summarise_series(table, self.settings) for table in originals))
 
-    profiles = _common_profiles(config, load, solar, joined)
-    profiles = replace(profiles, slack_pu=source_voltages_pu(config.grid, joined.columns, notes))
-    if config.market.from_grid:
-        profiles = with_grid_units(profiles, network, community, joined.columns)
-    elif network.load_shapes:
-        profiles = replace(profiles, background=background_series(network, joined.columns, joined.timeline.steps))
-    elif selected.simbench:
-        profiles = _with_background(profiles, network, joined, notes)
-    notes += _unused_grid_profile_notes(config, network, selected, joined.timeline)
-    notes += _load_shape_notes(config, network, selected, joined.timeline)
-    notes += _unused_default_notes([load] if config.adoption else [load, solar], selected)
-    for position, table in enumerate(joined.meters):
-        check_daily_shapes(table.original, selected.meters.used_columns(position), settings.timezone, notes)
-    notes += _plausibility_notes(joined, community, network, settings)
-    notes += _sell_above_buy_notes(profiles, community.markets)
-    profiles = with_meter_data(profiles, selected.meters, joined.meters, community, notes)
-    notes += _constant_solar_notes(profiles, community)
-    if selected.simbench and load.uses_default and load.kind not in selected.user_columns:
-        notes += _default_load_notes(config, community, network, profiles.load, load.names.index(load.kind), joined)
-    if config.adoption:
+    def profiles(self, joined: JoinedTables, notes: list[str]) -> Profiles:
+        """Return every step's load, solar, background and tariffs, from these values of the tables and the roofs."""
+        config, community, solar = self.config, self.community, self.solar
+        profiles = _common_profiles(config, self.load, solar, joined)
+        profiles = replace(profiles, slack_pu=source_voltages_pu(config.grid, joined.columns, notes))
+        if self.roofs and joined.roofs is not None:
+            profiles = _with_roofs(profiles, solar, Profile(joined.roofs, self.roofs.of_prosumer))
+        profiles = self._with_grid(profiles, joined, notes)
+        profiles = with_meter_data(profiles, self.selected.meters, joined.meters, community, notes)
+        if not config.adoption or self.roofs:
+            return profiles
         factors = solar.factors(config.time.solar_profile or solar.kind, joined.columns)
-        profiles = replace(
-            profiles, adopted_solar=_mean_solar_factors(profiles, community, notes) if factors is None else factors
-        )
-    return replace(
-        profiles,
-        tables=tuple(summarise_series(table.original, settings) for table in (*joined.meters, *joined.profiles)),
+        factors = _mean_solar_factors(profiles, community, notes) if factors is None else factors
+        return replace(profiles, adopted_solar=None if factors is None else Profile(factors[:, None], np.zeros(1, int)))
+
+    def _with_grid(self, profiles: Profiles, joined: JoinedTables, notes: list[str]) -> Profiles:
+        """Return the profiles with those of the grid's own units, as prosumers or as the background."""
+        network, columns = self.network, joined.columns
+        if self.roofs and joined.roofs is not None:
+            network, columns = _with_solar_in_weather(network, columns, joined.roofs, self.roofs)
+        if self.config.market.from_grid:
+            return with_grid_units(profiles, network, self.community, columns)
+        if network.load_shapes or (self.roofs and self.roofs.of_unit):
+            return replace(profiles, background=background_series(network, columns, joined.timeline.steps))
+        return _with_background(profiles, network, joined, notes) if self.selected.simbench else profiles
+
+
+def _with_roofs(profiles: Profiles, assignment: ProfileAssignment, roofs: Profile) -> Profiles:
+    """Return the profiles with all solar in the weather, except that of prosumers who name a profile."""
+    named, in_weather = profiles.solar, np.array(assignment.names)[assignment.name_index] == assignment.kind
+    solar = Profile(
+        np.hstack([roofs.factors, named.factors]),
+        np.where(in_weather, roofs.column, roofs.factors.shape[1] + named.column),
     )
+    return replace(profiles, solar=solar, adopted_solar=roofs, solar_is_peak=True, is_in_weather=in_weather)
+
+
+def _with_solar_in_weather(
+    network: Network, columns: dict[str, Array], factors: Array, roofs: Roofs
+) -> tuple[Network, dict[str, Array]]:
+    """Give each of the grid's solar units its roof as its profile. An inverter that is stated apart caps its power."""
+    units, columns = list(network.units), dict(columns)
+    for index, roof in roofs.of_unit.items():
+        unit = units[index]
+        oversize = (
+            unit.modules_kw / unit.profile_base_kva.real if unit.modules_kw > unit.profile_base_kva.real > 0 else 1
+        )
+        units[index] = unit._replace(profile=(name := f"roof:{roof}:{oversize}"))
+        if name not in columns:
+            columns[name] = factors[:, roof] if oversize == 1 else np.minimum(oversize * factors[:, roof], 1)
+    return replace(network, listed_units=tuple(units)), columns
+
+
+def _weather_notes(source: ProfileSource, roofs: Roofs, profiles: Profiles) -> Iterator[str]:
+    """Yield notes on the weather's files, and on the solar that it does or does not give."""
+    config, community = source.config, source.community
+    yield from roofs.weather.notes
+    has_solar = profiles.installed_kw(community) > 0
+    is_used = has_solar & profiles.is_in_weather
+    yield from roofs.notes_on_orientation(is_used | bool(config.adoption))
+    if "solar" in source.selected.user_columns:
+        yield "The profile 'solar' is not used, as [weather] gives the solar power."
+    if count := sum(unit.is_solar for unit in source.network.units):
+        yield f"The weather also drives the grid's {how_many(count, 'solar unit')}, as if on a roof of that power."
+    if community.solar_profile is not None and (count := int((has_solar & (community.solar_profile != "")).sum())):
+        yield f"The weather is not used for the {how_many(count, 'prosumer')} with a solar_profile."
+    if not (is_used.any() or roofs.of_unit or config.adoption):
+        yield "[weather] is not used, as no solar follows it. Give prosumers a solar_peak_kw, or add [adoption]."
 
 
 def _mean_solar_factors(profiles: Profiles, community: Community, notes: list[str]) -> Array | None:
@@ -109,7 +172,7 @@ def _mean_solar_factors(profiles: Profiles, community: Community, notes: list[st
 
 
 def _default_load_notes(
-    config: ScenarioConfig, community: Community, network: Network, load: Profile, column: int, joined: _JoinedTables
+    config: ScenarioConfig, community: Community, network: Network, load: Profile, column: int, joined: JoinedTables
 ) -> list[str]:
     """Return the note on the loads that follow SimBench's default profile, which is this `column` of the factors."""
     stated_kw = community.prosumers.load_kw * (load.column == column)
@@ -131,25 +194,8 @@ def _constant_solar_notes(profiles: Profiles, community: Community) -> list[str]
     ]
 
 
-def _join_tables(selected: SelectedTables, network: Network, settings: TimeSettings, notes: list[str]) -> _JoinedTables:
-    notes += [note for table in selected.all for note in table.notes]
-    if network.load_shapes and not selected.all:
-        timeline, joined = timeline_from_shapes(network.load_shapes, settings, notes), list[ResampledTable]()
-    else:
-        timeline, joined = join_on_time(selected.all, settings, notes)
-    by_table = dict(zip(selected.all, joined, strict=True))
-    columns = {name: by_table[table].values[:, i] for table in selected.profiles for i, name in enumerate(table.names)}
-    columns |= resample_shapes(network.load_shapes, timeline)
-    return _JoinedTables(
-        timeline,
-        columns,
-        [by_table[table] for table in selected.meters.series],
-        [by_table[table] for table in selected.user_tables],
-    )
-
-
 def _plausibility_notes(
-    joined: _JoinedTables, community: Community, network: Network, settings: TimeSettings
+    joined: JoinedTables, community: Community, network: Network, settings: TimeSettings
 ) -> Iterator[str]:
     for table in joined.meters:
         yield from meter_plausibility_notes(table.original, community, network)
@@ -158,7 +204,7 @@ def _plausibility_notes(
 
 
 def _common_profiles(
-    config: ScenarioConfig, load: ProfileAssignment, solar: ProfileAssignment, joined: _JoinedTables
+    config: ScenarioConfig, load: ProfileAssignment, solar: ProfileAssignment, joined: JoinedTables
 ) -> Profiles:
     """Return the profiles and tariffs before meter data or the profiles of the grid's units are applied."""
     columns, steps = joined.columns, joined.timeline.steps
@@ -176,7 +222,7 @@ def _common_profiles(
     )
 
 
-def _with_background(profiles: Profiles, network: Network, joined: _JoinedTables, notes: list[str]) -> Profiles:
+def _with_background(profiles: Profiles, network: Network, joined: JoinedTables, notes: list[str]) -> Profiles:
     """Return the profiles with the background following the SimBench profiles of the grid, if it has any."""
     if not network.profiles:
         return replace(profiles, follows_network=bool(network.pandapower_profiles))
@@ -196,7 +242,9 @@ def _unused_grid_profile_notes(
     if selected.simbench or not network.profiles:
         return
     advice = 'For their profiles, add "simbench" to time.profiles.'
-    if config.market.from_grid:
+    if config.weather:
+        yield f"Apart from solar, the grid's own loads and generators follow no SimBench profile. {advice}"
+    elif config.market.from_grid:
         yield f"The grid's own loads and generators follow no SimBench profile. {advice}"
     elif timeline.steps > 1:
         yield f"The grid's own loads and generators stay at their rated power, solar even at night. {advice}"

@@ -61,11 +61,13 @@ class Profiles:
     solar_size_kw: Array | None = None  # each prosumer's solar size, where `solar.series` gives solar
     extra_modules_kw: Array | None = None  # by how much the modules of the grid's solar exceed that size, if any do
     solar_reactive: WeightedSeries | None = None  # kvar of the grid's own solar that holds its power factor
-    adopted_solar: Array | None = None  # by step: the factor on what `[adoption]` installs; None if there is none
+    adopted_solar: Profile | None = None  # the factors on what `[adoption]` installs; None if there is none
     other_generation: WeightedSeries | None = None  # the grid's other generators, which solar_scale does not scale
     background: WeightedSeries | None = None  # by grid unit, in kVA, added to the network's stated values
     slack_pu: Array | None = None  # by step, if the grid's source follows a load shape
     follows_network: bool = False  # whether the network's own profiles give all of the background's changes
+    is_in_weather: Array | bool = False  # by prosumer: whether `[weather]` gives its own solar
+    source_start_s: Array | None = None  # by step: when its values occurred, if they are drawn from other days
     tables: tuple[TableSummary, ...] = ()  # a summary of each of the user's time series tables
 
     def installed_kw(self, community: Community) -> Array:

@@ -13,7 +13,7 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError, raise_faults, suggest
 from voltshare.grid.network import Network
 from voltshare.grid.readers.loading import import_simbench
-from voltshare.scenarios.config import MAX_STEPS, ScenarioConfig
+from voltshare.scenarios.config import MAX_STEPS, ScenarioConfig, as_path_list
 from voltshare.scenarios.input_cache import InputCache, column_settings_for
 from voltshare.scenarios.participants.community import (
     BUY_PRICE_COLUMN,
@@ -47,11 +47,6 @@ _STANDARD_COLUMNS = (
     *ENERGY_FEE_COLUMNS,
 )
 _HEADING_PATTERNS = {"load": "load|demand", "solar": "solar|pv|wind|generation"}
-
-
-def as_path_list(paths: str | list[str] | None) -> list[str]:
-    """Return a scenario key's value as a list of paths, whether it gives one, several or none."""
-    return [paths] if isinstance(paths, str) else list(paths or [])
 
 
 def _index_settings(config: ScenarioConfig) -> TimeIndexSettings:

@@ -6,14 +6,13 @@ from itertools import combinations
 
 from voltshare.errors import InputError, listing, suggest
 from voltshare.grid.network import Network
-from voltshare.scenarios.config import ScenarioConfig
+from voltshare.scenarios.config import ScenarioConfig, as_path_list
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.participants.community import Community
 from voltshare.scenarios.timeseries.metered_power import MeteredPower
 from voltshare.scenarios.timeseries.profile_assignment import ProfileAssignment
 from voltshare.scenarios.timeseries.table_reading import (
     PROFILE_KINDS,
-    as_path_list,
     read_meter_tables,
     read_profile_tables,
     read_simbench_table,
@@ -38,6 +37,11 @@ class SelectedTables:
     def all(self) -> list[TimeSeries]:
         """The meter tables, followed by the tables of profiles and tariffs."""
         return [*self.meters.series, *self.profiles]
+
+    @property
+    def dated(self) -> list[TimeSeries]:
+        """The tables whose time stamps have dates."""
+        return [table for table in self.all if table.time_index.timestamps and table.time_index.timestamps.dated]
 
     @property
     def user_columns(self) -> set[str]:

@@ -9,7 +9,7 @@ from voltshare.devices.charging_windows import ChargingWindows
 from voltshare.scenarios.timeseries.profiles import Profile, Profiles, WeightedSeries
 from voltshare.tables.time.resampling import Timeline
 
-_NOT_BY_STEP = ("solar_size_kw", "extra_modules_kw", "tables")
+_NOT_BY_STEP = ("solar_size_kw", "extra_modules_kw", "is_in_weather", "tables")
 
 
 def slice_profiles(profiles: Profiles, steps: slice) -> Profiles:
@@ -42,11 +42,9 @@ def slice_charging_windows(windows: ChargingWindows, start_h: float, end_h: floa
     As at the start of any run, the energy that a load would have taken earlier is not due.
     """
     open_windows = windows.select(windows.open_between(start_h, end_h))
-    even_kw = np.minimum(open_windows.energy_kwh / open_windows.hours_left(0), open_windows.max_kw)
-    taken_kwh = (open_windows.max_kw if policy == "on-arrival" else even_kw) * open_windows.hours_open(0, start_h)
     return replace(
         open_windows,
-        energy_kwh=np.maximum(open_windows.energy_kwh - taken_kwh, 0),
+        energy_kwh=open_windows.due_at(start_h, policy),
         first_h=np.maximum(open_windows.first_h - start_h, 0),
         last_h=np.minimum(open_windows.last_h, end_h) - start_h,
         beyond_run_h=open_windows.hours_left(end_h),

@@ -20,7 +20,7 @@ from voltshare.tables.table_settings import IGNORE, ColumnSettings, has_unit_ove
 from voltshare.tables.vocabulary import compact_key, split_tokens, split_words, word_list
 
 MAX_MAGNITUDE = 1e15
-_NEEDS_NO_UNIT = ("", "share", "profile", "price")
+_NEEDS_NO_UNIT = ("", "share", "profile", "price", "irradiance", "temperature", "speed", "angle")
 _MAX_SUGGESTED = 8  # headings in one error message
 _POWER_OR_ENERGY = ("power", "plain power", "energy")
 

@@ -28,6 +28,7 @@ class TimeSettings:
     steps: int | None = None
     timezone: str | None = None
     blanks: str = "refuse"
+    begins_with_tables: bool = False  # whether to go back from `start`, in whole steps, to where the tables begin
 
     @property
     def step_length_s(self) -> int:

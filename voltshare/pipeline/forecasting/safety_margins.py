@@ -1,4 +1,4 @@
-"""Give an interval the voltage margins that meet `forecast.risk`, and cache them across Monte Carlo draws."""
+"""Give an interval the margins to its limits that meet `forecast.risk`, and cache them across Monte Carlo draws."""
 
 import hashlib
 from dataclasses import replace
@@ -16,8 +16,8 @@ from voltshare.scenarios.scenario import Scenario
 _MAX_CACHED_STEPS = 1000  # the most steps whose margins are cached for other draws
 
 
-def with_voltage_margins(scenario: Scenario, step: int, interval: Interval) -> Interval:
-    """Return the interval with voltage limits that meet `forecast.risk`. Draws with the same forecast reuse them."""
+def with_safety_margins(scenario: Scenario, step: int, interval: Interval) -> Interval:
+    """Return the interval with limits that meet `forecast.risk`. Draws with the same forecast reuse them."""
     forecast = scenario.config.forecast
     if (
         not scenario.clears_on_forecast
