@@ -78,6 +78,18 @@ def test_the_study_of_who_schedules_has_the_costs_that_its_page_gives(tmp_path):
     assert (summary["total_cost"], summary["network_rent"]) == pytest.approx((-590.75, 161.07), rel=5e-3)
 
 
+@pytest.mark.long
+def test_the_study_on_real_days_finds_what_its_page_says_in_a_few_draws(tmp_path):
+    pytest.importorskip("simbench")
+    ((_, text),) = blocks("docs/studies/real-days.md", "toml")
+    (tmp_path / "scenario.toml").write_text(text)
+    runs = vs.sweep(vs.load_scenario(tmp_path, {"monte_carlo.draws": 8}), tmp_path / "study").runs
+    ns, gs = (runs[runs.design == design].set_index("draw") for design in ("ns", "gs"))
+    assert ns.curtailed_kwh.max() > 10
+    assert list(gs.curtailed_kwh) == pytest.approx(list(ns.curtailed_kwh), abs=0.5)
+    assert (ns.total_cost - gs.total_cost).mean() == pytest.approx(31.9, rel=0.25)
+
+
 def test_the_table_of_keys_is_current():
     tool = runpy.run_path(str(ROOT / "tools" / "scenario_keys.py"))
     assert tool["PAGE"].read_text() == tool["page"](), "run tools/scenario_keys.py"

@@ -93,7 +93,9 @@ def _chosen_designs(scenario: Scenario, names: Sequence[str], notes: list[str]) 
     chosen = [*(design.name for design in PAPER_DESIGNS), scenario.config.design]
     for name in [names] if isinstance(names, str) else names:
         for design in known_designs().values() if name == ALL_DESIGNS else [find_design(name)]:
-            obstacle = name == ALL_DESIGNS and find_incompatibility(design, scenario.community, scenario.profiles)
+            obstacle = name == ALL_DESIGNS and find_incompatibility(
+                design, scenario.config, scenario.community, scenario.profiles
+            )
             if obstacle:
                 notes.append(f"{design.title} is left out, as it {obstacle}.")
             else:
@@ -122,7 +124,9 @@ class _ComparisonRows:
         may_need_hindsight = needs_hindsight(scenario, (*TARIFF_INPUTS, "capacity_kw") if agents.custom else ())
         self.designs = list(variants)
         self.benchmarks = (
-            [PLANNER, HINDSIGHT] if may_need_hindsight and not obstacle_to_hindsight(scenario) else [PLANNER]
+            [PLANNER, HINDSIGHT]
+            if may_need_hindsight and not (obstacle_to_hindsight(scenario) or scenario.day_sample)
+            else [PLANNER]
         )
         benchmark_variants = dict.fromkeys(self.benchmarks, replace(variants["gs"], shared_cache={}))
         self.simulations = Simulations(benchmark_variants | variants, agents)

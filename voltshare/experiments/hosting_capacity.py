@@ -230,6 +230,11 @@ def hosting_capacity(
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
     notes = user_code.custom_agent_notes(agents, [find_design(design) for design in designs])
     loaded = _with_adoption_and_relief(load_scenario(scenario), notes.append)
+    if loaded.day_sample:
+        raise InputError(
+            f"{loaded.inputs.scenario_file.locate('time.sample_days')}: the hosting capacity depends on the worst "
+            "steps, which a sample of days may miss. Remove the key."
+        )
     if _is_the_same_in_every_draw(loaded) and draws > 1:
         notes.append("Every prosumer already has solar, so all draws would be the same. Only one is searched.")
         draws = 1

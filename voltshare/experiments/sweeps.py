@@ -11,14 +11,15 @@ from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, progress_counter
 from voltshare.experiments.reports import html_rendering
-from voltshare.experiments.reports.text import summary_tables
+from voltshare.experiments.reports.text import study_tables
 from voltshare.experiments.reports.text.latex import latex_table
+from voltshare.experiments.reports.text.study_findings import study_notes
 from voltshare.experiments.reports.text.terminal import print_notes
-from voltshare.experiments.results.result_folders import atomic_write, catch_write_errors
+from voltshare.experiments.results.result_folders import atomic_write, catch_write_errors, write_json
 from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.studies.jobs import StudyJob
 from voltshare.experiments.studies.study_folder import FLUSH_S, open_study_folder
-from voltshare.experiments.studies.study_record import StudyRecord
+from voltshare.experiments.studies.study_record import NOTES_FILE, StudyRecord
 from voltshare.experiments.studies.workers import execute_runs, repeat_every
 from voltshare.experiments.user_code import custom_agent_notes
 from voltshare.scenarios.design_compatibility import designs_in_study
@@ -44,7 +45,7 @@ class Study(StudyRecord):
 
     def to_latex(self) -> str:
         """Return each case's means as a LaTeX table, which needs the package booktabs."""
-        return latex_table(summary_tables.means_table(self))
+        return latex_table(study_tables.means_table(self))
 
 
 def load_study(folder: str | Path) -> Study:
@@ -55,7 +56,8 @@ def load_study(folder: str | Path) -> Study:
 
     Returns:
         A study with the DataFrames `runs`, `markets`, `buses`, `outcomes`, `statistics`, `differences` and
-        `bus_statistics`, and with `plot()` and `to_latex()`. Power is in kW, energy in kWh, and money is for a run.
+        `bus_statistics`, with its `notes`, and with `plot()` and `to_latex()`. Power is in kW, energy in kWh, and
+        money is for a run.
 
     Example:
         >>> _ = vs.sweep(vs.load_scenario("lv-day", {"time.steps": 1, "monte_carlo.draws": 2}), "draws")
@@ -119,5 +121,7 @@ def sweep(
                     with atomic_write(folder / f"{name}.csv") as path:
                         write_csv(table, path)
             designs = designs_in_study(job.scenario.design, job.scenario.config)
-            write_study_report(study, job.scenario, custom_agent_notes(agents, designs), folder)
+            notes = [*custom_agent_notes(agents, designs), *study_notes(study, job.scenario)]
+            write_json({"notes": notes}, folder / NOTES_FILE)
+            write_study_report(study, job.scenario, folder)
     return study

@@ -178,7 +178,7 @@ def test_shared_work_forgets_the_oldest_answers(monkeypatch):
 def test_margins_are_kept_for_a_bounded_number_of_steps(monkeypatch):
     values = {"time.steps": 4, "monte_carlo.solar_sigma": 0.1, "forecast.risk": 0.1, "forecast.samples": 40}
     reference = vs.run(vs.load_scenario("lv-day", values))
-    monkeypatch.setattr("voltshare.pipeline.forecasting.voltage_margins._MAX_CACHED_STEPS", 2)
+    monkeypatch.setattr("voltshare.pipeline.forecasting.safety_margins._MAX_CACHED_STEPS", 2)
     bounded = vs.run(vs.load_scenario("lv-day", values))
     assert (len(reference.scenario.shared_cache["margins"]), len(bounded.scenario.shared_cache["margins"])) == (4, 2)
     assert_same(bounded, reference)

@@ -57,7 +57,9 @@ def needs_hindsight(scenario: Scenario, inputs_set: Sequence[str] = ()) -> bool:
 
 
 def obstacle_to_hindsight(scenario: Scenario) -> str:
-    """Return why a user's devices rule out the bound, or an empty string if they do not."""
+    """Return why a sample of days or a user's devices rule out the bound, or an empty string if nothing does."""
+    if scenario.day_sample and needs_hindsight(scenario):
+        return "it holds only for a whole run, and not for a sample of days"
     has_unknown_devices = scenario.config.devices and (scenario.steps > 1 or needs_hindsight(scenario))
     return "it cannot know what your own devices could do" if has_unknown_devices else ""
 

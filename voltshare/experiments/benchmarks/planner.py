@@ -50,7 +50,7 @@ class Planner(StepPipeline):
         if not agents.custom:
             yield from run_in_batches(self, steps)
             return
-        for step, changes in zip(steps, changes_by_agents(self.scenario, agents), strict=True):
+        for step, changes in zip(steps, changes_by_agents(self.scenario, agents, steps=steps), strict=True):
             yield CompletedSteps(step + 1, self.run(self.world.scenario_inputs(step).with_changes(changes)))
 
     def run(self, inputs: StepInputs) -> PlannerRecord | None:

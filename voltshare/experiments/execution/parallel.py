@@ -35,15 +35,18 @@ def execute_ranges(
         if not (threads := len(client.nthreads())):
             print_notes([f"The scheduler at {scheduler} has no workers yet. Waiting for one to join."])
         tasks = _Tasks(simulations, ranges, workers := max(threads, 2))
+        next_step = {step_range.label: step_range.first for step_range in ranges}
         for label, chunk in _run_on_cluster(WorkerPayload(client, simulations), tasks, workers):
-            advance(len(chunk.tables["steps"]))
+            advance(chunk.stop - next_step[label])
+            next_step[label] = chunk.stop
             yield label, chunk
 
 
 class _Tasks:
     """The division of step ranges into Dask tasks.
 
-    Coupled steps make one task for each label, which may pause. Independent steps are split into tasks of some seconds.
+    Coupled steps make one task for each label, which may pause. Independent steps are split into tasks of some seconds,
+    or in a sampled run into a task for each day.
     """
 
     def __init__(self, simulations: Simulations, ranges: list[StepRange], workers: int) -> None:
@@ -52,6 +55,9 @@ class _Tasks:
         self._independent = [step_range for step_range in ranges if step_range not in self._coupled]
         scenario = simulations.variants[ranges[0].label]
         self._batch_length, self._max_length = scenario.batch_length, -(-scenario.steps // (4 * workers))
+        self._day_edges = (
+            [span.stop for span in scenario.day_sample.spans(scenario.steps)] if scenario.day_sample else []
+        )
         self._length = min(_FIRST_TASK_STEPS, self._max_length)
 
     def __iter__(self) -> Iterator[Task]:
@@ -60,6 +66,7 @@ class _Tasks:
         while ranges:
             first = min(step_range.first for step_range in ranges)
             stop = min(first + self._length, first - first % self._batch_length + self._batch_length, ranges[0].stop)
+            stop = next((edge for edge in self._day_edges if edge > first), stop)
             # All labels go in one task, so that they share the solve cache, unless that would leave a worker idle.
             task_ranges = [step_range._replace(stop=stop) for step_range in ranges if step_range.first < stop]
             yield from (

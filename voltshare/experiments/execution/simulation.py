@@ -6,6 +6,7 @@ A label names one simulation: a design, `gs:METHOD`, `planner` or `hindsight`. A
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -19,6 +20,7 @@ from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER
 from voltshare.experiments.results.result_tables import ResultChunk
 from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS
 from voltshare.experiments.results.summary import SummaryAccumulator
+from voltshare.experiments.sampled_days import market_day, planner_day, sample_columns
 from voltshare.grid.solve_cache import SolveCache
 from voltshare.pipeline.batch_stepping import CompletedSteps, collect_records
 from voltshare.pipeline.stages import MarketPipeline, StepPipeline
@@ -59,8 +61,14 @@ class Simulations:
         return bool(self.agents.custom) or any(user_code.plugins_in_use(variant) for variant in self.variants.values())
 
     def couples_steps(self, label: str) -> bool:
-        """Return whether devices, a peak tariff or custom agents make a label's steps depend on earlier steps."""
-        return bool(self.agents.custom) or MarketPipeline(self.variants[label]).device_fleet.couples_steps
+        """Return whether devices, a peak tariff or custom agents make a label's steps depend on earlier steps.
+
+        Sampled days are independent, unless a user's agents carry what they learn from one to the next.
+        """
+        scenario = self.variants[label]
+        return bool(self.agents.custom) or (
+            not scenario.day_sample and MarketPipeline(scenario).device_fleet.couples_steps
+        )
 
     def may_pause(self, label: str) -> bool:
         """Return whether another worker can resume a label. Of a user's plugins, only a device can store its state."""
@@ -98,8 +106,25 @@ class Simulations:
         return chunks
 
     def _simulate(self, step_range: StepRange, advance: Advance) -> Iterator[ResultChunk]:
+        if self.variants[step_range.label].day_sample:
+            return self._simulate_sample(step_range, advance)
         benchmarks = {HINDSIGHT: self._simulate_hindsight, PLANNER: self._simulate_planner}
         return benchmarks.get(step_range.label, self._simulate_market)(step_range, advance)
+
+    def _simulate_sample(self, step_range: StepRange, advance: Advance) -> Iterator[ResultChunk]:
+        """Yield a chunk for each sampled day in the range. No state passes between days, so any can be resumed from."""
+        scenario = self.variants[step_range.label]
+        assert scenario.day_sample is not None
+        for day, span in zip(scenario.day_sample.days, scenario.day_sample.spans(scenario.steps), strict=True):
+            if step_range.first <= span.start < step_range.stop:
+                if step_range.label == PLANNER:
+                    chunk = _benchmark_chunk(scenario, planner_rows(planner_day(scenario, self.agents, day)), None)
+                else:
+                    records = market_day(MarketPipeline(scenario), self.agents, day, self._learnt)
+                    chunk = ResultChunk.from_records(scenario, records)
+                chunk.tables["steps"] = chunk.tables["steps"].assign(**sample_columns([day]))
+                advance(len(span))
+                yield replace(chunk, state=None if self.agents.custom else {}, skips_to=span.stop)
 
     def _simulate_market(self, step_range: StepRange, advance: Advance) -> Iterator[ResultChunk]:
         pipeline = MarketPipeline(self.variants[step_range.label], state=step_range.state)

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from voltshare.experiments.reports.text import findings, summary_tables
+from voltshare.experiments.reports.text import findings, study_findings, study_tables, summary_tables
 from voltshare.experiments.reports.text.payment_tables import payment_tables
 from voltshare.experiments.results.comparison_record import ComparisonRecord
 from voltshare.experiments.results.run_record import RunRecord
@@ -57,13 +57,6 @@ def comparison_html(comparison: ComparisonRecord) -> str:
 
 
 def study_html(study: StudyRecord) -> str:
-    """Return the HTML that a notebook shows for a study: its main finding, outcomes and means."""
-    tables = (
-        []
-        if study.runs.empty
-        else [
-            ReportSection("", summary_tables.outcomes_table(study)),
-            ReportSection("", summary_tables.means_table(study)),
-        ]
-    )
-    return render_html(findings.study_finding(study), [], tables)
+    """Return the HTML that a notebook shows for a study: its main finding, its notes and its tables."""
+    tables = [ReportSection(title, table, caption) for _, title, table, caption in study_tables.all_tables(study)]
+    return render_html(study_findings.study_finding(study), study.notes, tables)

@@ -9,8 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.experiments.results.comparison_record import ComparisonRecord
+from voltshare.experiments.results.run_record import RunRecord
+from voltshare.experiments.results.sample_estimates import is_sampled, step_weights
+from voltshare.experiments.results.summary import cleared_mask
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
 from voltshare.scenarios.scenario import Scenario
 
@@ -143,14 +147,23 @@ def duration_text(hours: float) -> str:
     return unit if counts[unit] == 1 else f"{counts[unit]:,g} {unit}s"
 
 
-def money_unit(scenario: Scenario, steps: int | None = None) -> str:
-    """Return the unit of money totals over `steps`, such as "EUR per day". The default is the whole run."""
-    return f"{scenario.config.market.currency} per {duration_text((steps or scenario.steps) * scenario.hours)}"
+def _money_unit(scenario: Scenario, steps: pd.DataFrame, included: Array) -> str:
+    """Return the unit of money totals over the included rows of a steps table, such as "EUR per day"."""
+    weights = step_weights(steps)
+    # A sampled day on which the clock changes makes the weights' sum differ a little from the period's length.
+    scale = scenario.steps / weights.sum() if is_sampled(steps) else 1
+    count = round(scale * weights[included].sum()) or scenario.steps
+    return f"{scenario.config.market.currency} per {duration_text(count * scenario.hours)}"
+
+
+def run_money_unit(result: RunRecord) -> str:
+    """Return the unit of a run's money totals, which cover only the steps that cleared."""
+    return _money_unit(result.scenario, result.steps, cleared_mask(result.steps))
 
 
 def comparison_money_unit(comparison: ComparisonRecord) -> str:
     """Return the unit of a comparison's money totals, which cover only the compared steps."""
-    return money_unit(comparison.scenario, int(comparison.table.steps_compared.max()))
+    return _money_unit(comparison.scenario, comparison.results["ns"].steps, comparison.compared_steps)
 
 
 def price_unit(scenario: Scenario) -> str:

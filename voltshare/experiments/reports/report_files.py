@@ -22,11 +22,13 @@ from voltshare.experiments.reports.input_report import (
     InputTotals,
     describe_run,
     describe_table,
+    describe_weather,
     inputs_figure,
+    roof_yields,
     table_title,
 )
-from voltshare.experiments.reports.labels import comparison_money_unit, format_number, money_unit
-from voltshare.experiments.reports.text import findings, summary_tables
+from voltshare.experiments.reports.labels import comparison_money_unit, format_number, run_money_unit
+from voltshare.experiments.reports.text import findings, study_findings, study_tables, summary_tables
 from voltshare.experiments.reports.text.fee_notes import sharing_gains
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.reports.text.payment_tables import payment_tables
@@ -100,6 +102,9 @@ def _input_sections(scenario: Scenario, is_folded: bool = True) -> list[ReportSe
         ReportSection(table_title(table), describe_table(table), is_folded=is_folded)
         for table in scenario.table_summaries
     ]
+    if scenario.roofs:
+        tables.append(ReportSection("The weather", describe_weather(scenario), is_folded=is_folded))
+        tables.append(ReportSection("The roofs", roof_yields(scenario), is_folded=is_folded))
     heading = ReportSection("What was read", aside="These describe each whole table. The run may use only a part.")
     return [heading, *tables] if tables and is_folded else tables
 
@@ -153,15 +158,11 @@ def write_run_report(result: RunRecord, folder: Path) -> None:
             )
         )
         if scenario.fees or scenario.design.trading.holds_auction:
-            sections.append(
-                _bills_section(
-                    result.bills.assign(label=summary["design"]), money_unit(scenario, summary["steps_cleared"])
-                )
-            )
+            sections.append(_bills_section(result.bills.assign(label=summary["design"]), run_money_unit(result)))
         regions = pd.Series(scenario.regions[scenario.community.prosumers.market], name="Region")
         costs = result.per_prosumer().cost.reset_index(drop=True)
         spread = costs.groupby(regions).describe(percentiles=[0.05, 0.5, 0.95]).drop(columns="std").map(format_number)
-        caption = f"In {money_unit(scenario, summary['steps_cleared'])}. Negative costs are earnings."
+        caption = f"In {run_money_unit(result)}. Negative costs are earnings."
         sections.append(
             ReportSection(
                 "A prosumer's cost, by region", spread.assign(count=regions.value_counts()).reset_index(), caption
@@ -233,35 +234,27 @@ def write_hosting_report(hosting: HostingRecord, folder: Path) -> None:
     write_report(folder, title, hosting_report.capacity_finding(hosting), hosting.notes, sections, command)
 
 
-def write_study_report(study: StudyRecord, scenario: Scenario, notes: Sequence[str], folder: Path) -> None:
+def write_study_report(study: StudyRecord, scenario: Scenario, folder: Path) -> None:
     """Write the report of a sweep or Monte Carlo study: means, outcomes, differences between designs, and figures."""
-    has_draws = summary_tables.has_several_draws(study)
-    intervals = "Brackets hold 95% confidence intervals." * has_draws
     sections = [
         figure_section("Costs, losses and limits", study_figure(study), folder / "study"),
-        _latex_section(
-            "Means" if has_draws else "Metrics", summary_tables.means_table(study), folder / "study.tex", intervals
+        *(
+            _latex_section(title, table, folder / f"{name}.tex", caption)
+            for name, title, table, caption in study_tables.all_tables(study)
         ),
-        ReportSection("Outcomes", summary_tables.outcomes_table(study), intervals),
     ]
     if sharing_gains(study):
         caption = "The gain is that of the prosumers and the market operator together."
         sections.insert(
             0, figure_section("When sharing pays", plot_study(study, "gain", None), folder / "gain", caption)
         )
-    if has_draws and not study.bus_statistics.empty:
+    if study_tables.shows_risks(study) and not study.bus_statistics.empty:
         sections.append(figure_section("On the feeder", violation_risk_map(study, scenario.grid), folder / "feeder"))
-    if not study.differences.empty:
-        pairing = (
-            "Differences are paired by Monte Carlo draw. " * has_draws + f"In {summary_tables.study_money_unit(study)}."
-        )
-        sections.append(ReportSection("Differences", summary_tables.differences_table(study), pairing))
-    all_notes = [*notes, *findings.study_notes(study, scenario)]
     write_report(
         folder,
         _title("study", scenario),
-        findings.study_finding(study),
-        all_notes,
+        study_findings.study_finding(study),
+        study.notes,
         sections + _input_sections(scenario),
         _command("sweep", scenario),
     )

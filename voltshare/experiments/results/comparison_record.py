@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,8 +12,9 @@ import pandas as pd
 from voltshare.arrays import Array
 from voltshare.experiments.results.money.gains import gain_columns
 from voltshare.experiments.results.run_record import RunRecord
-from voltshare.experiments.results.step_metrics import LATER_METRICS, PHASE_METRICS
-from voltshare.experiments.results.summary import aggregate_metrics, cleared_mask
+from voltshare.experiments.results.sample_estimates import DailyTotals, is_sampled
+from voltshare.experiments.results.step_metrics import LATER_METRICS, PHASE_METRICS, TOTALS
+from voltshare.experiments.results.summary import INTERVAL_COLUMNS, aggregate_metrics, cleared_mask
 from voltshare.market.settlement.ledger import BILL_ITEMS
 from voltshare.scenarios.loading import load_scenario
 from voltshare.scenarios.scenario import Scenario
@@ -57,7 +59,7 @@ class ComparisonRecord:
     prosumers: pd.DataFrame
     results: dict[str, Any]
     source: Scenario | Path  # the scenario, or its file in a saved comparison
-    compared_steps: Array
+    compared_steps: Array  # their positions in the steps tables, which are their numbers unless days are sampled
     benchmark: str  # the row that `share_of_gain` is measured against
     why_no_hindsight: str = ""  # the reason, if devices couple the steps but hindsight is not the benchmark
     hindsight_is_myopic: bool = False  # whether memory limited the look-ahead of its subproblems to less than a day
@@ -81,6 +83,20 @@ class ComparisonRecord:
         """The column that ranks the designs."""
         return "total_cost" if self.has_ledger else "social_cost"
 
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """On sampled days: each total of `second` minus that of `first`, paired by day, with its 95% interval."""
+        labels = [label for label in self.results if self.table.steps_compared[label]]
+        steps, rows = {label: self.results[label].steps for label in labels}, []
+        for first, second in combinations(labels, 2) if is_sampled(self.results["ns"].steps) else ():
+            is_compared = np.isin(np.arange(len(steps[first])), self.compared_steps)
+            for metric in (name for name in self.table if name in TOTALS):
+                values = (steps[second][metric] - steps[first][metric]).to_numpy(float)
+                rows.append(
+                    (first, second, metric, *DailyTotals.from_steps(steps[first], values, is_compared).estimate())
+                )
+        return pd.DataFrame(rows, columns=["first", "second", "metric", "mean", "mean_low", "mean_high"])
+
     @classmethod
     def from_results(
         cls, scenario: Scenario, results: dict[str, Any], benchmarks: dict[str, pd.DataFrame], why_no_hindsight: str
@@ -93,13 +109,13 @@ class ComparisonRecord:
                 worst_status(benchmarks[HINDSIGHT]), "it holds only for the whole run, and some steps are not compared"
             )
         columns = (*RELEASED_METRICS, *(PHASE_METRICS if scenario.grid.network.circuit else ()))
+        intervals = [name for name in INTERVAL_COLUMNS if name.rpartition("_")[0] in (*columns, *LATER_METRICS)]
+        later = [*LATER_METRICS, *(intervals if scenario.day_sample else ())]
         rows = [
-            _comparison_row(
-                label, label_steps, results.get(label), is_common & (label in compared), (*columns, *LATER_METRICS)
-            )
+            _comparison_row(label, label_steps, results.get(label), is_common & (label in compared), (*columns, *later))
             for label, label_steps in steps.items()
         ]
-        table = pd.DataFrame(rows).astype(dict.fromkeys((*columns, *LATER_METRICS), float)).set_index("label")
+        table = pd.DataFrame(rows).astype(dict.fromkeys((*columns, *later), float)).set_index("label")
         # With unlike tariffs the planner makes trades that no design can, so it is no test of the bound.
         if HINDSIGHT in compared and _is_bound_beaten(table.drop([PLANNER] * scenario.has_unlike_tariffs)):
             reason = "a design that keeps every limit came out below the computed bound"
@@ -107,13 +123,13 @@ class ComparisonRecord:
         benchmark, tolerance = HINDSIGHT if HINDSIGHT in compared else PLANNER, relative_tolerance(scenario)
         gains = gain_columns(table, table.loc["ns"], table.loc[benchmark])
         designs = {label: results[label] for label in compared if label in results}
-        prosumers = _prosumer_gains(scenario, designs, np.flatnonzero(is_common), table.operator_balance)
+        prosumers = _prosumer_gains(
+            scenario, designs, steps[PLANNER].step.to_numpy()[is_common], table.operator_balance
+        )
         ginis = pd.Series({label: gini(group) for label, group in prosumers.groupby("label")}, dtype=float)
         # New columns go last, so that those of earlier releases keep their positions.
         table.insert(len(_MAIN_METRICS) + 3, "share_of_gain", gains.pop("share_of_gain"))
-        table = table.drop(columns=list(LATER_METRICS)).assign(
-            curtailment_gini=ginis, **table[list(LATER_METRICS)], **gains
-        )
+        table = table.drop(columns=later).assign(curtailment_gini=ginis, **table[later], **gains)
         regions = _region_gains(prosumers, tolerance)
         about_hindsight = why_no_hindsight, bool(steps[benchmark].is_myopic.eq(True).any())
         return cls(table, regions, prosumers, results, scenario, np.flatnonzero(is_common), benchmark, *about_hindsight)

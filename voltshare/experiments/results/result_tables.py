@@ -193,11 +193,12 @@ class ResultChunk:
     tables: dict[str, pd.DataFrame]
     accumulator: SummaryAccumulator
     state: dict[str, Any] | None = None
+    skips_to: int | None = None  # in a sampled run: the step up to which the steps after this chunk are left out
 
     @property
     def stop(self) -> int:
         """The number of the first step after this chunk."""
-        return int(self.tables["steps"].step.iloc[-1]) + 1
+        return self.skips_to or int(self.tables["steps"].step.iloc[-1]) + 1
 
     @classmethod
     def from_records(

@@ -15,8 +15,9 @@ from voltshare.errors import InputError
 from voltshare.experiments.results.money.ledger_table import LEDGER_COLUMNS, PROSUMER_COLUMNS, ledger_table
 from voltshare.experiments.results.result_folders import write_json
 from voltshare.experiments.results.result_tables import TABLE_BUILDERS
+from voltshare.experiments.results.sample_estimates import StepsTable, is_sampled
 from voltshare.experiments.results.step_metrics import METRICS, PHASE_METRICS
-from voltshare.experiments.results.summary import StepsTable, cleared_mask
+from voltshare.experiments.results.summary import INTERVAL_COLUMNS, cleared_mask
 from voltshare.experiments.results.table_files import append_rows, read_chunks, write_csv
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import SOURCE_SHAPE
@@ -96,9 +97,12 @@ class RunRecord:
     def at_step(self, name: str, step: int | None = None) -> pd.DataFrame:
         """Return a table's rows for one step, by default the tightest step."""
         step = self.tightest_step if step is None else step
+        if is_sampled(self.steps) and step not in self.steps.step.to_numpy():
+            raise InputError(f"Step {step} is not on a sampled day. Choose one from the `step` column of `steps`.")
         if step not in self.steps.step[cleared_mask(self.steps)].to_numpy():
             raise InputError(
-                f"Step {step} has no clearing. Steps run from 0 to {len(self.steps) - 1}; see `steps` for their status."
+                f"Step {step} has no clearing. Steps run from {self.steps.step.min()} to {self.steps.step.max()}; "
+                "see `steps` for their status."
             )
         if (name, step) not in self._step_cache:
             rows = []
@@ -134,6 +138,7 @@ class RunRecord:
             # Results of earlier releases have no energy tracing, so self-supply is estimated from purchases.
             power["self_supplied"] = chunk.get("self_supplied_kw", (power["consumed"] - chunk.bought_kw).clip(lower=0))
             rows = chunk.filter(_MONEY_COLUMNS).assign(**{f"{name}_kwh": hours * kw for name, kw in power.items()})
+            rows = rows.mul(self._weights_of(chunk), axis="index")
             prosumer = ids.get_indexer(chunk.prosumer)
             has_rows[prosumer] = True
             # Add row by row, so that not even the last digit depends on how the run was divided into chunks.
@@ -144,6 +149,10 @@ class RunRecord:
             total = total.assign(cost=total.cost + change, peak_fees=total.peak_fees + change)
         share = total.self_supplied_kwh / total.consumed_kwh.where(total.consumed_kwh > 0)
         return total.assign(self_sufficiency=share.clip(upper=1))
+
+    def _weights_of(self, rows: pd.DataFrame) -> pd.Series | float:
+        """Return how many of the run's steps each row of a table stands for. That is 1, except on sampled days."""
+        return rows.step.map(self.steps.set_index("step").sample_weight) if is_sampled(self.steps) else 1.0
 
     def change_in_peak_fees(self, steps: Array) -> Array | None:
         """Return each prosumer's peak fees in a run of these steps alone, minus what it was charged in these steps.
@@ -177,7 +186,7 @@ class RunRecord:
             raise InputError("An earlier release saved this result, and kept no ledger. Run its scenario.toml again.")
         if self.summary["prosumer_cost"] is None:
             return pd.DataFrame(columns=LEDGER_COLUMNS)
-        chunks = self.chunks("prosumers", PROSUMER_COLUMNS)
+        chunks = ((rows, self._weights_of(rows)) for rows in self.chunks("prosumers", ["step", *PROSUMER_COLUMNS]))
         return ledger_table(chunks, self.scenario.prosumer_ids, self.scenario.hours, self.summary)
 
     def write(self, folder: Path, parquet: bool = False) -> None:
@@ -265,5 +274,5 @@ def runpp_disagreement(
 def withhold_totals(summary: dict[str, Any], fault: str) -> None:
     """Set all totals of a summary to None and its status to "not_converged", and add the failed check to its notes."""
     summary.update(dict.fromkeys([*METRICS, "cost_per_kwh", "self_sufficiency"]), status="not_converged")
-    summary.update(dict.fromkeys(PHASE_METRICS.keys() & summary.keys()))
+    summary.update(dict.fromkeys(summary.keys() & {*PHASE_METRICS, *INTERVAL_COLUMNS}))
     summary["notes"].append(f"{fault} No totals are given.")

@@ -34,17 +34,19 @@ def folder_names(labels: list[str]) -> dict[str, str]:
 
 
 def write_tables(comparison: ComparisonRecord, notes: list[str], folder: Path) -> None:
-    """Write a comparison's three tables and its `summary.json`."""
+    """Write a comparison's tables and its `summary.json`."""
     write_csv(comparison.table.reset_index(), folder / "comparison.csv")
     write_csv(comparison.regions, folder / "regions.csv")
     write_csv(comparison.prosumers, folder / "prosumers.csv")
+    if not comparison.differences.empty:
+        write_csv(comparison.differences, folder / "differences.csv")
     summary = {
         "format_version": FORMAT_VERSION,
         "kind": "comparison",
         "folders": folder_names(list(comparison.results)),
         "designs": comparison.table.reset_index().to_dict("records"),
         "notes": notes,
-        "steps_left_out": np.setdiff1d(range(comparison.scenario.steps), comparison.compared_steps).tolist(),
+        "steps_left_out": np.delete(comparison.results["ns"].steps.step.to_numpy(), comparison.compared_steps).tolist(),
     }
     write_json(summary, folder / "summary.json")
 
@@ -77,6 +79,6 @@ def _compared_steps(summary: dict[str, Any], table: pd.DataFrame, results: dict[
     """Return the steps that were compared. Earlier releases did not list them, so they are found from the results."""
     steps = np.arange(len(results["ns"].steps))
     if "steps_left_out" in summary:
-        return np.setdiff1d(steps, summary["steps_left_out"])
+        return steps[~results["ns"].steps.step.isin(summary["steps_left_out"])]
     masks = [cleared_mask(result.steps) for label, result in results.items() if table.steps_compared[label]]
     return steps[np.all(masks, axis=0)] if masks else steps

@@ -55,6 +55,8 @@ METRICS: dict[str, Aggregation] = {
     **dict.fromkeys(("network_fees", "peak_fees", "network_income"), _SUM),
     **dict.fromkeys(LATER_METRICS, _SUM),
 }
+TOTALS = tuple(name for name, aggregate in METRICS.items() if aggregate is _SUM)
+MEANS = tuple(name for name, aggregate in METRICS.items() if aggregate is _mean)
 # These metrics exist only on an unbalanced grid.
 PHASE_METRICS: dict[str, Aggregation] = {
     "max_unbalance_percent": _MAX,
@@ -64,6 +66,12 @@ PHASE_METRICS: dict[str, Aggregation] = {
 }
 # Each metric with its kind of device. Devices advance even without a clearing, so these are aggregated over all steps.
 DEVICE_METRICS = {"shortfall_kwh": "waiting", "stored_kwh": "battery", "due_kwh": "waiting"}
+
+
+def is_never_negative(metric: str) -> bool:
+    """Return whether a metric is an energy or a count that cannot be below 0, so that neither can its interval."""
+    is_amount = metric.endswith("_kwh") or metric in ("voltage_violations", "overloads", "loss_kw", "unserved_cost")
+    return is_amount and metric != "supplied_kwh"
 
 
 def step_columns(scenario: Scenario, records: Sequence[StepRecord]) -> dict[str, Any]:

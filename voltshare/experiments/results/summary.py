@@ -10,7 +10,15 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.errors import listing
 from voltshare.experiments.results.result_folders import FORMAT_VERSION, to_json_value
-from voltshare.experiments.results.step_metrics import DEVICE_METRICS, METRICS, PHASE_METRICS
+from voltshare.experiments.results.sample_estimates import DailyTotals, StepsTable, is_sampled, step_weights
+from voltshare.experiments.results.step_metrics import (
+    DEVICE_METRICS,
+    MEANS,
+    METRICS,
+    PHASE_METRICS,
+    TOTALS,
+    is_never_negative,
+)
 from voltshare.grid.validation.violations import VOLTAGE_TOLERANCE_PU
 from voltshare.market.marginal_values import binding_limits
 from voltshare.pipeline.change_notes import assumptions
@@ -19,8 +27,9 @@ from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.resolved_scenario import versions
 from voltshare.scenarios.scenario import Scenario
 
+INTERVAL_COLUMNS = tuple(f"{name}_{end}" for name in TOTALS for end in ("low", "high"))  # on sampled days
+TOTALS_OF_CLEARED_STEPS = "The totals cover those steps alone."
 _WORST_FIRST = ("infeasible", "not_converged", "violated", "solved")
-StepsTable = Mapping[str, Any]  # the steps table, as a DataFrame or as columns
 
 
 @dataclass
@@ -88,20 +97,43 @@ def cleared_mask(steps: StepsTable) -> Array:
 def aggregate_metrics(steps: StepsTable, is_included: Array) -> dict[str, Any]:
     """Aggregate each metric over the included steps, but the devices' metrics over all steps.
 
-    `is_included` is a mask by step. A metric is None if any of its steps lacks it.
+    `is_included` is a mask by step. A metric is None if any of its steps lacks it. On sampled days, totals and means
+    are estimates for the whole run, and each total gets an interval.
     """
     metrics: dict[str, Any] = {}
     for name, aggregate in (METRICS | {name: PHASE_METRICS[name] for name in PHASE_METRICS if name in steps}).items():
         rows = np.full(len(is_included), is_included.any()) if name in DEVICE_METRICS else is_included
         values = np.asarray(steps[name], dtype=float)[rows] if name in steps else np.zeros(0)
         metrics[name] = float(aggregate(values)) if len(values) and not np.isnan(values).any() else None
+    if is_sampled(steps):
+        metrics |= _estimates(steps, is_included, metrics)
     for name in ("voltage_violations", "overloads"):
-        metrics[name] = metrics[name] if metrics[name] is None else int(metrics[name])
+        metrics[name] = metrics[name] if metrics[name] is None else round(metrics[name])
     metrics["cost_per_kwh"] = metrics["prosumer_cost"] / metrics["net_load_kwh"] if metrics["net_load_kwh"] else None
     metrics["self_sufficiency"] = None
     if metrics["consumed_kwh"] and metrics["self_supplied_kwh"] is not None:
         metrics["self_sufficiency"] = min(metrics["self_supplied_kwh"] / metrics["consumed_kwh"], 1.0)
     return metrics
+
+
+def _estimates(steps: StepsTable, is_included: Array, on_sample: dict[str, Any]) -> dict[str, Any]:
+    """Return the whole run's totals and means, from a sample. What is left at the run's end cannot be estimated."""
+    estimates: dict[str, Any] = dict.fromkeys(("stored_kwh", "due_kwh", *INTERVAL_COLUMNS))
+    for name in (name for name in (*TOTALS, *MEANS, "balanced_loss_kw") if on_sample.get(name) is not None):
+        values, rows = np.asarray(steps[name], dtype=float), is_included | (name in DEVICE_METRICS)
+        total, low, high = DailyTotals.from_steps(steps, values, rows).estimate()
+        if name in TOTALS:
+            low = max(low, on_sample[name]) if is_never_negative(name) else low  # the sampled days alone have so much
+            estimates |= {name: total, f"{name}_low": low, f"{name}_high": high}
+        else:
+            estimates[name] = total / step_weights(steps)[rows].sum()
+    return estimates
+
+
+def sample_fields(scenario: Scenario) -> dict[str, int]:
+    """Return the fields of a summary that only a run on sampled days has."""
+    sample = scenario.day_sample
+    return {"sampled_days": len(sample.days), "steps_in_period": scenario.steps} if sample else {}
 
 
 def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumulator) -> dict[str, Any]:
@@ -132,6 +164,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "inputs_set": accumulator.inputs_set,
         "steps": len(statuses),
         "steps_cleared": int(has_cleared.sum()),
+        **sample_fields(scenario),
         **metrics,
         "timings": {"clear_s": clear_s, "ideal_parallel_s": clear_s - accumulator.local_s * (1 - 1 / agent_count)},
         "solver": accumulator.first["solver"] if is_single_step else {},
@@ -146,7 +179,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
 def _grouped_notes(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumulator) -> list[str]:
     """Return one note for each kind that occurred in the run. The steps table keeps each step's own notes."""
     step_count, cleared_count = len(steps["status"]), int(cleared_mask(steps).sum())
-    notes = [f"Only {cleared_count:,} of {step_count:,} steps cleared. The totals cover those steps alone."] * (
+    notes = [f"Only {cleared_count:,} of {step_count:,} steps cleared. {TOTALS_OF_CLEARED_STEPS}"] * (
         0 < cleared_count < step_count
     )
 

@@ -19,11 +19,13 @@ from voltshare.experiments.results.result_folders import FORMAT_VERSION
 from voltshare.experiments.results.result_tables import Columns, bus_columns, market_columns, stack_steps
 from voltshare.experiments.results.run_record import find_tightest_step, runpp_disagreement, withhold_totals
 from voltshare.experiments.results.step_metrics import LATER_METRICS, METRICS, PHASE_METRICS, step_columns
-from voltshare.experiments.results.summary import SummaryAccumulator, summarise
+from voltshare.experiments.results.summary import INTERVAL_COLUMNS, SummaryAccumulator, summarise
+from voltshare.experiments.sampled_days import market_day, sample_columns
 from voltshare.experiments.studies.benchmark_runs import (
     benchmark_summary,
     case_values,
     check_benchmark,
+    daily_totals,
     describe_changes,
 )
 from voltshare.experiments.studies.time_limits import run_with_time_limit
@@ -48,6 +50,7 @@ SUMMARY_COLUMNS = (
     "self_sufficiency",
 )
 _CHANGE_COLUMNS = ("inputs_set", "inputs_digest")
+_SAMPLE_COLUMNS = ("sampled_days", "steps_in_period", *INTERVAL_COLUMNS)
 _MAX_CASES = 100_000
 _MAX_CACHED_CASES = 32
 
@@ -95,6 +98,7 @@ class StudyJob:
         self.cases = scenario.config.cases
         self._scenarios: dict[int, Scenario] = {}
         self._summary_columns: tuple[str, ...] = SUMMARY_COLUMNS
+        self._sample_columns: tuple[str, ...] = ()
         # Every case is built now, so that bad input stops the study at once and all files are in memory.
         for index, case in enumerate(self.cases):
             try:
@@ -107,6 +111,8 @@ class StudyJob:
                 raise InputError(f"In the sweep's case {case}:\n{error}") from None
             if self._case_scenario(index).grid.network.circuit:
                 self._summary_columns = (*SUMMARY_COLUMNS, *PHASE_METRICS)
+            if self._case_scenario(index).day_sample:
+                self._sample_columns = _SAMPLE_COLUMNS
 
     @property
     def runs(self) -> list[int]:
@@ -122,7 +128,8 @@ class StudyJob:
         gains = [name for name in GAIN_COLUMNS if "ns" in designs and (has_benchmark or name != "share_of_gain")]
         # New columns go last, so that those of earlier releases keep their positions.
         names = ["run", "draw", *sweep, *self._summary_columns, "timings.clear_s", "case", "notes"]
-        return list(dict.fromkeys([*names, *LATER_METRICS, *gains, *_CHANGE_COLUMNS * bool(self.agents.custom)]))
+        later = [*LATER_METRICS, *gains, *_CHANGE_COLUMNS * bool(self.agents.custom), *self._sample_columns]
+        return list(dict.fromkeys([*names, *later]))
 
     def _case_scenario(self, index: int) -> Scenario:
         if index not in self._scenarios:
@@ -166,7 +173,8 @@ class StudyJob:
         return finished
 
     def _summary_row(self, summary: dict[str, Any]) -> dict[str, Any]:
-        return {name: summary.get(name) for name in (*self._summary_columns, *LATER_METRICS)}
+        row = {name: summary.get(name) for name in (*self._summary_columns, *LATER_METRICS, *self._sample_columns)}
+        return row | ({"daily_totals": summary["daily_totals"]} if summary.get("daily_totals") else {})
 
     def _execute_run(self, run: int) -> FinishedRuns:
         row = self._identifying_row(run)
@@ -179,13 +187,24 @@ class StudyJob:
         row |= {name: summary[name] for name in _CHANGE_COLUMNS if name in summary}
         return FinishedRuns([row | self._summary_row(summary) | {"notes": " ".join(summary["notes"]) or None}])
 
+    def _history(self, scenario: Scenario, checks: CheckSettings) -> list[Any]:
+        """Run all the steps of a scenario, or else its sampled days, and return their records."""
+        if scenario.day_sample is None:
+            return collect_records(
+                0, list(run_steps(MarketPipeline(scenario, checks), self.agents, range(scenario.steps)))
+            )
+        by_day = (market_day(MarketPipeline(scenario, checks), self.agents, day) for day in scenario.day_sample.days)
+        return [record for records in by_day for record in records]
+
     def _run_design(self, row: dict[str, Any], scenario: Scenario) -> FinishedRuns:
         uses_runpp = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
-        pipeline = MarketPipeline(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
-        history = collect_records(0, list(run_steps(pipeline, self.agents, range(scenario.steps))))
-        steps = step_columns(scenario, history)
+        history = self._history(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
+        steps = step_columns(scenario, history) | (
+            sample_columns(scenario.day_sample.days) if scenario.day_sample else {}
+        )
         accumulator = SummaryAccumulator.from_records(history)
         summary = summarise(scenario, steps, accumulator)
+        summary["daily_totals"] = daily_totals(steps)
         details = {name: stack_steps(build, scenario, history) for name, build in DETAIL_TABLES.items()}
         if uses_runpp and summary["steps_cleared"]:
             _verify_tightest_step(scenario, steps, details["buses"], summary)
@@ -203,9 +222,9 @@ class StudyJob:
 def _verify_tightest_step(scenario: Scenario, steps: Columns, buses: Columns, summary: dict[str, Any]) -> None:
     """Verify the tightest step by a full `runpp`, unless it has had one. If that fails, withhold the run's totals."""
     step = find_tightest_step(steps, scenario.grid)
-    if steps["runpp"][step]:
+    step_row = {name: column[steps["step"].index(step)] for name, column in steps.items()}
+    if step_row["runpp"]:
         return
-    step_row = {name: column[step] for name, column in steps.items()}
     bus_rows = {name: column[buses["step"] == step] for name, column in buses.items()}
     if fault := runpp_disagreement(scenario.grid, bus_rows, step_row, summary):
         withhold_totals(summary, fault)

@@ -1,6 +1,6 @@
 """Statistics over a study's Monte Carlo draws: means, quantiles and probabilities, with 95% confidence intervals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import combinations
 from typing import Any
@@ -13,6 +13,8 @@ from voltshare.arrays import Array
 from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER
 from voltshare.experiments.results.money.gains import gain_columns
 from voltshare.experiments.results.result_tables import PHASE_COLUMNS
+from voltshare.experiments.results.sample_estimates import DailyTotals
+from voltshare.experiments.results.step_metrics import is_never_negative
 
 METRICS = (
     "total_cost",
@@ -34,10 +36,12 @@ METRICS = (
     "physical_saving",
     "transfer",
     "turned_down_kwh",
+    "unused_solar_kwh",
 )
 STATUSES = ("solved", "violated", "infeasible", "not_converged", "failed")
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 _TAIL = 0.025
+_NEGLIGIBLE_KWH = 1e-3
 
 
 def mean_interval(values: Array) -> dict[str, float]:
@@ -99,36 +103,51 @@ def group_by_case(runs: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[dic
 
 
 def outcome_counts(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """Return each case's counts by status, and its probabilities of a voltage violation and of not being solved."""
+    """Return each case's counts by status, and its probabilities of each kind of event and of not being solved."""
     rows = []
     for label, group in group_by_case(runs, keys):
         cleared, counts = cleared_runs(group), {status: int((group.status == status).sum()) for status in STATUSES}
         violations = cleared.voltage_violations.dropna()  # hindsight has no voltages
         violation = proportion_interval("p_violation", (violations > 0).sum(), len(violations))
         insecure = proportion_interval("p_not_solved", len(group) - counts["solved"], len(group))
-        rows.append(label | {"runs": len(group)} | counts | violation | insecure)
+        overloads = cleared.reindex(columns=["overloads"]).overloads.dropna()
+        lost_kwh = cleared.unused_solar_kwh.dropna()
+        overload = proportion_interval("p_overload", (overloads > 0).sum(), len(overloads))
+        curtailment = proportion_interval("p_curtailment", (lost_kwh > _NEGLIGIBLE_KWH).sum(), len(lost_kwh))
+        rows.append(label | {"runs": len(group)} | counts | violation | insecure | overload | curtailment)
     return pd.DataFrame(rows)
 
 
 def metric_statistics(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """Return the mean and quantiles of each metric in each case, over the runs that cleared."""
+    """Return the mean, quantiles and extremes of each metric in each case, over the runs that cleared.
+
+    The mean of a single run on sampled days has the interval of that sample. Over several draws, each with days of its
+    own, the spread between them includes the error of sampling.
+    """
     rows = []
     for label, group in group_by_case(runs, keys):
         for metric, column in zip(_metrics(runs), _cleared_metrics(group)[1].T, strict=True):
             values = column[~np.isnan(column)]
-            row = (
+            row: dict[str, Any] = (
                 label
                 | {"metric": metric, "used": len(values), "left_out": len(group) - len(values)}
                 | mean_interval(values)
             )
+            if len(values) == 1 and f"{metric}_low" in group:
+                row |= {f"mean_{end}": cleared_runs(group)[f"{metric}_{end}"].iloc[0] for end in ("low", "high")}
+            if is_never_negative(metric) and row["mean_low"] < 0:
+                row["mean_low"] = 0.0
             for name, level in QUANTILES.items():
                 row.update(zip((name, f"{name}_low", f"{name}_high"), quantile_interval(values, level), strict=True))
-            rows.append(row)
+            rows.append(row | {"min": min(values, default=np.nan), "max": max(values, default=np.nan)})
     return pd.DataFrame(rows)
 
 
-def paired_differences(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """Return the mean of `second` minus `first`, paired by draw, for cases that differ only in design or in method."""
+def paired_differences(runs: pd.DataFrame, keys: Sequence[str], daily_totals: Mapping[int, Any]) -> pd.DataFrame:
+    """Return the mean of `second` minus `first`, paired by draw, for cases that differ only in design or in method.
+
+    `daily_totals` is by run. It gives the interval where a single pair of runs is on sampled days.
+    """
     rows = []
     for (first, runs_1), (second, runs_2) in _comparable_pairs(runs, keys):
         key = next(key for key in keys if first[key] != second[key])
@@ -138,8 +157,21 @@ def paired_differences(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
             values = column[~np.isnan(column)]
             pair = {"first": first[key], "second": second[key], "metric": metric}
             counts = {"pairs": len(values), "left_out": max(len(runs_1), len(runs_2)) - len(values)}
-            rows.append({other: first[other] for other in keys if other != key} | pair | counts | mean_interval(values))
+            interval = mean_interval(values)
+            if len(values) == len(runs_1) == len(runs_2) == 1:
+                interval |= _paired_by_day(metric, *(daily_totals.get(one.run.iloc[0], {}) for one in (runs_1, runs_2)))
+            rows.append({other: first[other] for other in keys if other != key} | pair | counts | interval)
     return pd.DataFrame(rows)
+
+
+def _paired_by_day(metric: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, float]:
+    parts = ("curtailed_kwh", "turned_down_kwh") if metric == "unused_solar_kwh" else (metric,)
+    if parts[0] not in first or parts[0] not in second:
+        return {}
+    known = [part for part in parts if part in first and part in second]
+    difference = np.sum([np.subtract(second[part], first[part]) for part in known], axis=0)
+    _, low, high = DailyTotals(difference, np.array(first["stratum"]), np.array(first["weight"])).estimate()
+    return {"mean_low": low, "mean_high": high}
 
 
 def paired_gains(runs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
@@ -179,11 +211,18 @@ def _stack_phases(buses: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def bus_statistics(buses: pd.DataFrame) -> pd.DataFrame:
     """Return, by case and bus, the probability of a violation in any step and the voltage quantiles.
 
+    The quantiles of the voltage pool all steps, nights too. Those of each run's highest and lowest voltage do not.
     `buses` must hold only the runs in which every step cleared.
     """
     keys = ["case", "bus"]
     violated = buses.groupby([*keys, "run"], sort=False).violated.any().groupby(keys, sort=False).agg(["sum", "size"])
-    voltage = _stack_phases(buses, keys).groupby(keys, sort=False).v_pu
-    quantiles = {f"v_{name}_pu": voltage.quantile(level).reindex(violated.index) for name, level in QUANTILES.items()}
+    by_phase = _stack_phases(buses, [*keys, "run"])
+    by_run = by_phase.groupby([*keys, "run"], sort=False).v_pu
+    voltages = {"v": by_phase.set_index(keys).v_pu, "v_max": by_run.max(), "v_min": by_run.min()}
+    quantiles = {
+        f"{kind}_{name}_pu": v_pu.groupby(keys, sort=False).quantile(level).reindex(violated.index)
+        for kind, v_pu in voltages.items()
+        for name, level in QUANTILES.items()
+    }
     probability = proportion_interval("p_violation", violated["sum"], violated["size"])
     return pd.DataFrame({"used": violated["size"], **probability, **quantiles}).reset_index()

@@ -66,7 +66,22 @@ def runs_table(folder: Path, columns: list[str], swept: list[str]) -> pd.DataFra
     latest = {row["run"]: (_ADDED_METRICS if row.get("steps_cleared") else {}) | row for row in stored_rows(folder)}
     columns = [*columns, *(name for name in _ADDED_METRICS if name not in columns)]
     runs = _rows_to_table([latest[run] for run in sorted(latest)], columns)
+    runs = runs.assign(**_unused_solar(runs))
     return runs.assign(**paired_gains(runs, swept).filter(columns)) if "transfer" in columns else runs
+
+
+def _unused_solar(runs: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the solar that is curtailed or turned down. On sampled days, its interval is the sum of theirs.
+
+    A benchmark does not say what it turns down, so its value is blank if any other run turns solar down.
+    """
+    has_turned_down = "turned_down_kwh" in runs and runs.turned_down_kwh.sum() > 0
+    parts = ["curtailed_kwh", "turned_down_kwh"] if has_turned_down else ["curtailed_kwh"]
+    ends = ("", "_low", "_high") if "curtailed_kwh_low" in runs else ("",)
+    return {
+        f"unused_solar_kwh{end}": runs[[part + end for part in parts]].astype(float).sum(axis=1, skipna=False)
+        for end in ends
+    }
 
 
 def _rows_to_table(rows: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:

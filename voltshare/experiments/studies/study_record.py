@@ -1,5 +1,6 @@
 """Read a study's folder as DataFrames: its runs, its market and bus tables, and its statistics."""
 
+import json
 from functools import cached_property
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from voltshare.experiments.results.comparison_record import BENCHMARKS
 from voltshare.experiments.results.result_folders import read_versioned_json
 from voltshare.experiments.results.result_tables import PHASE_COLUMNS
 from voltshare.experiments.studies import statistics
-from voltshare.experiments.studies.study_folder import chunk_names, runs_table
+from voltshare.experiments.studies.study_folder import chunk_names, runs_table, stored_rows
 
+NOTES_FILE = "notes.json"
 _ROWS_IN_MEMORY = 5_000_000
 
 
@@ -38,6 +40,22 @@ class StudyRecord:
         cleared = statistics.cleared_runs(self.runs)
         # Every run with a ledger has a fuel cost. Its total cost is also blank if a power flow has no solution.
         return "total_cost" if "fuel_cost" in cleared and cleared.fuel_cost.notna().all() else "prosumer_cost"
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes of the study's report. They are stored when `sweep` ends, so an unfinished study has none."""
+        path = self.folder / NOTES_FILE
+        try:
+            return list(json.loads(path.read_text(encoding="utf-8"))["notes"])
+        except FileNotFoundError:
+            return []
+        except (ValueError, KeyError):
+            raise InputError(f"{path} is damaged. Run the study again, which rewrites it.") from None
+
+    @property
+    def is_on_sampled_days(self) -> bool:
+        """Whether any of the runs covers only a sample of its days."""
+        return "sampled_days" in self.runs and bool(self.runs.sampled_days.notna().any())
 
     def _read_details(self, name: str, runs: pd.DataFrame, columns: list[str] | None = None) -> pd.DataFrame:
         paths = [str(path) for chunk in self._chunks if (path := self.folder / name / f"{chunk}.parquet").exists()]
@@ -67,18 +85,20 @@ class StudyRecord:
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
-        """Each case's counts by status, and its probabilities of a voltage violation and of not being solved."""
+        """Each case's counts by status, and its chances of a violation, an overload, curtailment and no solution."""
         return statistics.outcome_counts(self.runs, self.swept)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        """The mean, median, and 5% and 95% quantiles of each metric in each case."""
+        """The mean, median, 5% and 95% quantiles and extremes of each metric in each case."""
         return statistics.metric_statistics(self.runs, self.swept)
 
     @cached_property
     def differences(self) -> pd.DataFrame:
         """The mean difference in each metric between each pair of designs or methods, paired by draw."""
-        return statistics.paired_differences(self.runs, self.swept)
+        rows = stored_rows(self.folder) if self.is_on_sampled_days else ()
+        daily_totals = {row["run"]: row.get("daily_totals", {}) for row in rows}
+        return statistics.paired_differences(self.runs, self.swept, daily_totals)
 
     @cached_property
     def bus_statistics(self) -> pd.DataFrame:

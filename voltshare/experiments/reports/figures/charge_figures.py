@@ -34,7 +34,7 @@ def _chosen_day(result: RunRecord, step: int | None) -> _Day:
     if step is None:
         step = int(result.per_step("prosumers", ["network_charge"], ["min", "max"]).abs().max(axis=1).idxmax())
     result.at_step("prosumers", step)  # this refuses a step without a clearing
-    day, second = np.divmod(step_start_seconds(scenario, len(result.steps)), DAY_S)
+    day, second = np.divmod(step_start_seconds(scenario, int(result.steps.step.max()) + 1), DAY_S)
     on_day = np.flatnonzero(day == day[step])
     interval = ((second[on_day] - second[on_day].min()) / HOUR_S / scenario.hours).round().astype(int)
     steps = np.full(interval.max() + 1, -1)
@@ -56,7 +56,7 @@ def _by_step_and_prosumer(result: RunRecord, column: str, day: _Day) -> Array:
 def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> None:
     """Plot a day's day-ahead price and the range of its real-time prices, between the tariffs."""
     day = _chosen_day(result, step)
-    steps = result.steps.reindex(day.steps)
+    steps = result.steps.set_index("step").reindex(day.steps)
     for tariff, label in ((steps.buy_price, "Tariffs"), (steps.sell_price, None)):
         axes.stairs(tariff, day.edges_h, baseline=None, color="0.3", linestyle="--", linewidth=0.9, label=label)
     price = _by_step_and_prosumer(result, "day_ahead_price", day)[:, 0]

@@ -51,9 +51,13 @@ def curtailment_metric(comparison: ComparisonRecord) -> str:
 def plotted_table(comparison: ComparisonRecord) -> pd.DataFrame:
     """Return the comparison's table, with the sums that only figures show."""
     table = comparison.table
+    turned_down_kwh = table.get("turned_down_kwh", 0 * table.curtailed_kwh)
+    # A benchmark does not say what it turns down, and can turn down only solar that offers to.
+    if not (comparison.scenario.config.market.solar_turns_down and turned_down_kwh.sum() > 0):
+        turned_down_kwh = turned_down_kwh.fillna(0)
     return table.assign(
         broken=table.voltage_violations + table.overloads,
-        unused_solar_kwh=table.curtailed_kwh + table.get("turned_down_kwh", 0 * table.curtailed_kwh).fillna(0),
+        unused_solar_kwh=table.curtailed_kwh + turned_down_kwh,
     )
 
 

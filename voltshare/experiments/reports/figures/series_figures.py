@@ -12,6 +12,7 @@ from voltshare.arrays import Array
 from voltshare.experiments.reports.figures.drawing import LIMIT_STYLE, make_panels, report_style, widen_narrow_axis
 from voltshare.experiments.reports.labels import COLOURS, design_name, design_style, price_unit
 from voltshare.experiments.results.run_record import RunRecord
+from voltshare.experiments.results.sample_estimates import step_weights
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 
@@ -27,7 +28,12 @@ POWER_SERIES = {
 
 
 def step_start_seconds(scenario: Scenario, count: int) -> Array:
-    """Return the start of the first `count` steps in seconds: on the wall clock if it covers them, or else elapsed."""
+    """Return the start of the first `count` steps in seconds: on the wall clock if it covers them, or else elapsed.
+
+    If `count` is the number of a sampled run's steps, they are those.
+    """
+    if (sample := scenario.day_sample) and count == len(sample.steps):
+        return step_start_seconds(scenario, scenario.steps)[sample.steps]
     wall_s, skipped = scenario.profiles.timeline.wall_s, scenario.profiles.timeline.step_offset
     if wall_s is None or count > len(wall_s):
         return (skipped + np.arange(count)) * scenario.hours * HOUR_S
@@ -171,12 +177,15 @@ STEP_METRICS: dict[str, tuple[Callable[[RunRecord], Any], str]] = {
 
 def duration_curve(axes: Any, result: RunRecord, metric: str, steps: Array | None = None, **style: Any) -> Any:
     """Plot a metric's duration curve over the given steps, by default all, and return its line."""
-    values = np.asarray(STEP_METRICS[metric][0](result), dtype=float)[slice(None) if steps is None else steps]
-    values, feeder = np.sort(values[np.isfinite(values)])[::-1], result.scenario.grid
-    values = np.append(values[values > 0], 0) if metric == "curtailment" else np.append(values, values[-1:])
+    by_step = pd.DataFrame(
+        {"value": np.asarray(STEP_METRICS[metric][0](result), float), "weight": step_weights(result.steps)}
+    )
+    by_step = by_step.iloc[slice(None) if steps is None else steps].dropna().sort_values("value", ascending=False)
+    by_step, feeder = by_step[by_step.value > 0] if metric == "curtailment" else by_step, result.scenario.grid
+    values = np.append(by_step.value, 0 if metric == "curtailment" or by_step.empty else by_step.value.iloc[-1])
     (line,) = axes.plot(
-        result.scenario.hours * np.arange(len(values)),
-        values,
+        result.scenario.hours * np.append(0, by_step.weight.cumsum()),
+        values if len(by_step) or metric == "curtailment" else [np.nan],
         drawstyle="steps-post",
         **({"color": _colour(result)} | style),
     )
@@ -216,7 +225,7 @@ def series_figure(result: RunRecord, step: int | None = None) -> Figure:
     """Plot a run over time: as time series for up to 15 days, and beyond that as duration curves and heat maps."""
     scenario, has_ratings = result.scenario, result.steps.max_loading_percent.notna().any()
     has_relief = scenario.options.has_relief or any(relief_kw(result, name).any() for name in ("dimmed", "turned_down"))
-    if len(result.steps) * scenario.hours > _LONG_RUN_HOURS:
+    if step_weights(result.steps).sum() * scenario.hours > _LONG_RUN_HOURS:
         curtails, has_prices = bool(relief_kw(result).any()), bool(sharing_price_range(result)["max"].notna().any())
         metrics = ["loading"] * int(has_ratings) + ["voltage"] + ["curtailment"] * curtails + ["price"] * has_prices
         figure, axes = make_panels(len(metrics), 2, 10, 2.5 * len(metrics), width_ratios=[1, 2.2])

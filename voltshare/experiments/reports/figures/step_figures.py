@@ -44,7 +44,7 @@ def step_title(result: RunRecord, step: int | None) -> str:
     step = result.tightest_step if step is None else step
     if len(result.steps) == 1:
         return ""
-    return f"step {step}" + (f", {result.steps.time[step]}" if "time" in result.steps else "")
+    return f"step {step}" + (f", {result.steps.set_index('step').time[step]}" if "time" in result.steps else "")
 
 
 def voltage_map(axes: Any, result: RunRecord, step: int | None) -> None:

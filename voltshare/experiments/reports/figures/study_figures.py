@@ -25,7 +25,7 @@ from voltshare.experiments.reports.labels import (
     short_name,
 )
 from voltshare.experiments.reports.text.fee_notes import gain_label, sharing_gains
-from voltshare.experiments.reports.text.summary_tables import has_several_draws, nonzero_metrics, study_money_unit
+from voltshare.experiments.reports.text.study_tables import has_several_draws, nonzero_metrics, study_money_unit
 from voltshare.experiments.studies.break_even import swept_fee_key
 from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
@@ -161,35 +161,44 @@ def gain_against_fee(axes: Any, study: StudyRecord) -> None:
 
 
 def voltage_bands(axes: Any, study: StudyRecord) -> None:
-    """Plot each case's median bus voltages in rising order, with a 5 to 95% band if only designs or methods differ."""
+    """Plot the highest and the lowest voltage that each bus has in a run, in rising order, for each case.
+
+    A line is the median over the draws. A band covers 5 to 95% of them, if only designs or methods differ.
+    """
     buses, keys, lines = study.bus_statistics, _axis_keys(study), []
+    kinds = ("v_max", "v_min") if study.runs.steps.max() > 1 or "max_unbalance_percent" in study.runs else ("v_max",)
     for case, case_runs in _runs_with_labels(study).groupby("case") if not buses.empty else ():
-        band, label = buses[buses.case == case].sort_values("v_median_pu"), case_runs.label.iloc[0]
-        if band.empty:
-            continue
-        rank, colour = np.arange(1, len(band) + 1), design_style(label)["color"]
-        axes.fill_between(rank, band.v_q05_pu, band.v_q95_pu, color=colour, alpha=0.2 * (not keys), linewidth=0)
-        lines += axes.plot(rank, band.v_median_pu, **design_line_style(label))
+        style = design_line_style(case_runs.label.iloc[0])
+        for kind in kinds if (buses.case == case).any() else ():
+            band = buses[buses.case == case].sort_values(f"{kind}_median_pu")
+            rank, ends = np.arange(1, len(band) + 1), (band[f"{kind}_q05_pu"], band[f"{kind}_q95_pu"])
+            axes.fill_between(rank, *ends, color=style["color"], alpha=0.2 * (not keys), linewidth=0)
+            lines += axes.plot(rank, band[f"{kind}_median_pu"], **style)
     interleave_dashes(lines)
     for metric in ("v_min_pu", "v_max_pu"):
         _draw_limit(axes, study, metric, "axhline")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(
         ylabel="Voltage (p.u.)",
-        xlabel="Buses, ranked by median voltage",
-        title="Voltage" + ": median, and 5 to 95%" * has_several_draws(study),
+        xlabel="Buses, ranked by that voltage",
+        title=("Highest and lowest voltage in a run" if len(kinds) > 1 else "Voltage")
+        + ": median, and 5 to 95% of draws" * has_several_draws(study),
     )
+
+
+def _critical_side(study: StudyRecord) -> str:
+    """Return "v_max" or "v_min", whichever goes further from 1 p.u."""
+    return "v_min" if study.runs.v_max_pu.max() - 1 < 1 - study.runs.v_min_pu.min() else "v_max"
 
 
 def _overview_metrics(study: StudyRecord) -> list[str]:
     runs = study.runs
     nonzero = nonzero_metrics(runs)
-    voltage = "v_max_pu" if not runs.v_max_pu.max() - 1 < 1 - runs.v_min_pu.min() else "v_min_pu"
     return [
         *dict.fromkeys([study.ranking_metric, "prosumer_cost"]),
         *nonzero,
         "loss_kw",
-        voltage,
+        f"{_critical_side(study)}_pu",
         *["max_loading_percent"] * bool(runs.max_loading_percent.notna().any()),
     ]
 
@@ -241,14 +250,16 @@ def study_figure(study: StudyRecord) -> Figure:
 
 @report_style
 def violation_risk_map(study: StudyRecord, feeder: Feeder) -> Figure:
-    """Map each bus's median voltage and probability of a violation, for the case that most often has a violation."""
+    """Map each bus's extreme voltage and probability of a violation, for the case that most often has a violation."""
     outcomes = study.outcomes[study.outcomes.case.isin(study.bus_statistics.case)]
     worst = outcomes.loc[outcomes.p_violation.idxmax()]
     buses = study.bus_statistics[study.bus_statistics.case == worst["case"]]
     index = pd.Index(feeder.buses).get_indexer(buses.bus)
     buses, index = buses[index >= 0], index[index >= 0]
     figure, axes = make_panels(1, 2, 10, 3.8)
-    draw_bus_map(axes[0], feeder, index, buses.v_median_pu.to_numpy(), "Median voltage", "p.u.", cmap="viridis")
+    side = _critical_side(study)
+    title = f"{'Highest' if side == 'v_max' else 'Lowest'} voltage in a run, median of draws"
+    draw_bus_map(axes[0], feeder, index, buses[f"{side}_median_pu"].to_numpy(), title, "p.u.", cmap="viridis")
     percent = 100 * buses.p_violation.to_numpy()
     draw_bus_map(
         axes[1],

@@ -19,6 +19,7 @@ from voltshare.experiments.results.comparison_record import (
     ComparisonRecord,
     relative_tolerance,
 )
+from voltshare.experiments.results.sample_estimates import step_weights
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
 from voltshare.market.designs.design import Design
 from voltshare.pipeline.step_inputs import PROSUMER_INPUTS, SLACK_INPUT, TARIFF_INPUTS
@@ -57,7 +58,7 @@ def notes_on_gs_cost(comparison: ComparisonRecord) -> Iterator[str]:
 def _unshared_kwh(comparison: ComparisonRecord, label: str) -> float:
     """Return the energy that was sold to the utility while other prosumers bought from it in the same step."""
     steps = comparison.results[label].steps.iloc[comparison.compared_steps]
-    return float(np.minimum(steps.bought_kwh, steps.sold_kwh).sum())
+    return float(np.minimum(steps.bought_kwh, steps.sold_kwh) @ step_weights(steps))
 
 
 def _explain_low_gain(comparison: ComparisonRecord) -> str:
@@ -205,10 +206,10 @@ def notes_on_agents(inputs_set: Collection[str], inputs_differ: bool, has_benchm
 def notes_on_compared_steps(comparison: ComparisonRecord) -> Iterator[str]:
     """Yield notes on what it means that some steps are left out of the comparison, if any are."""
     scenario, compared = comparison.scenario, len(comparison.compared_steps)
-    if compared == scenario.steps:
+    if compared == (count := len(comparison.results["ns"].steps)):
         return
     yield (
-        f"Designs are compared on the {compared:,} of {scenario.steps:,} steps that all of them cleared. The other "
+        f"Designs are compared on the {compared:,} of {count:,} steps that all of them cleared. The other "
         "steps are likely the hardest." + " With [relief], they would clear too." * (not scenario.options.has_relief)
     )
     if scenario.charging_windows or scenario.community.batteries:

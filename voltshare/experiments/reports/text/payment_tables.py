@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from voltshare.experiments.reports.labels import MISSING, comparison_money_unit, format_number, short_name
+from voltshare.experiments.reports.text.summary_tables import sampled_differences_table
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 
 
@@ -43,7 +44,15 @@ def payment_tables(comparison: ComparisonRecord) -> list[CaptionedTable]:
         f"In {unit}. The transfer is margin that the retailer loses on energy that never left the feeder. The "
         "physical saving comes from other flows.",
     )
-    return [payments, gains, winners]
+    if comparison.differences.empty:
+        return [payments, gains, winners]
+    differences = CaptionedTable(
+        "differences",
+        "Differences in the total cost",
+        sampled_differences_table(comparison),
+        f"In {unit}. All designs ran on the same days, so a difference is known better than the totals are.",
+    )
+    return [differences, payments, gains, winners]
 
 
 def _decimals(comparison: ComparisonRecord) -> int:

@@ -1,4 +1,4 @@
-"""The summary tables of runs, grids, comparisons and studies, formatted as text for the terminal, HTML and LaTeX."""
+"""The summary tables of runs, grids and comparisons, formatted as text for the terminal, HTML and LaTeX."""
 
 from typing import Any
 
@@ -11,15 +11,13 @@ from voltshare.experiments.reports.labels import (
     MISSING,
     comparison_money_unit,
     design_name,
-    duration_text,
     format_number,
     metric_label,
-    money_unit,
+    run_money_unit,
     short_name,
 )
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.results.run_record import RunRecord
-from voltshare.experiments.studies.study_record import StudyRecord
 from voltshare.market.settlement.ledger import BILL_ITEMS
 
 _RELIEF_METRICS = ("curtailed_kwh", "shed_kwh", "waste_kw")
@@ -58,7 +56,7 @@ def _format_range(low: Any, high: Any, format_spec: str | None = None) -> str:
     )
 
 
-def _format_with_interval(row: Any, name: str, format_spec: str | None = None) -> str:
+def format_with_interval(row: Any, name: str, format_spec: str | None = None) -> str:
     """Format the value `name` of a row, with its confidence interval in brackets if it has one."""
     interval = _format_range(row[f"{name}_low"], row[f"{name}_high"], format_spec)
     return format_number(row[name], format_spec) + ("" if interval == MISSING else f" ({interval})")
@@ -76,6 +74,8 @@ def _setting_rows(result: RunRecord) -> dict[str, str]:
         rows["Scheduled by"] = scenario.scheduler.value
     if scenario.uses_outlook:
         rows["Outlook"] = scenario.config.outlook_method
+    if sample := scenario.day_sample:
+        rows["Sample"] = f"{len(sample.days):,} of {sample.day_count:,} days; totals are estimates, with 95% intervals"
     if summary["steps"] > 1:
         rows["Steps"] = (
             f"{summary['steps_cleared']} of {summary['steps']} cleared, {60 * scenario.hours:g} minutes each"
@@ -88,6 +88,7 @@ def run_summary_table(result: RunRecord) -> pd.DataFrame:
     summary, scenario = result.summary, result.scenario
     is_series, solver = summary["steps"] > 1, summary["solver"]
     rows = _setting_rows(result)
+    money = run_money_unit(result)
     for label, key, template in (
         ("Mean loss" if is_series else "Loss", "loss_kw", "{loss_kw} kW"),
         ("Curtailed", "curtailed_kwh", "{curtailed_kwh} kWh of {solar_kwh}"),
@@ -134,7 +135,9 @@ def run_summary_table(result: RunRecord) -> pd.DataFrame:
                 for name, value in summary.items()
                 if f"{{{name}}}" in template
             }
-            rows[label] = template.format(**fields, money=money_unit(scenario, summary["steps_cleared"]))
+            if f"{key}_low" in summary:
+                fields[key] = format_with_interval(summary, key, format_specs.get(key))
+            rows[label] = template.format(**fields, money=money)
     if "max_unbalance_percent" in summary:
         rows = {_THREE_PHASE_LABELS.get(label, label): cell for label, cell in rows.items()}
     if summary["imbalance_kw"] or (scenario.clears_on_forecast and summary["imbalance_kw"] is not None):
@@ -190,14 +193,14 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
     """Return the metrics of all designs, with a column for each. With many designs, each gets a shorter row instead."""
     scenario, ranking = comparison.scenario, comparison.ranking_metric
     table = comparison.table.reindex(columns=comparison.table.columns.union(_OPTIONAL_COLUMNS))
-    has_few_designs = len(comparison.results) < MANY_DESIGNS
+    has_few_designs, step_count = len(comparison.results) < MANY_DESIGNS, len(comparison.results["ns"].steps)
     rows, unit = {"Status": table.status}, comparison_money_unit(comparison)
     schedulers = pd.Series({label: result.summary.get("scheduled_by") for label, result in comparison.results.items()})
     if schedulers.notna().any():
         rows["Scheduled by"] = schedulers.reindex(table.index).fillna(MISSING)
     has_relief = any(result.scenario.options.has_relief for result in comparison.results.values())
     for label, column, format_spec, is_shown in (
-        ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < scenario.steps).any() and scenario.steps > 1),
+        ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < step_count).any() and step_count > 1),
         (metric_label(ranking, unit), ranking, None, True),
         (f"Share of {BENCHMARK_NOUNS[comparison.benchmark]}'s gain", "share_of_gain", ".1%", True),
         ("Prosumers' cost", "prosumer_cost", None, True),
@@ -219,7 +222,12 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
         ("Shed (kWh)", "shed_kwh", ",.2f", has_relief),
         ("Missed deadlines (kWh)", "shortfall_kwh", ",.2f", scenario.charging_windows is not None),
         ("Still due at the end (kWh)", "due_kwh", ",.2f", table.due_kwh.any()),
-        ("Left in batteries (kWh)", "stored_kwh", ",.1f", scenario.community.batteries is not None),
+        (
+            "Left in batteries (kWh)",
+            "stored_kwh",
+            ",.1f",
+            table.stored_kwh.notna().any() and bool(scenario.community.batteries),
+        ),
         ("Mean loss (kW)" if scenario.steps > 1 else "Loss (kW)", "loss_kw", None, True),
         ("Lowest voltage (p.u.)", "v_min_pu", ".4f", True),
         ("Highest voltage (p.u.)", "v_max_pu", ".4f", True),
@@ -235,10 +243,29 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
             is_exact = format_spec is not None or column in ("total_cost", "prosumer_cost")
             values = table[column] if is_exact else _merge_near_equal(table[column], relative_tolerance(scenario))
             rows[label] = pd.Series([format_number(value, format_spec) for value in values.round(9)], table.index)
+            if column in ("total_cost", "curtailed_kwh") and f"{column}_low" in table:
+                ends = zip(table[f"{column}_low"], table[f"{column}_high"], strict=True)
+                rows[f"{METRIC_LABELS[column]}, 95% interval"] = pd.Series(
+                    [_format_range(*pair, format_spec) for pair in ends], table.index
+                )
     by_design = pd.DataFrame(rows).rename(index=short_name)
     return (
         by_design.T.rename_axis(index="Metric", columns=None) if has_few_designs else by_design.rename_axis("Design")
     ).reset_index()
+
+
+def sampled_differences_table(comparison: ComparisonRecord) -> pd.DataFrame:
+    """Return the differences in the total cost on sampled days: between all designs, or with many, from NS and GS."""
+    rows = comparison.differences[comparison.differences.metric == "total_cost"]
+    if len(comparison.results) >= MANY_DESIGNS:
+        rows = rows[rows["first"].isin(["ns", "gs"]) | (rows["second"] == "gs")]
+    return pd.DataFrame(
+        {
+            "Difference": f"{short_name(row['second'])} minus {short_name(row['first'])}",
+            "Total cost, with its 95% interval": format_with_interval(row, "mean", ",.2f"),
+        }
+        for row in rows.to_dict("records")
+    )
 
 
 def _merge_near_equal(values: pd.Series, tolerance: float) -> pd.Series:
@@ -271,81 +298,3 @@ def binding_limits_table(result: RunRecord) -> pd.DataFrame:
     """Return each set of binding limits, with the number of steps in which it binds."""
     counts = result.steps.get("binding", pd.Series([""])).value_counts().drop("", errors="ignore")
     return pd.DataFrame({"Limits that bind": counts.index, "Steps": counts.to_numpy()})
-
-
-def has_several_draws(study: StudyRecord) -> bool:
-    """Return whether the study holds more than one Monte Carlo draw."""
-    return study.runs.draw.nunique() > 1
-
-
-def study_money_unit(study: StudyRecord) -> str:
-    """Return the unit of a study's money totals, such as "EUR per day", or "EUR per run" if runs differ in length."""
-    hours = study.runs.steps.dropna().unique() * study.inputs["time"]["interval_minutes"] / 60
-    duration = duration_text(hours[0]) if len(hours) == 1 and "time.interval_minutes" not in study.swept else "run"
-    return f"{study.inputs['market'].get('currency', 'currency')} per {duration}"
-
-
-def _swept_cells(row: Any, keys: list[str]) -> dict[str, str]:
-    return {
-        key: short_name(str(row[key])) if key == "design" else str(row[key])
-        for key in keys
-        if key in row and not pd.isna(row[key])
-    }
-
-
-def outcomes_table(study: StudyRecord) -> pd.DataFrame:
-    """Return each case's number of runs by status. With several draws, it adds the probabilities of insecurity."""
-    rare_statuses = [name for name in ("not_converged", "failed") if study.outcomes[name].any()]
-    counts = ("runs", "solved", "violated", "infeasible", *rare_statuses)
-    probabilities = {"p_violation": "voltage violation, if cleared", "p_not_solved": "not solved"}
-    has_draws = has_several_draws(study)
-    return pd.DataFrame(
-        _swept_cells(row, study.swept)
-        | {name.replace("_", " "): str(row[name]) for name in counts}
-        | {label: _format_with_interval(row, name, ".1%") for name, label in probabilities.items() if has_draws}
-        for row in study.outcomes.to_dict("records")
-    )
-
-
-def nonzero_metrics(runs: pd.DataFrame) -> list[str]:
-    """Return those metrics of lost power and of the network's income that are above 0 in a study."""
-    names = ("curtailed_kwh", "turned_down_kwh", "dimmed_kwh", "shed_kwh", "network_income")
-    return [name for name in names if name in runs and runs[name].sum() > 0]
-
-
-def means_table(study: StudyRecord) -> pd.DataFrame:
-    """Return each case's mean cost, loss, and any relief or network income, with 95% confidence intervals."""
-    nonzero = nonzero_metrics(study.runs)
-    has_share = "share_of_gain" in study.runs and study.runs.share_of_gain.notna().any()
-    costs = (study.ranking_metric, *["share_of_gain"] * bool(has_share), "prosumer_cost")
-    labels = {name: metric_label(name, study_money_unit(study)) for name in (*costs, "loss_kw", *nonzero)}
-    rows: dict[int, dict[str, str]] = {}
-    for row in study.statistics[study.statistics.metric.isin(labels)].to_dict("records"):
-        cells = rows.setdefault(
-            row["case"],
-            _swept_cells(row, study.swept) | ({"runs used": str(row["used"])} if has_several_draws(study) else {}),
-        )
-        format_spec = ".1%" if row["metric"] == "share_of_gain" else None
-        cells[labels[row["metric"]]] = _format_with_interval(row, "mean", format_spec)
-    return pd.DataFrame(rows.values())
-
-
-def differences_table(study: StudyRecord) -> pd.DataFrame:
-    """Return the mean difference in the total cost for each pair of designs or methods, paired by draw."""
-    records, ranking = study.differences.to_dict("records"), study.ranking_metric
-    noise = min(study.inputs["solver"]["gap"], 1e-3) * study.runs[ranking].abs().median()
-    return pd.DataFrame(
-        _swept_cells(row, study.swept)
-        | {
-            "difference": " minus ".join(short_name(name) for name in (row["second"], row["first"])),
-            "pairs": str(row["pairs"]),
-            "left out": str(row["left_out"]),
-        }
-        | {
-            METRIC_LABELS[ranking].lower(): "none, within tolerance"
-            if abs(row["mean"]) <= noise
-            else _format_with_interval(row, "mean")
-        }
-        for row in records
-        if row["metric"] == ranking
-    ).fillna(MISSING)

@@ -25,10 +25,16 @@ _OTHER_PARTIES = (MARKET_OPERATOR, NETWORK_OPERATOR, RETAILER, FUEL_SELLER)
 
 
 def ledger_table(
-    chunks: Iterable[pd.DataFrame], prosumer_ids: Sequence[str], hours: float, summary: Mapping[str, Any]
+    chunks: Iterable[tuple[pd.DataFrame, Any]], prosumer_ids: Sequence[str], hours: float, summary: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """Return the ledger, from the chunks of the `prosumers` table and the summary. Rows of only zeros are left out."""
-    totals = pd.concat(_bill_lines(chunk, hours).groupby(chunk.prosumer.to_numpy()).sum() for chunk in chunks)
+    """Return the ledger, from the summary and from chunks of the `prosumers` table, each with its rows' weights.
+
+    Rows of only zeros are left out.
+    """
+    totals = pd.concat(
+        _bill_lines(rows, hours).mul(weights, axis="index").groupby(rows.prosumer.to_numpy()).sum()
+        for rows, weights in chunks
+    )
     totals = totals.groupby(level=0).sum().reindex(prosumer_ids)
     names = [f"prosumer {name}" if name in _OTHER_PARTIES else name for name in prosumer_ids]
     tables = []
