@@ -142,9 +142,10 @@ class MarketConfig(ConfigSection):
     plants_in_stores: bool = key(
         False, "With `from_grid`: add the [generators in SimBench's storage units](grids.md#simbenchs-stores)"
     )
-    group_by: Literal["bus", "feeder", "transformer"] = key(
+    group_by: Literal["bus", "zone", "feeder", "transformer"] = key(
         "bus", "What a market spans, with `from_grid` or `[population]`"
     )
+    zone_size: int = key(10, 'With `group_by = "zone"`: about how many prosumers a market has', ge=1)
     elasticity: float = key(0.00375, "With `from_grid`: the price elasticity a, before division by market size", gt=0)
     solar_scale: float = key(1.0, "Multiplies all prosumers' solar", ge=0)
     load_scale: float = key(1.0, "Multiplies all prosumers' load", ge=0)

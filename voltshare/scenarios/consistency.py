@@ -53,6 +53,9 @@ def _source_key_conflicts(config: ScenarioConfig) -> Conflicts:
     market, time = config.market, config.time
     if market.group_by != "bus" and market.markets and not market.from_grid:
         yield "market.group_by", "is for from_grid and [population]. With tables, give each prosumer a bus."
+    is_zoned = market.group_by == "zone" or "market.group_by" in config.sweep
+    if market.zone_size != MarketConfig().zone_size and not is_zoned:
+        yield "market.zone_size", 'needs market.group_by = "zone". Set that, or remove this key.'
     if market.elasticity != MarketConfig().elasticity and not market.from_grid:
         yield "market.elasticity", "is for from_grid. Set it in the markets' table, or as population.elasticity."
     if market.plants_in_stores and not market.from_grid:

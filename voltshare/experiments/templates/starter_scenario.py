@@ -17,7 +17,7 @@ from voltshare.grid.network import Network
 from voltshare.grid.readers.loading import is_grid_name
 from voltshare.grid.validation.base_case import base_case
 from voltshare.market.protocol import clear
-from voltshare.scenarios.config import GridConfig, WeatherConfig
+from voltshare.scenarios.config import GridConfig, MarketConfig, WeatherConfig
 from voltshare.scenarios.feeder_setup import load_feeder
 from voltshare.scenarios.loading import load_scenario
 from voltshare.scenarios.participants.synthetic_population import nominal_loads_kw
@@ -27,6 +27,7 @@ _TEMPLATE_FOLDER = Path(__file__).parents[2] / "scenarios" / "data" / "starter"
 _GRID_SHARES = (0.5, 0.2, 0.05, 0.01)  # the values of `population.grid_share` to try, largest first
 _NO_LIMITS = {"v_min_pu": 0.0, "v_max_pu": 10.0}
 _DEFAULTS = {key: GridConfig.model_fields[key].default for key in ("v_min_pu", "v_max_pu", "max_loading_percent")}
+_ZONE_SIZE = MarketConfig().zone_size
 STARTER_TARIFFS = {"buy_price": 0.2, "sell_price": 0.05}
 STARTER_RELIEF = {"curtailment": "least", "settle": "delivered"}
 WEATHER_COMMENTS = {
@@ -43,7 +44,7 @@ _COMMENTS = {
     "net_load_kw": "in the paper's sizes; grid_share scales them to each bus",
     "single_share": "the share of prosumers that are connected to a single phase, drawn at random",
     "from_grid": "the grid's own loads, generators and storage are the prosumers",
-    "group_by": 'a market spans a "bus", a "feeder" or all below a "transformer"',
+    "group_by": 'a market spans a "bus", a "zone", a "feeder" or all below a "transformer"',
     "objective": 'global sharing minimises the cost of energy and losses; the paper minimises "loss"',
     "solar_scale": "multiplies all solar",
     "inverter_power_factor": "below 1, inverters give reactive support",
@@ -129,6 +130,8 @@ def _with_own_prosumers(base: Sections, comments: dict[str, str], notes: list[st
         if 2 <= (markets := len(scenario.with_values({"market.group_by": group_by}).market_ids)) <= count / 2:
             break
     notes.append(f"{count:,} prosumers are in {markets:,} markets, one for each {group_by}.")
+    if group_by == "bus" and markets > count / 2 >= _ZONE_SIZE:
+        notes.append(f'For local markets of about {_ZONE_SIZE} neighbours, set market.group_by = "zone".')
     week = {"profiles": "simbench", "start": "2016-06-20", "steps": 168, "interval_minutes": 60}
     sections = base | {
         "grid": base["grid"] | limits,

@@ -10,7 +10,7 @@ from voltshare.devices.batteries import Batteries
 from voltshare.errors import raise_faults
 from voltshare.grid.feeder import Feeder
 from voltshare.market.participants import Prosumers
-from voltshare.scenarios.config import ScenarioConfig
+from voltshare.scenarios.config import MarketConfig, ScenarioConfig
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.participants.community import (
     Community,
@@ -47,7 +47,7 @@ def with_additional_prosumers(
         if not (table.texts["market"][index] or table.texts["bus"][index]):
             table.add_error(index, "bus", "is blank, and so is its market. Give one of them.")
     raise_faults(table.error_messages())
-    market = np.where(market >= 0, market, _market_spanning(bus, base, feeder, config.market.group_by))
+    market = np.where(market >= 0, market, _market_spanning(bus, base, feeder, config.market))
     new_bus, new_market = np.unique(bus[market < 0], return_inverse=True)
     market[market < 0] = len(markets.ids) + new_market
     all_markets = _join_markets(markets, _empty_markets(text_array(feeder.buses)[new_bus]))
@@ -69,9 +69,11 @@ def _with_listed_markets(
     return _join_markets(markets, listed)
 
 
-def _market_spanning(bus: Array, base: Community, feeder: Feeder, group_by: str) -> Array:
+def _market_spanning(bus: Array, base: Community, feeder: Feeder, market: MarketConfig) -> Array:
     """Return the position of the market that spans each bus, or -1 where there is none."""
-    group = np.arange(len(feeder.buses)) if group_by == "bus" else head_nodes(feeder, group_by)[feeder.tree.node_of_bus]
+    group = np.arange(len(feeder.buses))
+    if market.group_by != "bus":
+        group = head_nodes(feeder, market, base)[feeder.tree.node_of_bus]
     market_by_group = pd.Series(base.prosumers.market, group[feeder.bus_names.positions(base.buses, "bus")])
     return market_by_group.groupby(level=0).first().reindex(group[bus], fill_value=-1).to_numpy()
 

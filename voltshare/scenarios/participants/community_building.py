@@ -40,7 +40,7 @@ def build_community(
         community = draw_community(config, feeder, inputs, notes, population_seed)
     else:
         community = read_community(config, feeder, inputs, notes)
-    community = group_markets(community, feeder, market.group_by)
+    community = group_markets(community, feeder, market)
     if market.prosumers and (market.from_grid or config.population):
         community = with_additional_prosumers(config, community, feeder, inputs, notes)
     return with_offers(config, with_drawn_phases(config, community, feeder, phases_seed), inputs, notes)
