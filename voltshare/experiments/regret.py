@@ -2,7 +2,7 @@
 
 The prosumer knows the whole run, and chooses its battery's, its waiting loads' and its offers' power to minimise
 
-    offers + utility bills + fees - price * shared - network charge * injection + value of unbilled energy
+    offers + wear + utility bills + fees - price * shared - network charge * injection + value of unbilled energy
 
 Under the paper's designs its price is w - a (x' - x), where it shared x at the price w. Under a sharing rule or the
 auction it keeps the price that it had, and can share at most what the others then traded with the utility besides.
@@ -47,6 +47,7 @@ class _Decisions(NamedTuple):
     shared_kw: Array
     net_sold_kw: Array
     offers_cost: Array
+    discharged_kwh: Array
     missed_kwh: Array
     due_kwh: Array
     stored_kwh: Array
@@ -94,6 +95,7 @@ def _best_decisions(program: ScheduleProgram, least_offers_cost: Array) -> _Deci
         program.shared_kw,
         program.net_sold_kw,
         offers_cost=least_offers_cost + hours * offers_cost,
+        discharged_kwh=hours * sum_by(devices.owner, program.discharge_kw.sum(axis=1), count),
         missed_kwh=hours * sum_by(owner, value[program.loads.missed], count),
         due_kwh=hours * sum_by(owner, value[program.loads.deferred], count),
         stored_kwh=hours * sum_by(devices.owner, value[program.battery.stored[program.pools.pool, -1]], count),
@@ -113,6 +115,7 @@ def _cost(decisions: _Decisions, horizon: HorizonData, devices: ScheduledDevices
         - injection_kw * horizon.network_charge
     )
     cost = horizon.periods.hours * per_hour.sum(axis=1) + decisions.offers_cost
+    cost += devices.wear_per_kwh * decisions.discharged_kwh
     if (peaks := horizon.peaks) is not None:
         for month, price_per_kw in enumerate(peaks.price_per_kw.T):
             cost += price_per_kw * (-injection_kw[:, peaks.month == month]).max(axis=1, initial=0)
@@ -163,6 +166,7 @@ class _RealisedRun:
             own["shared_kw"],
             own["sold_kw"] - own["bought_kw"],
             own["offers_cost"].sum(axis=1),
+            self.result.scenario.hours * np.maximum(own["battery_kw"], 0).sum(axis=1),
             own["shortfall_kwh"].sum(axis=1),
             own["due_kwh"][:, -1],
             own["stored_kwh"][:, -1],
@@ -176,7 +180,7 @@ class _RealisedRun:
         windows = windows.select(windows.open_between(0, scenario.steps * scenario.hours))
         windows = windows.select(np.isin(windows.prosumer, prosumers))
         windows = replace(windows, prosumer=windows.prosumer - prosumers[0])
-        return ScheduledDevices(owner, batteries.select(owner), windows)
+        return ScheduledDevices(owner, batteries.select(owner), windows, scenario.config.battery.wear_per_kwh)
 
     def _offers(self, prosumers: Array) -> Offers:
         """Return these prosumers' generators and other offers, which are the same in every step."""

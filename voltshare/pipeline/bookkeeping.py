@@ -1,7 +1,8 @@
 """Complete each step's ledger with the items that depend on the scenario or on earlier steps.
 
-These are the network's part of the buy price, the peak tariff, the adjustment under bill sharing over the period, and
-the value of the energy that devices miss or carry over. Every design, the planner and hindsight post them here.
+These are the network's part of the buy price, the peak tariff, the adjustment under bill sharing over the period, the
+batteries' wear, and the value of the energy that devices miss or carry over. Every design, the planner and hindsight
+post them here.
 """
 
 from collections.abc import Mapping
@@ -20,16 +21,17 @@ from voltshare.market.settlement.postings import balancing_purchases_kw
 from voltshare.scenarios.scenario import Scenario
 
 
-class UnbilledEnergy(NamedTuple):
-    """What one step adds to the energy that is in no bill, in kWh: by prosumer, or in total.
+class DeviceEnergy(NamedTuple):
+    """The devices' energy in one step that has a cost besides its price, in kWh: by prosumer, or in total.
 
-    The last two may be negative. Over a run they add up to what is due at its end, and to the fall in what the
-    batteries can deliver.
+    The first three are in no bill. The second and the third may be negative. Over a run they add up to what is due at
+    its end, and to the fall in what the batteries can deliver.
     """
 
     missed_kwh: Array | StepValue = 0.0
     still_due_kwh: Array | StepValue = 0.0
     taken_from_storage_kwh: Array | StepValue = 0.0
+    discharged_kwh: Array | StepValue = 0.0
 
 
 class Bookkeeper:
@@ -49,12 +51,12 @@ class Bookkeeper:
         """Whether a step's bills depend on earlier steps."""
         return self.peak_tracker is not None or self._period_prices is not None
 
-    def complete(self, outcome: Outcome, step: StepNumbers, unbilled: UnbilledEnergy) -> None:
+    def complete(self, outcome: Outcome, step: StepNumbers, device_energy: DeviceEnergy) -> None:
         """Post all of these items to the ledger of a design's outcome, if it has one."""
         scenario, dispatch = self._scenario, outcome.dispatch
         if dispatch is None:
             return
-        ledger = self.post(outcome.ledger, step, dispatch.bought_kw, dispatch.injection_kw, unbilled)
+        ledger = self.post(outcome.ledger, step, dispatch.bought_kw, dispatch.injection_kw, device_energy)
         if scenario.fees and outcome.equilibrium and outcome.trades:
             communities = scenario.design.trading.communities(np.arange(len(scenario.market_ids)), scenario.options)
             bought_kw = balancing_purchases_kw(
@@ -71,28 +73,31 @@ class Bookkeeper:
         return ledger.with_entries(balancing_refund=Entry(0.0, -self._scenario.utility_fee_at(step) * bought_kw))
 
     def post(
-        self, ledger: Ledger, step: StepNumbers, bought_kw: Array, injection_kw: Array, unbilled: UnbilledEnergy
+        self, ledger: Ledger, step: StepNumbers, bought_kw: Array, injection_kw: Array, device_energy: DeviceEnergy
     ) -> Ledger:
         """Return the ledger with all of these items. Purchases and injections are by prosumer, as they are billed."""
-        scenario, entries = self._scenario, self.value_unbilled(unbilled)
+        scenario, entries = self._scenario, self.value_unbilled(device_energy)
         if scenario.fees:
             market = StepAxis.from_steps(step).tile_positions(
                 scenario.community.prosumers.market, len(scenario.community.markets.ids)
             )
             per_kwh = scenario.utility_fee_at(step)[market]
             entries["utility_fees"] = Entry(bought_kw, per_kwh * bought_kw)
+        if (wear_per_kwh := scenario.config.battery.wear_per_kwh) and "battery" in scenario.device_kinds:
+            discharge_kw = device_energy.discharged_kwh / scenario.hours
+            entries["battery_wear_cost"] = Entry(discharge_kw, wear_per_kwh * discharge_kw)
         if self.peak_tracker:
             entries["peak_fees"] = Entry(0.0, self.peak_tracker.charge(step, injection_kw) / scenario.hours)
         if self._period_prices:
             entries["period_adjustment"] = Entry(0.0, self._period_prices.adjustment(ledger, injection_kw))
         return ledger.with_entries(**entries)
 
-    def value_unbilled(self, unbilled: UnbilledEnergy) -> dict[str, Entry]:
+    def value_unbilled(self, device_energy: DeviceEnergy) -> dict[str, Entry]:
         """Return the ledger's entries for a step's unbilled energy, by item."""
         items, hours = ("missed_energy", "still_due", "taken_from_storage"), self._scenario.hours
         return {
             item: Entry(kwh / hours, price * kwh / hours)
-            for item, kwh, price in zip(items, unbilled, self._scenario.unbilled_prices, strict=True)
+            for item, kwh, price in zip(items, device_energy[:3], self._scenario.unbilled_prices, strict=True)
         }
 
     def state(self) -> dict[str, Any]:

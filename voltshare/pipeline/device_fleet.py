@@ -18,7 +18,7 @@ from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Offers
 from voltshare.market.settlement.ledger import BILL_ITEMS
 from voltshare.market.trading import Scheduler
-from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.pipeline.bookkeeping import Bookkeeper, DeviceEnergy
 from voltshare.pipeline.energy_tracing import EnergyTracer
 from voltshare.pipeline.forecasting.price_forecast import local_price_forecast
 from voltshare.pipeline.scheduling.day_ahead import DayAheadAuctions
@@ -54,7 +54,7 @@ class DeviceFleet:
             self._scheduler = _scheduler_class(scenario, in_market)(world, battery, waiting, in_market)
         self._energy_tracer = EnergyTracer(scenario)
         self.bookkeeper = Bookkeeper(scenario)
-        self.unbilled = UnbilledEnergy()  # of the latest step
+        self.device_energy = DeviceEnergy()  # of the latest step
         self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's offers, and their rows among all offers
 
     @property
@@ -150,7 +150,7 @@ class DeviceFleet:
         """Update the devices with each offer's delivered power, or 0 if None. Return result columns by prosumer."""
         columns, count = {}, len(self.scenario.community.prosumers)
         if steps.is_batch:  # it has no devices but idle batteries
-            self.unbilled = UnbilledEnergy()
+            self.device_energy = DeviceEnergy()
             idle = {"battery_kw": np.zeros(count), **self._battery.report()} if self._battery else {}
             return {name: steps.tile(column) for name, column in idle.items()}
         due_before_kwh = self._waiting.due_from_earlier_steps_kwh(self._context) if self._waiting else 0.0
@@ -161,8 +161,9 @@ class DeviceFleet:
             self.devices[name].advance(power_kw, self._context)
             self._add_report(name, columns)
         missed_kwh, due_kwh = (columns["shortfall_kwh"], columns["due_kwh"]) if self._waiting else (0.0, 0.0)
-        self.unbilled = UnbilledEnergy(
-            missed_kwh, due_kwh - due_before_kwh, deliverable_before_kwh - self._deliverable_kwh
+        discharged_kwh = self.scenario.hours * np.maximum(columns["battery_kw"], 0) if self._battery else 0.0
+        self.device_energy = DeviceEnergy(
+            missed_kwh, due_kwh - due_before_kwh, deliverable_before_kwh - self._deliverable_kwh, discharged_kwh
         )
         return columns
 

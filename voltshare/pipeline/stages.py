@@ -132,5 +132,5 @@ class MarketPipeline(StepPipeline):
         fleet = self.device_fleet
         device_columns = fleet.advance(outcome.dispatch.offer_kw if outcome.dispatch else None, inputs.steps)
         fleet.observe(inputs.step, outcome)
-        fleet.bookkeeper.complete(outcome, inputs.step, fleet.unbilled)
+        fleet.bookkeeper.complete(outcome, inputs.step, fleet.device_energy)
         return StepRecord.from_outcome(inputs, self.scenario.hours, outcome, device_columns, fleet.tracer(inputs.steps))

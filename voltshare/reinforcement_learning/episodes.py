@@ -124,7 +124,7 @@ class Episodes:
         Without it, a learner would be rewarded for emptying its battery or for leaving its car uncharged.
         """
         fleet, hours = self.model.step_pipeline.device_fleet, self._scenario.hours
-        entries = fleet.bookkeeper.value_unbilled(fleet.unbilled)
+        entries = fleet.bookkeeper.value_unbilled(fleet.device_energy)
         self._carried_cost = self._carried_cost + hours * sum(entries[item].amount for item in CARRIED)
         return (hours * entries["missed_energy"].amount + self._carried_cost * self.is_over)[self._learners]
 

@@ -380,6 +380,9 @@ class BatteryConfig(ConfigSection):
         "mean sell price",
         ge=0,
     )
+    wear_per_kwh: float = key(
+        0.0, "Cost of the [wear](../concepts/devices.md#wear) from each kWh that a battery delivers", ge=0
+    )
     horizon_hours: float = key(
         24.0, "Horizon of the [schedule](../concepts/devices.md#the-plan) of batteries and waiting loads", gt=0
     )

@@ -399,6 +399,11 @@ class Scenario:
         """The network fees, or None if the scenario has none."""
         return FeeSchedule.from_config(self.config, self.community, self.profiles)
 
+    @property
+    def itemises_bills(self) -> bool:
+        """Whether results list the bills by item, as fees or wear add to the cost of energy."""
+        return self.fees is not None or self.config.battery.wear_per_kwh > 0
+
     @cached_property
     def shared_fee(self) -> EnergyRate | None:
         """The fee that buyers pay on shared energy under this design, or None if they pay none."""
@@ -464,15 +469,16 @@ class Scenario:
     @cached_property
     def unbilled_prices(self) -> UnbilledEnergyPrices:
         """The prices of the energy that devices miss, still need at the run's end, or have stored by then."""
-        (_, mean_buy, highest_buy), (_, mean_sell, _) = self.tariff_ranges.tolist()
+        (_, mean_buy, highest_buy), (lowest_sell, mean_sell, _) = self.tariff_ranges.tolist()
         reference = highest_buy if highest_buy > 0 else float(np.abs(self.tariff_ranges).max()) or 1.0
         missed = self.config.waiting_loads.missed_per_kwh if self.config.waiting_loads else None
-        stored = self.config.battery.stored_per_kwh
+        stored, wear = self.config.battery.stored_per_kwh, self.config.battery.wear_per_kwh
+        if stored is None:
+            # Wear limits what a stored kWh can earn. Its value still covers the least that storing it can have cost.
+            stored = min(mean_sell, max(highest_buy - wear, lowest_sell)) if wear else mean_sell
         # The network's part of the buy price is no cost to the feeder, whether the energy is bought now or later.
         mean_fee = float(self.fees.utility.min_mean_max(self._has_prosumers)[1]) if self.fees else 0.0
-        return UnbilledEnergyPrices(
-            missed or MISSED_FACTOR * reference, mean_buy - mean_fee, mean_sell if stored is None else stored
-        )
+        return UnbilledEnergyPrices(missed or MISSED_FACTOR * reference, mean_buy - mean_fee, stored)
 
     @cached_property
     def _market_buses(self) -> Array:

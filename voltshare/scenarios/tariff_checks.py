@@ -1,10 +1,11 @@
-"""Check a scenario's tariffs against the other inputs that are stated in money: the elasticity and unbilled energy."""
+"""Check a scenario's tariffs against the other inputs in money: the elasticity, wear and unbilled energy."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from voltshare.devices.battery_policies import is_scheduled_policy
 from voltshare.errors import InputError, listing
 from voltshare.scenarios.config import MarketConfig, PopulationConfig
 
@@ -28,7 +29,6 @@ def check_missed_price(scenario: "Scenario") -> None:
 
 def notes_on_tariffs(scenario: "Scenario") -> Iterator[str]:
     """Yield notes on an elasticity that does not suit the tariffs, and on prices that are not used."""
-    config, community = scenario.config, scenario.community
     factor = (scenario.tariff_ranges[0, 1] - scenario.tariff_ranges[1, 1]) / _PAPER_SPREAD
     if factor > _SUSPICIOUS_FACTOR and scenario.design.trading.bids_curves and (place := _paper_elasticity(scenario)):
         yield (
@@ -36,12 +36,25 @@ def notes_on_tariffs(scenario: "Scenario") -> Iterator[str]:
             "elasticity is a price per kW, so prosumers act almost as price takers here. If your prices are in cents "
             "or another small unit, multiply the elasticity by as much as the prices."
         )
-    markets = community.markets
+    markets = scenario.community.markets
     is_empty = scenario.market_sizes == 0
     if (has_own_tariff := is_empty & ~(np.isnan(markets.buy_price) & np.isnan(markets.sell_price))).any():
         yield f"Tariffs are not used in markets that have no prosumers: {listing(markets.ids[has_own_tariff])}."
-    if config.battery.stored_per_kwh is not None and "battery" not in scenario.device_kinds:
-        yield "battery.stored_per_kwh is not used, as no prosumer has a battery."
+    yield from _notes_on_battery_prices(scenario)
+
+
+def _notes_on_battery_prices(scenario: "Scenario") -> Iterator[str]:
+    battery, (_, _, highest_buy), (lowest_sell, _, _) = scenario.config.battery, *scenario.tariff_ranges
+    if "battery" not in scenario.device_kinds:
+        given = {"stored_per_kwh": battery.stored_per_kwh is not None, "wear_per_kwh": battery.wear_per_kwh > 0}
+        yield from (f"battery.{key} is not used, as no prosumer has a battery." for key in given if given[key])
+    elif battery.policy != "idle" and battery.wear_per_kwh > max(highest_buy - lowest_sell, 0):
+        effect = (
+            "So the batteries stay idle, unless a limit, a peak tariff or a negative price makes them worth using."
+            if is_scheduled_policy(battery.policy)
+            else f'The policy {battery.policy!r} cycles the batteries all the same, at a loss; "bid" would not.'
+        )
+        yield f"battery.wear_per_kwh is above the highest buy price less the lowest sell price. {effect}"
 
 
 def _paper_elasticity(scenario: "Scenario") -> str:

@@ -10,8 +10,9 @@ subproblem is solved together with some steps beyond its boundary, and the price
 the bound tight, and by duality the same solve gives the subproblem's least cost.
 
 A missed kWh costs M. What a waiting load still needs after its last step has a price too, and what a battery can
-deliver after the run has a value. The results give these three as energy, and their costs leave them out. Where energy
-is worth about M at a boundary, buying more than was sold there is just another way to miss it, and counts as missed.
+deliver after the run has a value. The results give these three and the discharge, which causes wear, as energy, and
+their costs leave them out. Where energy is worth about M at a boundary, buying more than was sold there is just another
+way to miss it, and counts as missed.
 """
 
 from collections.abc import Callable, Iterator
@@ -78,11 +79,13 @@ class HindsightProblem(NamedTuple):
         return PeriodModel(period, range_kw, self.options, self.cost_scale)
 
 
-def devices_with_energy(batteries: Batteries | None, windows: ChargingWindows | None) -> ScheduledDevices:
+def devices_with_energy(
+    batteries: Batteries | None, windows: ChargingWindows | None, wear_per_kwh: float
+) -> ScheduledDevices:
     """Return the batteries, which are given by prosumer, and the charging windows that hold any energy."""
     batteries, windows = batteries or Batteries.empty(), windows or ChargingWindows.empty()
     owner = np.flatnonzero(batteries.capacity_kwh > 0)
-    return ScheduledDevices(owner, batteries.select(owner), windows.select(windows.energy_kwh > 0))
+    return ScheduledDevices(owner, batteries.select(owner), windows.select(windows.energy_kwh > 0), wear_per_kwh)
 
 
 class BoundaryState(NamedTuple):
@@ -112,6 +115,7 @@ class PeriodResult(NamedTuple):
     due_kwh: float  # what is left of the windows that end in this step
     stored_kwh: float
     deliverable_kwh: float  # the stored energy, less the losses of discharging it
+    discharged_kwh: float
 
 
 def choose_lengths(problem: HindsightProblem) -> tuple[int, int]:
@@ -176,7 +180,9 @@ class _Subproblem:
         ends_run = self._start.step + self._periods.length == problem.steps
         final_value = problem.unbilled_prices.stored * np.sqrt(batteries.efficiency) * ends_run
         batteries = replace(batteries, stored_kwh=batteries.stored_kwh * (self._start.step == 0))
-        variables = add_batteries(program, self._periods, batteries, problem.devices.owner, final_value)
+        variables = add_batteries(
+            program, self._periods, batteries, problem.devices.owner, final_value, problem.devices.wear_per_kwh
+        )
         rows = program.add_equations(np.ones(variables.rows.shape))
         program.add_terms(rows, program.add_variables(np.ones(rows.shape)), 1)  # the share of time at rest
         for direction, limit_kw in zip(variables.powers, (batteries.charge_kw, batteries.discharge_kw), strict=True):
@@ -287,4 +293,5 @@ class _Subproblem:
                 due_kwh=self._energy_kwh(loads.deferred[ends_now]).round(6).sum(),
                 stored_kwh=stored_kwh.sum().round(6),
                 deliverable_kwh=float(stored_kwh @ one_way),
+                discharged_kwh=float(self._energy_kwh(self._battery.discharge.column[:, period]).sum()),
             )

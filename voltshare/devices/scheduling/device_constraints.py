@@ -48,6 +48,7 @@ def add_batteries(
     batteries: Batteries,
     owner: Array,
     final_value: Array,
+    wear_per_kwh: float,
     is_allowed: ArrayLike = True,
 ) -> BatteryVariables:
     """Add each battery's power and stored energy. `final_value` is what a stored kWh is worth at the end, by battery.
@@ -58,6 +59,7 @@ def add_batteries(
     one_way = np.sqrt(batteries.efficiency)[:, None]
     limits_kw = np.array([batteries.charge_kw, batteries.discharge_kw])[:, :, None]
     charge, discharge = program.add_variables(limits_kw * np.broadcast_to(is_allowed, (2, *period.shape)))
+    program.add_costs(discharge, wear_per_kwh)
     capacity = np.broadcast_to(batteries.capacity_kwh[:, None] / periods.hours, period.shape)
     stored = program.add_variables(capacity, cost=-final_value[:, None] * (period == periods.length - 1))
     rows = program.add_equations(batteries.stored_kwh[:, None] / periods.hours * (period == 0))

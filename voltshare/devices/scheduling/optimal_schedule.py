@@ -16,6 +16,7 @@ from voltshare.devices.scheduling.network_constraints import NetworkConstraints
 from voltshare.devices.scheduling.schedule_program import ScheduledDevices, ScheduleProgram, solve_in_rounds
 
 _BALANCE_MARGIN = 1e-4  # the share of their power by which batteries stop short of balancing their group
+_RESTING_SHARE = 1e-3  # of its rated power, below which a battery counts as resting
 _MAX_GAIN = 2.0  # times the highest tariff; a bid this far from the price is as firm as any
 
 
@@ -55,11 +56,32 @@ def optimise_schedule(horizon: HorizonData, devices: ScheduledDevices, firm_peri
 
 def _battery_schedule(program: ScheduleProgram, energy_value: Array) -> DeviceSchedule:
     """Return the scheduled power and the values of energy, by battery and period."""
-    gains = (program.solution.gain[direction.column][program.pools.pool] for direction in program.battery.powers)
+    gains = [program.solution.gain[direction.column][program.pools.pool] for direction in program.battery.powers]
+    if program.devices.wear_per_kwh:
+        gains = _least_gains(program, *gains)
     power_kw = program.discharge_kw - program.charge_kw
     if program.horizon.sharing is None:
         power_kw = _with_balance_margin(program, power_kw)
     return _with_values(program.horizon, energy_value, program.devices.owner, power_kw, *gains)
+
+
+def _least_gains(program: ScheduleProgram, gain_to_draw: Array, gain_to_supply: Array) -> list[Array]:
+    """Return the gains of one more kWh in each direction, at the multipliers of stored energy that favour it least.
+
+    Where a battery rests, that multiplier may be anything from what a kWh is worth in use to what it costs to store.
+    Wear makes the range wide, and the solver returns its middle. A battery that bid so would cycle at a loss.
+    """
+    batteries, gain_to_keep = program.devices.batteries, program.solution.gain[program.battery.stored]
+    one_way, resting_kw = np.sqrt(batteries.efficiency), _RESTING_SHARE * batteries.power_kw
+    # By how much the multiplier could fall, and rise, in each period. It is given after the last one.
+    fall, rise = np.zeros((2, len(one_way), gain_to_draw.shape[1] + 1))
+    for period in reversed(range(gain_to_draw.shape[1])):
+        keeping = gain_to_keep[program.pools.pool, period]
+        most_fall = np.minimum(-one_way * gain_to_supply[:, period], fall[:, period + 1] - keeping)
+        most_rise = np.minimum(-gain_to_draw[:, period] / one_way, rise[:, period + 1] + keeping)
+        fall[:, period] = np.maximum(most_fall, 0) * (program.charge_kw[:, period] < resting_kw)
+        rise[:, period] = np.maximum(most_rise, 0) * (program.discharge_kw[:, period] < resting_kw)
+    return [gain_to_draw - one_way[:, None] * fall[:, :-1], gain_to_supply - rise[:, :-1] / one_way[:, None]]
 
 
 def _load_schedule(program: ScheduleProgram, energy_value: Array) -> DeviceSchedule:

@@ -2,7 +2,7 @@
 
 For each group that shares a price, over the periods t,
 
-    minimise    sum of (buy price * bought - sell price * sold + cost of offers + cost of sharing)
+    minimise    sum of (buy price * bought - sell price * sold + cost of offers + wear + cost of sharing)
     subject to  surplus + offers + discharge - charge - draw + bought - sold - shared = 0
                 the devices' constraints, any fees, and any limits of the feeder
 
@@ -58,6 +58,7 @@ class ScheduledDevices:
     owner: Array  # by battery: its prosumer
     batteries: Batteries
     windows: ChargingWindows
+    wear_per_kwh: float  # on what a battery delivers
 
 
 class _ExclusivePairs(NamedTuple):
@@ -139,10 +140,11 @@ class ScheduleProgram:
         )
 
     def _add_batteries(self, is_allowed: Array) -> BatteryVariables:
-        """Add the batteries, with a little wear so that none cycles only to flatten its group's trades."""
+        """Add the batteries, with a small cost on each kWh so that none cycles only to flatten its group's trades."""
         horizon, batteries, owner = self.horizon, self.pools.batteries, self.devices.owner[self.pools.member]
         final_value = self._final_value(horizon.group[owner], np.sqrt(batteries.efficiency))
-        variables = add_batteries(self._program, horizon.periods, batteries, owner, final_value, is_allowed)
+        wear = self.devices.wear_per_kwh
+        variables = add_batteries(self._program, horizon.periods, batteries, owner, final_value, wear, is_allowed)
         for direction in variables.powers:
             self._program.add_costs(direction.column, horizon.tie_breaking * horizon.price_scale)
         return variables
@@ -152,14 +154,20 @@ class ScheduleProgram:
 
         At the run's end it is the ledger's value, less a margin so that a battery sells where keeping gains nothing. At
         any other time it is just high enough to store the cheapest surplus, which costs little and may serve a dull day
-        beyond the horizon. It is too low to buy energy for.
+        beyond the horizon. It is too low to buy energy for. Where wear makes a kWh worth less in any use, it is that
+        worth, but no less than the ledger's value.
         """
         horizon, stored_price = self.horizon, self.horizon.unbilled_prices.stored
         margin = _KEEPING_MARGIN * horizon.tie_breaking * horizon.price_scale
+        ledger_value = one_way * (stored_price - min(margin, abs(stored_price)))
         if horizon.ends_run:
-            return one_way * (stored_price - min(margin, abs(stored_price)))
+            return ledger_value
         sell, buy = (price.min(axis=1)[group].clip(min=0) for price in (horizon.sell_price, horizon.buy_price))
-        return np.minimum(sell / one_way + margin, buy)
+        value = np.minimum(sell / one_way + margin, buy)
+        if not self.devices.wear_per_kwh:
+            return value
+        value_in_use = one_way * (horizon.price_band[1].max(axis=1)[group] - self.devices.wear_per_kwh) - margin
+        return np.minimum(value, np.maximum(value_in_use, ledger_value))
 
     def _add_waiting_loads(self) -> LoadVariables:
         """Add the waiting loads. Where prices tie, a window defers in proportion to its hours after the horizon."""

@@ -9,7 +9,7 @@ import numpy as np
 from voltshare.arrays import Array, share_of, sum_by
 from voltshare.batches import StepAxis, StepValue
 from voltshare.market.settlement.ledger import Entry, Ledger
-from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.pipeline.bookkeeping import Bookkeeper, DeviceEnergy
 from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.scenarios.scenario import Scenario
 
@@ -22,7 +22,7 @@ def post_benchmark_bills(
     injection_kw: Array,
     offers_cost: StepValue,
     utility_cost: StepValue,
-    unbilled: UnbilledEnergy,
+    device_energy: DeviceEnergy,
     delivered_kw: Array | None = None,
 ) -> Ledger:
     """Return a ledger with the bills for these injections by prosumer. The two costs are totals per hour.
@@ -34,7 +34,7 @@ def post_benchmark_bills(
         offers_cost=Entry(0.0, offers_cost), bought_cost=Entry(-steps.sum(injection_kw), utility_cost)
     )
     if not scenario.fees:
-        return bookkeeper.post(ledger, step, np.maximum(-injection_kw, 0), injection_kw, unbilled)
+        return bookkeeper.post(ledger, step, np.maximum(-injection_kw, 0), injection_kw, device_energy)
     market_count = len(scenario.community.markets.ids)
     market = steps.tile_positions(scenario.community.prosumers.market, market_count)
     buy, sell, fee = (
@@ -47,7 +47,7 @@ def post_benchmark_bills(
     if delivered_kw is not None:
         unbilled_kw = _split_imports(delivered_kw, sell < buy, steps)[1] - bought_kw
         ledger = bookkeeper.post_balancing_refund(ledger, step, sum_by(market, unbilled_kw, steps.count * market_count))
-    return bookkeeper.post(ledger, step, bought_kw, injection_kw, unbilled)
+    return bookkeeper.post(ledger, step, bought_kw, injection_kw, device_energy)
 
 
 def _split_imports(injection_kw: Array, may_share: Array, steps: StepAxis) -> tuple[Array, Array]:

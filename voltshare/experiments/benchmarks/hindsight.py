@@ -34,7 +34,7 @@ from voltshare.market.designs.design import Design
 from voltshare.market.local.prosumer_supply import ProsumerSupply
 from voltshare.market.settlement.ledger import Entry
 from voltshare.market.settlement.postings import post_losses_and_shedding
-from voltshare.pipeline.bookkeeping import Bookkeeper, UnbilledEnergy
+from voltshare.pipeline.bookkeeping import Bookkeeper, DeviceEnergy
 from voltshare.pipeline.step_inputs import TARIFF_INPUTS, StepInputs
 from voltshare.pipeline.world import World
 from voltshare.scenarios.scenario import Scenario
@@ -119,7 +119,8 @@ class _Books:
         """Return a step's row, from the results of the two programs."""
         scenario, costs = self._scenario, total.costs
         step, markets, options = inputs.step, inputs.markets, scenario.options
-        unbilled = UnbilledEnergy(total.missed_kwh, total.due_kwh, self._deliverable_kwh - total.deliverable_kwh)
+        taken_kwh = self._deliverable_kwh - total.deliverable_kwh
+        device_energy = DeviceEnergy(total.missed_kwh, total.due_kwh, taken_kwh, total.discharged_kwh)
         self._deliverable_kwh = float(total.deliverable_kwh)
         loss_price = options.price_of_loss(markets)
         loss_kw = costs.losses / loss_price if loss_price else 0.0
@@ -134,17 +135,18 @@ class _Books:
             injection_kw=total.delivered_kw,
             offers_cost=costs.offers,
             utility_cost=net_utility_cost,
-            unbilled=unbilled,
+            device_energy=device_energy,
         )
         purchase = Entry(ledger.total_kw("bought_cost"), net_utility_cost + ledger.total("utility_fees"))
         ledger = post_losses_and_shedding(
             ledger.with_entries(bought_cost=purchase), loss_kw, total.shed_kw, markets, options
         )
+        social_wear = scenario.config.battery.wear_per_kwh * social.discharged_kwh
         return money_metrics(ledger, scenario, step, markets) | {
             "step": step,
             "status": "solved",
-            "social_cost": scenario.hours * social.costs.objective,
-            "resource_cost": scenario.hours * social.costs.resource,
+            "social_cost": scenario.hours * social.costs.objective + social_wear,
+            "resource_cost": scenario.hours * social.costs.resource + social_wear,
             "shortfall_kwh": total.missed_kwh,
             "stored_kwh": total.stored_kwh,
             "due_kwh": total.due_kwh,
@@ -169,7 +171,7 @@ def _build_problem(world: World, designs: Sequence[Design], is_total: bool) -> H
         partial(_period_data, world, reactive_share, is_total),
         scenario.steps,
         scenario.hours,
-        devices_with_energy(batteries, scenario.charging_windows),
+        devices_with_energy(batteries, scenario.charging_windows, scenario.config.battery.wear_per_kwh),
         options,
         highest_tariff=float(np.abs(scenario.tariff_ranges).max()) or 1.0,
         lowest_buy_price=float(scenario.tariff_ranges[0, 0]),

@@ -101,7 +101,7 @@ class Planner(StepPipeline):
             injection_kw=dispatch.billed_kw,
             offers_cost=dispatch.offers_cost,
             utility_cost=dispatch.billed_utility_cost,
-            unbilled=self.device_fleet.unbilled,
+            device_energy=self.device_fleet.device_energy,
             delivered_kw=dispatch.delivered_kw,
         )
         undelivered_kw = steps.sum(dispatch.billed_kw - dispatch.delivered_kw)
@@ -110,6 +110,6 @@ class Planner(StepPipeline):
         ledger = post_losses_and_shedding(ledger, loss_kw, shed_kw, inputs.markets, self.options)
         ledger = ledger.with_entries(undelivered=undelivered)
         social_cost = scenario.hours * (
-            dispatch.social_utility_cost + ledger.total("offers_cost", "losses", "shed_load")
+            dispatch.social_utility_cost + ledger.total("offers_cost", "battery_wear_cost", "losses", "shed_load")
         )
         return money_metrics(ledger, scenario, inputs.step, inputs.markets) | {"social_cost": social_cost}

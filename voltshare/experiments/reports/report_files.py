@@ -44,8 +44,8 @@ from voltshare.scenarios.resolved_scenario import versions
 from voltshare.scenarios.scenario import Scenario
 
 _TOTAL_COST_CAPTION = (
-    "The total cost is what prosumers and operators together pay the retailer and for fuel, plus the value of energy "
-    "that is shed, missed, still due or taken from batteries. "
+    "The total cost is what prosumers and operators together pay the retailer and for fuel and wear, plus the value "
+    "of energy that is shed, missed, still due or taken from batteries. "
 )
 _BENCHMARK_CAPTIONS = {
     "planner": "A design can exceed 100% of the planner's gain over NS if it breaks a limit. It can also do so if "
@@ -157,7 +157,7 @@ def write_run_report(result: RunRecord, folder: Path) -> None:
                 "Limits that affect prices", summary_tables.binding_limits_table(result).head(20), explanation
             )
         )
-        if scenario.fees or scenario.design.trading.holds_auction:
+        if scenario.itemises_bills or scenario.design.trading.holds_auction:
             sections.append(_bills_section(result.bills.assign(label=summary["design"]), run_money_unit(result)))
         regions = pd.Series(scenario.regions[scenario.community.prosumers.market], name="Region")
         costs = result.per_prosumer().cost.reset_index(drop=True)
@@ -195,7 +195,7 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
         figure_section("Limits, costs and gains", comparison_figure(comparison), folder / "comparison"),
         ReportSection("Mean saving per prosumer against NS", summary_tables.regions_table(comparison), f"In {unit}."),
     ]
-    if scenario.fees and len(comparison.prosumers):
+    if scenario.itemises_bills and len(comparison.prosumers):
         sections.append(_bills_section(comparison.prosumers, unit))
     if scenario.steps > 1 and comparison.results["gs"].summary["steps_cleared"]:
         sections.append(

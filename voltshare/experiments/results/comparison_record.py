@@ -235,7 +235,7 @@ def _prosumer_gains(
     ns_cost, ls_cost = (by_label[label].cost if label in by_label else np.nan for label in ("ns", "ls"))
     further_columns = ["self_sufficiency", "solar_kwh", "curtailed_kwh", "shed_kwh"]
     further_columns += [
-        name for name in BILL_ITEMS if scenario.fees and any(name in rows for rows in by_label.values())
+        name for name in BILL_ITEMS if scenario.itemises_bills and any(name in rows for rows in by_label.values())
     ]
     tables = [
         pd.DataFrame(

@@ -197,10 +197,10 @@ class RunRecord:
         self.write_summary_files(folder)
 
     def write_summary_files(self, folder: Path) -> None:
-        """Write the resolved scenario, `summary.json` and, with fees or network charges, `bills.csv`."""
+        """Write the resolved scenario, `summary.json` and, with fees, wear or network charges, `bills.csv`."""
         write_resolved(self.scenario, folder)
         write_json(self.summary, folder / "summary.json")
-        if (self.scenario.fees or self.scenario.design.trading.holds_auction) and not self.bills.empty:
+        if (self.scenario.itemises_bills or self.scenario.design.trading.holds_auction) and not self.bills.empty:
             write_csv(self.bills, folder / "bills.csv")
 
     def verify_tightest_step(self) -> None:

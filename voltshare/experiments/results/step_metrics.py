@@ -31,7 +31,7 @@ def _last(values: Sequence[float]) -> float:
 
 _SUM, _MAX, _MIN = np.add.reduce, np.maximum.reduce, np.minimum.reduce
 # In every table these columns come last, so that those of earlier releases keep their positions.
-LATER_METRICS = (*LEDGER_METRICS, "turned_down_kwh")
+LATER_METRICS = (*LEDGER_METRICS, "turned_down_kwh", "battery_wear_cost")
 # How each metric is aggregated over the steps that cleared. Waste is loss plus weighted relief.
 METRICS: dict[str, Aggregation] = {
     "loss_kw": _mean,
@@ -151,6 +151,9 @@ def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
     assert outcome.loss_kw is not None and outcome.waste_kw is not None
     hours, bound = scenario.hours, outcome.clearing.bound
     cost_per_hour = social_cost(outcome, scenario.options)
+    wear_cost = outcome.ledger.total(
+        "battery_wear_cost"
+    )  # a bound is given only where the clearing does not move batteries
     overloads = sum(row["kind"] == "overload" for row in outcome.violations)
     metrics = {
         "loss_kw": outcome.loss_kw,
@@ -159,7 +162,7 @@ def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         **outcome.voltage_metrics,
         "voltage_violations": len(outcome.violations) - overloads,
         "overloads": overloads,
-        "social_cost": hours * cost_per_hour,
+        "social_cost": hours * (cost_per_hour + wear_cost),
     }
     if bound is None or outcome.differs_from_bids:  # a bound on the bids does not hold for other values
         return metrics
@@ -167,7 +170,7 @@ def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         # The bound has already been checked against the objective, so this only removes rounding errors.
         metrics["lower_bound_kw"] = np.minimum(bound, outcome.waste_kw)
     elif (cost_bound := social_cost_bound(outcome, scenario.options, cost_per_hour)) is not None:
-        metrics["lower_bound_cost"] = hours * cost_bound
+        metrics["lower_bound_cost"] = hours * (cost_bound + wear_cost)
     return metrics
 
 

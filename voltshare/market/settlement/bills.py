@@ -7,7 +7,7 @@ from voltshare.arrays import Array
 from voltshare.batches import StepValue
 from voltshare.market.settlement.ledger import BILL_ITEMS, MARKET_OPERATOR, Ledger
 
-RESOURCE_ITEMS = ("offers_cost", "bought_cost", "sold_income")
+RESOURCE_ITEMS = ("offers_cost", "battery_wear_cost", "bought_cost", "sold_income")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Bills:
 
     @cached_property
     def resource_cost(self) -> Array:
-        """The cost of a prosumer's offers and of its trades with the retailer."""
+        """The cost of a prosumer's offers, of its battery's wear, and of its trades with the retailer."""
         return self._signed_sum(*RESOURCE_ITEMS)
 
     @property

@@ -1,8 +1,8 @@
 """The ledger of one interval: who pays whom, for what, and how much. Every money metric is a sum of its entries.
 
 The parties are the prosumers, the market operator, the network operator, the retailer and the seller of fuel. The last
-two are the outside world. The total cost is what the feeder pays them, plus the value of the energy that it goes
-without or leaves for later:
+two are the outside world, and the seller of fuel is also paid for the batteries' wear. The total cost is what the
+feeder pays them, plus the value of the energy that it goes without or leaves for later:
 
     total cost = bills - market operator's balance - network operator's balance + unserved cost + carried cost
 
@@ -32,6 +32,7 @@ class Payment(NamedTuple):
 PAYMENTS = {
     # The lines of a prosumer's bill.
     "offers_cost": Payment(PROSUMER, FUEL_SELLER),
+    "battery_wear_cost": Payment(PROSUMER, FUEL_SELLER),
     "bought_cost": Payment(PROSUMER, RETAILER),
     "sold_income": Payment(RETAILER, PROSUMER),
     "day_ahead_income": Payment(MARKET_OPERATOR, PROSUMER),

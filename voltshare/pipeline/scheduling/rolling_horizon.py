@@ -179,7 +179,7 @@ class RollingHorizon:
             if self.battery
             else Batteries.empty()
         )
-        fleet = ScheduledDevices(self._battery_owner, batteries, windows)
+        fleet = ScheduledDevices(self._battery_owner, batteries, windows, scenario.config.battery.wear_per_kwh)
         if (inputs := self._inputs(steps, fleet)) is None:
             return ActiveSchedule(initial, fleet, indices, None, valid_steps, np.zeros(0))
         forecast_kw = inputs.net_load_kw

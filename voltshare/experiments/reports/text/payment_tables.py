@@ -67,7 +67,7 @@ def _money_cells(comparison: ComparisonRecord, columns: dict[str, pd.Series]) ->
 
 
 def _payments_table(comparison: ComparisonRecord) -> pd.DataFrame:
-    table = comparison.table
+    table, has_wear = comparison.table, comparison.scenario.config.battery.wear_per_kwh > 0
 
     def unless_zero(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
         return {name: amounts for name, amounts in columns.items() if amounts.round(_decimals(comparison)).any()}
@@ -79,7 +79,7 @@ def _payments_table(comparison: ComparisonRecord) -> pd.DataFrame:
         **unless_zero({"Unserved": table.unserved_cost, "Carried": table.carried_cost}),
         "Total cost": table.total_cost,
         "Retailer gets": table.retailer_balance,
-        **unless_zero({"Fuel costs": table.fuel_cost}),
+        **unless_zero({"Fuel and wear" if has_wear else "Fuel costs": table.fuel_cost}),
     }
     return _money_cells(comparison, columns)
 

@@ -24,6 +24,7 @@ _RELIEF_METRICS = ("curtailed_kwh", "shed_kwh", "waste_kw")
 _HIDDEN_IF_ZERO = (
     *("dimmed_kwh", "paid_for_relief", "shortfall_kwh", "due_kwh"),
     *("network_fees", "network_income", "unserved_cost", "carried_cost", "turned_down_kwh", "network_rent"),
+    "battery_wear_cost",
 )
 _BALANCED_TEMPLATE = "{balanced_v_min_pu} to {balanced_v_max_pu} p.u., and a loss of {balanced_loss_kw} kW"
 _MAIN_METRICS = (
@@ -31,9 +32,16 @@ _MAIN_METRICS = (
     *("shortfall_kwh", "network_income", "v_max_pu", "voltage_violations", "overloads"),
     *("turned_down_kwh", "max_regret"),
 )
-_OPTIONAL_COLUMNS = ("turned_down_kwh", "network_rent", "regret", "max_regret")  # not in every comparison
+_OPTIONAL_COLUMNS = (
+    "turned_down_kwh",
+    "network_rent",
+    "battery_wear_cost",
+    "regret",
+    "max_regret",
+)  # not in every comparison
 _BILL_LINES = {
     "offers_cost": "Own generation",
+    "battery_wear_cost": "Battery wear",
     "bought_cost": "Energy bought",
     "sold_income": "Energy sold",
     "day_ahead_income": "Sharing, day-ahead",
@@ -104,6 +112,7 @@ def run_summary_table(result: RunRecord) -> pd.DataFrame:
         ("Total cost", "total_cost", "{total_cost} {money}"),
         ("Prosumers' cost", "prosumer_cost", "{prosumer_cost} {money}"),
         ("Paid for relief", "paid_for_relief", "{paid_for_relief} {money}, for energy that never flowed"),
+        ("Of which battery wear", "battery_wear_cost", "{battery_wear_cost} {money}"),
         ("Of which network fees", "network_fees", "{network_fees} {money}, of which {peak_fees} for peaks"),
         ("Operator balance", "operator_balance", "{operator_balance} {money}"),
         ("Network's income", "network_income", "{network_income} {money}"),
@@ -205,6 +214,7 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
         (f"Share of {BENCHMARK_NOUNS[comparison.benchmark]}'s gain", "share_of_gain", ".1%", True),
         ("Prosumers' cost", "prosumer_cost", None, True),
         ("Paid for relief", "paid_for_relief", ",.2f", table.paid_for_relief.any()),
+        ("Of which battery wear", "battery_wear_cost", None, table.battery_wear_cost.any()),
         ("Of which network fees", "network_fees", None, table.network_fees.any()),
         ("Of which peak fees", "peak_fees", None, table.peak_fees.any()),
         ("Network's income", "network_income", None, table.network_income.any()),

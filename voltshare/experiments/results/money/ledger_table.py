@@ -18,7 +18,7 @@ from voltshare.market.settlement.ledger import (
 )
 
 LEDGER_COLUMNS = ["payer", "payee", "item", "kwh", "amount"]
-_POWERS = ("generation", "offers", "bought", "sold", "shared", "day_ahead_shared")
+_POWERS = ("generation", "offers", "bought", "sold", "shared", "day_ahead_shared", "battery")
 PROSUMER_COLUMNS = ("prosumer", *BILL_ITEMS, *(f"{name}_kw" for name in _POWERS))
 _PAYMENTS = PAYMENTS | dict.fromkeys(("sharing_cost", "day_ahead_cost"), Payment(PROSUMER, MARKET_OPERATOR))
 _OTHER_PARTIES = (MARKET_OPERATOR, NETWORK_OPERATOR, RETAILER, FUEL_SELLER)
@@ -54,6 +54,8 @@ def _bill_lines(rows: pd.DataFrame, hours: float) -> pd.DataFrame:
         "sold_income": rows.sold_kw,
         "shared_fees": (-rows.shared_kw).clip(lower=0),
     }
+    if "battery_wear_cost" in rows and "battery_kw" in rows:
+        kw["battery_wear_cost"] = rows.battery_kw.clip(lower=0)
     amounts, settled_kw = rows.filter(BILL_ITEMS), {"sharing": rows.shared_kw - rows.get("day_ahead_shared_kw", 0.0)}
     if "day_ahead_shared_kw" in rows:
         settled_kw["day_ahead"] = rows.day_ahead_shared_kw

@@ -31,7 +31,7 @@ def money_metrics(ledger: Ledger, scenario: Scenario, step: StepNumbers, markets
     retailer_balance, supplied_kw = ledger.balance(RETAILER), ledger.supplied_kw
     per_hour = {
         "prosumer_cost": 0.0 - ledger.balance(PROSUMER),
-        "resource_cost": ledger.total("offers_cost", "bought_cost") - ledger.total("sold_income"),
+        "resource_cost": ledger.total("offers_cost", "battery_wear_cost", "bought_cost") - ledger.total("sold_income"),
         "operator_balance": ledger.balance(MARKET_OPERATOR),
         "imbalance_cost": ledger.total("imbalance"),
         "network_fees": ledger.total(*FEES),
@@ -47,6 +47,7 @@ def money_metrics(ledger: Ledger, scenario: Scenario, step: StepNumbers, markets
         "retailer_balance": retailer_balance,
         "retailer_margin": retailer_balance - _bill_at_feeder_head(supplied_kw, scenario, step, markets),
         "fuel_cost": ledger.balance(FUEL_SELLER),
+        "battery_wear_cost": ledger.total("battery_wear_cost"),
         "supplied_kwh": supplied_kw,
         "turnover": sum(abs(ledger.total(item)) for item in ("offers_cost", "bought_cost", "sold_income", "losses")),
     }
