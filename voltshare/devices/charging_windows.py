@@ -7,6 +7,7 @@ import numpy as np
 from voltshare.arrays import Array
 
 TIME_TOLERANCE_H = 1e-7  # a shorter time is only a rounding error
+CAR, HEAT_PUMP, LISTED_LOAD = range(3)  # the first two are drawn at random, and the last is from a table
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +20,12 @@ class ChargingWindows:
     first_h: Array  # when the window opens
     last_h: Array  # when it closes, or else leaves the run
     beyond_run_h: Array  # how long it stays open after `last_h`, beyond the run's end or in a gap between steps
+    kind: Array  # CAR, HEAT_PUMP or LISTED_LOAD
 
     @classmethod
     def empty(cls) -> "ChargingWindows":
         """Return a set of windows with no entries."""
-        return cls(np.zeros(0, int), *np.zeros((5, 0)))
+        return cls(np.zeros(0, int), *np.zeros((6, 0)))
 
     def select(self, selection: Array) -> "ChargingWindows":
         """Return the windows that an array of indices or a mask selects."""

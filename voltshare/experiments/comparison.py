@@ -71,7 +71,7 @@ class Comparison(ComparisonRecord):
         return latex_table(summary_tables.comparison_table(self))
 
     def save(self, folder: str | Path, *, overwrite: bool = False, parquet: bool = False) -> None:
-        """Write the three tables, each design's own results, the figures and an HTML report."""
+        """Write the tables, each design's own results, the figures and an HTML report."""
         with staged_results(Path(folder), overwrite) as staging:
             for label, name in folder_names(list(self.results)).items():
                 (staging / name).mkdir()
@@ -231,8 +231,8 @@ def compare(
         regret: Whether to add what prosumers could have saved by rescheduling alone; see `Result.regret`.
 
     Returns:
-        A comparison with the DataFrames `table`, `regions` and `prosumers`, `results` by label, `notes`, `plot()`,
-        `to_latex()` and `save(folder)`. Energy is in kWh, and money is for the whole run.
+        A comparison with the DataFrames `table`, `regions`, `groups`, `prosumers` and `equipment`, `results` by label,
+        `notes`, `plot()`, `to_latex()` and `save(folder)`. Energy is in kWh, and money is for the whole run.
 
     Example:
         >>> list(vs.compare(vs.load_scenario("lv-day", {"time.steps": 1})).table.index)

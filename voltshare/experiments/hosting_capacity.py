@@ -98,7 +98,7 @@ class _CapacitySearch:
 
     def __init__(self, scenario: Scenario, max_share: float, agents: AgentClasses) -> None:
         self._agents = agents
-        self._scenario, self._max_share, self._eligible = scenario, max_share, scenario.community.solar_candidate_count
+        self._scenario, self._max_share, self._eligible = scenario, max_share, scenario.adopted.solar_candidate_count
         self.trials: list[dict[str, Any]] = []
         self.inputs_set: set[str] = set()
 
@@ -109,7 +109,7 @@ class _CapacitySearch:
             self._bracket_and_bisect(all_adopters, 2.0)
         elif self._eligible and self._is_feasible(no_adopters):
             self._bisect(no_adopters, all_adopters)
-        elif self._scenario.existing_solar_kw.any():
+        elif self._scenario.solar_size_kw.any():
             self._bracket_and_bisect(no_adopters, 0.5)
 
     def _bracket_and_bisect(self, point: _SolarLevel, factor: float) -> None:
@@ -295,6 +295,8 @@ def _with_adoption_and_relief(scenario: Scenario, add_note: Callable[[str], None
         raise InputError(f'{place("relief.curtailment")}: is "none", so nothing is ever curtailed. Choose another.')
     if not config.market.solar_scale:
         raise InputError(f"{place('market.solar_scale')}: is 0, so there is no solar to host. Remove it.")
+    if config.adoption and config.adoption.progress < 1:
+        raise InputError(f"{place('adoption.progress')}: the search itself decides how many adopt. Remove the key.")
     if config.relief is None:
         add_note("The scenario has no [relief], so its defaults are used.")
     if config.adoption and config.adoption.solar_share:
@@ -313,4 +315,4 @@ def _with_adoption_and_relief(scenario: Scenario, add_note: Callable[[str], None
 
 def _is_the_same_in_every_draw(scenario: Scenario) -> bool:
     adoption = scenario.config.adoption
-    return not scenario.community.solar_candidate_count and not (adoption and adoption.battery_share)
+    return not scenario.adopted.solar_candidate_count and not (adoption and adoption.battery_share)

@@ -36,8 +36,8 @@ class Result(RunRecord):
 
     It has `status`, a `summary` dict, its `scenario`, and the DataFrames `markets`, `prosumers`, `buses`, `branches`
     and `steps`. Power is in kW, and money is for a step or the whole run. Without a clearing, all but `steps` are
-    empty. `bills` has each prosumer's total, and `ledger` all payments. docs/studies/commands-and-results.md describes
-    each field.
+    empty. `bills` has each prosumer's total, `ledger` all payments, and `equipment` what each prosumer has.
+    docs/studies/commands-and-results.md describes each field.
 
     Example:
         >>> result = vs.run(vs.load_scenario("lv-day", {"time.steps": 2}))

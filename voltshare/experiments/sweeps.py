@@ -8,6 +8,7 @@ from voltshare.agents.agent_classes import AgentClasses, ClassChoice
 from voltshare.agents.local_market import LocalMarketAgent
 from voltshare.agents.prosumer import ProsumerAgent
 from voltshare.agents.upper_market import UpperMarketAgent
+from voltshare.errors import InputError
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, progress_counter
 from voltshare.experiments.reports import html_rendering
@@ -17,6 +18,7 @@ from voltshare.experiments.reports.text.study_findings import study_notes
 from voltshare.experiments.reports.text.terminal import print_notes
 from voltshare.experiments.results.result_folders import atomic_write, catch_write_errors, write_json
 from voltshare.experiments.results.table_files import write_csv
+from voltshare.experiments.studies.benchmark_runs import case_values
 from voltshare.experiments.studies.jobs import StudyJob
 from voltshare.experiments.studies.study_folder import FLUSH_S, open_study_folder
 from voltshare.experiments.studies.study_record import NOTES_FILE, StudyRecord
@@ -24,8 +26,10 @@ from voltshare.experiments.studies.workers import execute_runs, repeat_every
 from voltshare.experiments.user_code import custom_agent_notes
 from voltshare.scenarios.design_compatibility import designs_in_study
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
+from voltshare.scenarios.participants.equipment import equipment_table
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -36,6 +40,15 @@ class Study(StudyRecord):
 
     def _repr_html_(self) -> str:
         return html_rendering.study_html(self)
+
+    def equipment(self, run: int = 0) -> "pd.DataFrame":
+        """Return each prosumer's bus, market and equipment in a run. They can differ by case and by draw."""
+        scenario = load_scenario(self.folder)
+        if run not in self.runs.run.to_numpy():
+            raise InputError(f"The study has no run {run!r}. Choose one from the column `run` of `runs`.")
+        draw, case = divmod(run, len(scenario.config.cases))
+        scenario = scenario.with_values(case_values(scenario.config.cases[case]))
+        return equipment_table(scenario.for_draw(draw) if scenario.draws else scenario)
 
     def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
         """Plot the `overview`, `voltages`, `gain`, or a column of `runs` such as `curtailed_kwh`, over the sweep."""

@@ -20,7 +20,8 @@ from voltshare.market.settlement.ledger import CARRIED
 from voltshare.pipeline.stages import CheckSettings, MarketPipeline
 from voltshare.pipeline.step_records import StepRecord
 from voltshare.reinforcement_learning.observations import Observer, observation_names
-from voltshare.scenarios.scenario import UNUSED_OUTLOOK, Scenario
+from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.scenario_checks import UNUSED_OUTLOOK
 
 ACTIONS = ("markup", "battery", "waiting")
 _MAX_STEPS_AHEAD = 1000

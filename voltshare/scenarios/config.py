@@ -274,8 +274,9 @@ class PopulationConfig(ConfigSection):
 
 
 class AdoptionConfig(ConfigSection):
-    """`[adoption]`: new solar and batteries for a share of the prosumers that have none."""
+    """`[adoption]`: new solar and batteries for named prosumers, and for a share of those that have none."""
 
+    table: str | None = key(None, "Table of [named prosumers](../studies/adoption.md#named-homes) and what they adopt")
     seed: int = key(
         1, "Random seed of [who adopts](../studies/adoption.md#more-solar-and-batteries), and of the sizes", ge=0
     )
@@ -284,6 +285,22 @@ class AdoptionConfig(ConfigSection):
     battery_share: float = key(0.0, "Share of the prosumers without a battery that adopt one", ge=0, le=1)
     battery_kwh: RangeAboveZero = key([5, 15], "Capacity of an adopted battery")
     battery_kw: RangeAboveZero = key([2, 5], "Power of an adopted battery")
+    progress: float = key(
+        1.0, "Share of the adopters that have [installed](../studies/adoption.md#stages) their equipment", ge=0, le=1
+    )
+    appraised: Literal["both", "solar", "battery"] = key(
+        "both", "What `progress` and an appraisal apply to: `both`, or only the `solar` or the `battery`"
+    )
+
+
+class InvestmentConfig(ConfigSection):
+    """`[investment]`: the prices and lifetimes at which an appraisal values the adopted equipment."""
+
+    solar_per_kw: float = key(1300.0, "Price of installed solar, in an [appraisal](../studies/investment.md)", ge=0)
+    solar_years: float = key(25.0, "Lifetime of solar", gt=0, le=200)
+    battery_per_kwh: float = key(500.0, "Price of an installed battery", ge=0)
+    battery_years: float = key(12.0, "Lifetime of a battery", gt=0, le=200)
+    discount_rate: float = key(0.04, "Real discount rate per year; write 4% as 0.04", ge=0, lt=1)
 
 
 class PhasesConfig(ConfigSection):
@@ -486,6 +503,7 @@ class ScenarioConfig(ConfigSection):
     market: MarketConfig = MarketConfig()
     population: PopulationConfig | None = None
     adoption: AdoptionConfig | None = None
+    investment: InvestmentConfig | None = None
     phases: PhasesConfig | None = None
     relief: ReliefConfig | None = None
     fees: FeesConfig | None = None
@@ -535,6 +553,7 @@ TABLE_KEYS = {
     "market.markets": "markets",
     "market.prosumers": "prosumers",
     "market.offers": "offers",
+    "adoption.table": "adoption",
     "waiting_loads.table": "waiting_loads",
     "time.profiles": "profiles",
     "time.load_kw": "load_kw",

@@ -92,6 +92,7 @@ def scenario_fingerprint(scenario: Scenario) -> dict[str, Any]:
     """Return what determines a study's results: every value and a digest of every file, but not the number of draws."""
     data = _with_new_paths(scenario, lambda file: f"sha256:{file.digest()[:20]}{file.sheet or ''}")
     del data["versions"], data["format_version"]
+    data.pop("investment", None)  # it changes no run, so other prices can be tried on the same runs
     data["time"]["interval_minutes"] = scenario.profiles.timeline.minutes
     for key in ("runpp_every", "run_limit_s"):
         data["solver"].pop(key, None)

@@ -11,19 +11,18 @@ from voltshare.arrays import Array
 from voltshare.batches import StepAxis, StepNumbers, step_value
 from voltshare.devices.battery_policies import USER_POLICIES, is_scheduled_policy
 from voltshare.devices.charging_windows import ChargingWindows
-from voltshare.devices.forecast_registry import NOISY, PERFECT, describe_outlook
+from voltshare.devices.forecast_registry import PERFECT, describe_outlook
 from voltshare.errors import InputError, how_many
 from voltshare.grid.feeder import Feeder, TimeInterval
 from voltshare.market.designs.catalogue import find_design
 from voltshare.market.designs.design import Design
-from voltshare.market.methods import MULTI_BUS_MARKETS, RELIEF, SLACK_RANGE, ClearingMethod, find_method
+from voltshare.market.methods import ClearingMethod, find_method
 from voltshare.market.options import Options
-from voltshare.market.participants import BatchOfMarkets, Markets, Prosumers, find_connections, with_mean_where_empty
+from voltshare.market.participants import BatchOfMarkets, Markets, Prosumers, with_mean_where_empty
 from voltshare.market.settlement.unbilled_energy import MISSED_FACTOR, UnbilledEnergyPrices
 from voltshare.market.trading import Scheduler
-from voltshare.scenarios.config import MAX_PROSUMER_STEPS, DayAheadConfig, OutlookConfig, ScenarioConfig, ScheduleConfig
+from voltshare.scenarios.config import MAX_PROSUMER_STEPS, DayAheadConfig, ScenarioConfig, ScheduleConfig
 from voltshare.scenarios.consistency import check_consistency
-from voltshare.scenarios.design_compatibility import find_incompatibility, notes_on_design
 from voltshare.scenarios.feeder_setup import load_feeder, with_inverters
 from voltshare.scenarios.fees import (
     EnergyRate,
@@ -32,26 +31,25 @@ from voltshare.scenarios.fees import (
     crosses_tariffs,
     differ_by_market,
     forbids_sharing,
-    notes_on_fees,
 )
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.parsing import apply_overrides, validate
-from voltshare.scenarios.participants.adoption import with_adopters
+from voltshare.scenarios.participants.adoption import Adoption, read_named_adopters, with_drawn_adopters, with_equipment
 from voltshare.scenarios.participants.community import Community
 from voltshare.scenarios.participants.community_building import build_community
 from voltshare.scenarios.participants.from_grid import with_storage_generators
-from voltshare.scenarios.participants.phase_assignment import balanced_grid_notes, drawn_phases_note, phase_input_notes
+from voltshare.scenarios.participants.phase_assignment import balanced_grid_notes, phase_input_notes
 from voltshare.scenarios.participants.power_over_run import PowerOverRun
 from voltshare.scenarios.participants.waiting_load_windows import load_charging_windows
-from voltshare.scenarios.scheduling_notes import describe_scheduler, notes_on_scheduling
+from voltshare.scenarios.scenario_checks import check_scenario
+from voltshare.scenarios.scheduling_notes import describe_scheduler
 from voltshare.scenarios.seeds import RandomStream, stream_seed
-from voltshare.scenarios.tariff_checks import check_missed_price, notes_on_tariffs
 from voltshare.scenarios.timeseries.joined_tables import join_tables
 from voltshare.scenarios.timeseries.profile_building import ProfileSource
 from voltshare.scenarios.timeseries.profiles import Profiles
 from voltshare.scenarios.timeseries.time_slices import slice_charging_windows, slice_profiles
 from voltshare.scenarios.uncertainty.day_sample import DaySample, stored_under_self_consumption, whole_days
-from voltshare.scenarios.uncertainty.draw_notes import check_sample, notes_on_draws
+from voltshare.scenarios.uncertainty.draw_notes import notes_on_draws
 from voltshare.scenarios.uncertainty.monte_carlo import SampleTable, random_factors, read_samples
 from voltshare.scenarios.uncertainty.real_days import RealDays
 from voltshare.scenarios.weather.roofs import Roofs
@@ -61,7 +59,6 @@ from voltshare.tables.table_summary import TableSummary
 
 _DEFAULT_DRAWS = 100
 _BATCH_STEPS, _BATCH_ROWS = 500, 200_000
-UNUSED_OUTLOOK = '[outlook] is not used, as no device is scheduled ahead. Set battery.policy = "bid" to use it.'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,16 +85,33 @@ class Scenario:
     @cached_property
     def community(self) -> Community:
         """The markets, prosumers and batteries, with what `[adoption]` adds."""
-        return self._after_adoption([])
-
-    def _after_adoption(self, notes: list[str]) -> Community:
-        config, adoption, monte_carlo = self.config, self.config.adoption, self.config.monte_carlo
-        if adoption is None:
+        if self.config.adoption is None:
             return self.before_adoption
+        return with_equipment(self.before_adoption, self.adopted, self.config.battery)
+
+    @cached_property
+    def adopted(self) -> Adoption:
+        """The equipment of `[adoption]` that is installed at `adoption.progress`."""
+        adopted, adoption = self.full_adoption([]), self.config.adoption
+        return adopted.at_progress(adoption.progress, adoption.appraised) if adoption else adopted
+
+    def full_adoption(self, notes: list[str]) -> Adoption:
+        """Return all the equipment of `[adoption]` in this draw, and add notes on how much that is."""
+        config, adoption, monte_carlo = self.config, self.config.adoption, self.config.monte_carlo
+        named = read_named_adopters(config, self.before_adoption, self.inputs, notes)
+        if adoption is None:
+            return named
         seed: Any = adoption.seed
         if monte_carlo and monte_carlo.fresh_adopters and config.draw is not None:
             seed = stream_seed(monte_carlo.seed, RandomStream.ADOPTERS, adoption.seed, config.draw)
-        return with_adopters(self.before_adoption, self.existing_solar_kw > 0, adoption, config.battery, seed, notes)
+        return with_drawn_adopters(named, self.before_adoption, self.existing_solar_kw > 0, adoption, seed, notes)
+
+    def at_progress(self, progress: float) -> "Scenario":
+        """Return the same draw and steps at another `adoption.progress`. Its notes are still those of this scenario."""
+        if (adoption := self.config.adoption) is None or adoption.progress == progress:
+            return self
+        config = self.config.model_copy(update={"adoption": adoption.model_copy(update={"progress": progress})})
+        return replace(self, config=config, shared_cache={})
 
     @property
     def size_text(self) -> str:
@@ -235,7 +249,8 @@ class Scenario:
     @cached_property
     def options(self) -> Options:
         """The clearing options from the scenario's keys, as its design adjusts them."""
-        return self.design.adjust_options(self.config.options(self.has_schedule))
+        # Runs with and without the adopted batteries must break ties alike, or that would count as their effect.
+        return self.design.adjust_options(self.config.options(self.at_progress(1).has_schedule))
 
     @cached_property
     def feeder(self) -> Feeder:
@@ -340,7 +355,8 @@ class Scenario:
         time, timeline, background = self.config.time, self.profiles.timeline, self.profiles.background
         if not time.sample_days or time.sample_days >= len(whole_days(timeline)):
             return None
-        net_load_kw = np.array([by_prosumer.sum() for by_prosumer in self._net_loads_kw()])
+        # The strata are those of the full adoption, so that every stage of it is run on the same days.
+        net_load_kw = np.array([by_prosumer.sum() for by_prosumer in self.at_progress(1)._net_loads_kw()])
         if background:
             net_load_kw -= background.table @ background.weights.sum(axis=0).real
         seed = 1 if time.sample_seed is None else time.sample_seed
@@ -591,28 +607,6 @@ class Scenario:
         return np.where(is_known | (False if adopted_kw is None else adopted_kw > 0), self.installed_kw, np.inf)
 
 
-def _check_adoption_and_outlook(scenario: Scenario, notes: list[str]) -> None:
-    config, adopted_kw = scenario.config, scenario._after_adoption(notes).adopted_solar_kw
-    if adopted_kw is not None and scenario.samples:
-        sampled = scenario.samples.prosumer[~np.isnan(scenario.samples.table.numbers["solar_kw"])]
-        if adopted_kw[sampled].any():
-            notes.append("The samples' solar_kw replaces adopted solar too. Use solar_factor to keep adopted solar.")
-    if adopted_kw is not None and adopted_kw.any() and scenario.profiles.adopted_solar is None:
-        raise InputError(
-            f"{scenario.inputs.scenario_file.locate('adoption.solar_share')}: adopted solar needs a profile, "
-            "or it would "
-            'generate at night. Give time.profiles a table with a column solar, or add "simbench" to it.'
-        )
-    if config.outlook and not scenario.uses_outlook:
-        notes.append(UNUSED_OUTLOOK)
-    elif (
-        config.outlook
-        and config.outlook.method != NOISY
-        and config.outlook != OutlookConfig(method=config.outlook.method)
-    ):
-        notes.append('The seed and the sigmas of [outlook] are not used, as its method is not "noisy".')
-
-
 def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs: InputCache) -> Scenario:
     """Validate a scenario's data with its overrides, read all its inputs, and return the checked scenario."""
     locate, notes = inputs.scenario_file.locate, list[str]()
@@ -628,15 +622,7 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], inputs
                 f"{locate('time.window')}: stops at {window[1]}, but there are {scenario.steps:,} steps. Lower it."
             )
         scenario = scenario.slice_steps(*window)
-    _check_adoption_and_outlook(scenario, notes)
-    _check_design(scenario, notes)
-    if (is_drawn := scenario.before_adoption.has_drawn_phase) is not None:
-        notes.append(drawn_phases_note(is_drawn, scenario.power_over_run.peak_kw))
-    check_missed_price(scenario)
-    has_peaks, has_batteries = bool(scenario.fees and scenario.fees.peak), bool(scenario.community.batteries)
-    notes += check_sample(config, scenario.profiles, has_peaks, has_batteries, locate)
-    notes += notes_on_tariffs(scenario)
-    _check_method(scenario)
+    check_scenario(scenario, notes)
     return replace(scenario, notes=tuple(dict.fromkeys(notes)))
 
 
@@ -670,25 +656,3 @@ def _read_inputs(config: ScenarioConfig, inputs: InputCache, notes: list[str]) -
     notes += notes_on_draws(config, profiles, real_days, feeder.network, locate)
     undrawn = config.model_copy(update={"draw": None})
     return Scenario(undrawn, feeder, community, profiles, samples, windows, inputs, (), source.roofs, real_days)
-
-
-def _check_design(scenario: Scenario, notes: list[str]) -> None:
-    """Refuse a design that cannot run on this scenario, and note the keys, fees and schedules that bear on it."""
-    config, community = scenario.config, scenario.before_adoption
-    if reason := find_incompatibility(scenario.design, config, community, scenario.profiles):
-        place = scenario.inputs.scenario_file.locate("design")
-        raise InputError(f"{place}: {config.design!r} {reason}. Choose another design.")
-    notes += notes_on_design(scenario.design, config, community, scenario.profiles)
-    notes += notes_on_fees(scenario, scenario.fees) if scenario.fees else []
-    notes += notes_on_scheduling(scenario)
-
-
-def _check_method(scenario: Scenario) -> None:
-    """Refuse a clearing method that lacks a feature which this scenario needs."""
-    features = {
-        RELIEF: scenario.options.has_relief,
-        SLACK_RANGE: scenario.config.grid.slack_range_pu or scenario.profiles.slack_pu is not None,
-        MULTI_BUS_MARKETS: find_connections(scenario.markets, scenario.before_adoption.prosumers)[0].is_multi_bus,
-    }
-    if scenario.design.sets_prices:
-        scenario.method.check_support(features, scenario.inputs.scenario_file.locate("method"))

@@ -17,6 +17,7 @@ from voltshare.experiments.results.step_metrics import LATER_METRICS, PHASE_METR
 from voltshare.experiments.results.summary import INTERVAL_COLUMNS, aggregate_metrics, cleared_mask
 from voltshare.market.settlement.ledger import BILL_ITEMS
 from voltshare.scenarios.loading import load_scenario
+from voltshare.scenarios.participants.equipment import EQUIPMENT_GROUPS
 from voltshare.scenarios.scenario import Scenario
 
 BENCHMARKS = PLANNER, HINDSIGHT = "planner", "hindsight"
@@ -44,6 +45,7 @@ _FURTHER_METRICS = (
     "network_income",
 )
 RELEASED_METRICS = (*_MAIN_METRICS, *_FURTHER_METRICS)  # the oldest saved comparisons lack some of these
+_GAINS = ("gain", "gain_vs_ls", "gain_after_balance")  # and some of these
 _PEAK_DEPENDENT_METRICS = ("prosumer_cost", "network_fees", "peak_fees", "network_income", "network_balance")
 
 
@@ -82,6 +84,19 @@ class ComparisonRecord:
     def ranking_metric(self) -> str:
         """The column that ranks the designs."""
         return "total_cost" if self.has_ledger else "social_cost"
+
+    @property
+    def equipment(self) -> pd.DataFrame:
+        """Each prosumer's bus, market, solar, battery and waiting loads, which are the same under every design."""
+        return self.results["ns"].equipment
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """The prosumers' gains by design and by their equipment, with the columns that `regions` has."""
+        group = self.prosumers.prosumer.map(self.equipment.set_index("prosumer").group)
+        prosumers = self.prosumers.reindex(columns=self.prosumers.columns.union(_GAINS)).assign(group=group)
+        in_order = prosumers.iloc[np.lexsort((group.map(EQUIPMENT_GROUPS.index), pd.factorize(prosumers.label)[0]))]
+        return _gains_by("group", in_order, relative_tolerance(self.scenario))
 
     @cached_property
     def differences(self) -> pd.DataFrame:
@@ -130,7 +145,7 @@ class ComparisonRecord:
         # New columns go last, so that those of earlier releases keep their positions.
         table.insert(len(_MAIN_METRICS) + 3, "share_of_gain", gains.pop("share_of_gain"))
         table = table.drop(columns=later).assign(curtailment_gini=ginis, **table[later], **gains)
-        regions = _region_gains(prosumers, tolerance)
+        regions = _gains_by("region", prosumers, tolerance)
         about_hindsight = why_no_hindsight, bool(steps[benchmark].is_myopic.eq(True).any())
         return cls(table, regions, prosumers, results, scenario, np.flatnonzero(is_common), benchmark, *about_hindsight)
 
@@ -255,7 +270,8 @@ def _prosumer_gains(
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns, dtype=float)
 
 
-def _region_gains(prosumers: pd.DataFrame, tolerance: float) -> pd.DataFrame:
+def _gains_by(column: str, prosumers: pd.DataFrame, tolerance: float) -> pd.DataFrame:
+    """Sum the prosumers' gains by design and by another column, and count those that gain and lose."""
     threshold = tolerance * prosumers.cost.abs().groupby(prosumers.prosumer).transform("max").clip(
         1e-5 * prosumers.cost.abs().max()
     )
@@ -267,7 +283,7 @@ def _region_gains(prosumers: pd.DataFrame, tolerance: float) -> pd.DataFrame:
         better_after=prosumers.gain_after_balance > threshold,
         worse_after=prosumers.gain_after_balance < -threshold,
     )
-    return marked.groupby(["label", "region"], sort=False, as_index=False).agg(
+    return marked.groupby(["label", column], sort=False, as_index=False).agg(
         prosumers=("cost", "size"),
         cost=("cost", "sum"),
         gain=("gain", lambda gain: gain.sum(skipna=False)),

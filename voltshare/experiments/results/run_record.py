@@ -27,6 +27,7 @@ from voltshare.market.settlement.ledger import BILL_ITEMS
 from voltshare.pipeline.energy_tracing import consumed_kw
 from voltshare.pipeline.step_inputs import SLACK_INPUT
 from voltshare.scenarios.loading import load_scenario
+from voltshare.scenarios.participants.equipment import equipment_table
 from voltshare.scenarios.resolved_scenario import write_resolved
 from voltshare.scenarios.scenario import Scenario
 
@@ -173,6 +174,11 @@ class RunRecord:
         return fees.peak.per_kw_month * (fees.peak.covered_share * month_share @ peak_kw) - charged
 
     @cached_property
+    def equipment(self) -> pd.DataFrame:
+        """Each prosumer's bus, market, solar, battery and waiting loads, and what it adopted."""
+        return equipment_table(self.scenario)
+
+    @cached_property
     def bills(self) -> pd.DataFrame:
         """Each prosumer's bill for the whole run, by item."""
         if not self.summary["steps_cleared"]:
@@ -197,9 +203,10 @@ class RunRecord:
         self.write_summary_files(folder)
 
     def write_summary_files(self, folder: Path) -> None:
-        """Write the resolved scenario, `summary.json` and, with fees, wear or network charges, `bills.csv`."""
+        """Write the resolved scenario, `summary.json`, `equipment.csv` and any itemised `bills.csv`."""
         write_resolved(self.scenario, folder)
         write_json(self.summary, folder / "summary.json")
+        write_csv(self.equipment, folder / "equipment.csv")
         if (self.scenario.itemises_bills or self.scenario.design.trading.holds_auction) and not self.bills.empty:
             write_csv(self.bills, folder / "bills.csv")
 

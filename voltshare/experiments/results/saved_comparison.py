@@ -38,6 +38,8 @@ def write_tables(comparison: ComparisonRecord, notes: list[str], folder: Path) -
     write_csv(comparison.table.reset_index(), folder / "comparison.csv")
     write_csv(comparison.regions, folder / "regions.csv")
     write_csv(comparison.prosumers, folder / "prosumers.csv")
+    write_csv(comparison.groups, folder / "groups.csv")
+    write_csv(comparison.equipment, folder / "equipment.csv")
     if not comparison.differences.empty:
         write_csv(comparison.differences, folder / "differences.csv")
     summary = {

@@ -32,7 +32,7 @@ from voltshare.experiments.studies.jobs import DETAIL_TABLES, FinishedRuns, Stud
 from voltshare.experiments.studies.statistics import paired_gains
 from voltshare.experiments.user_code import class_name, source_digests
 from voltshare.scenarios.config import ScenarioConfig
-from voltshare.scenarios.parsing import flatten_keys
+from voltshare.scenarios.parsing import flatten_keys, sections_of
 from voltshare.scenarios.resolved_scenario import scenario_fingerprint, write_resolved
 
 FLUSH_S, _FLUSH_ROWS = 2.0, 500_000
@@ -214,8 +214,12 @@ def _check_same_study(folder: Path, inputs: dict[str, Any], code_digests: dict[s
         return {}
     stored = read_versioned_json(folder / "study.json", "study")
     previous, current = flatten_keys(stored["inputs"]), flatten_keys(inputs)
-    sections = {"grid": {"source": ""}, "relief": {} if "relief" in stored["inputs"] else None}
-    defaults = flatten_keys(ScenarioConfig.model_validate(sections).model_dump())
+    defaults = {
+        f"{section}.{name}": field.default
+        for section, keys in sections_of(ScenarioConfig).items()
+        for name, field in keys.model_fields.items()
+        if section in stored["inputs"] or ScenarioConfig.model_fields[section].default is not None
+    } | {name: field.default for name, field in ScenarioConfig.model_fields.items()}
     # A key that was added after the study began counts as its default.
     previous |= {key: defaults[key] for key in current.keys() & defaults.keys() - previous.keys()}
     if (

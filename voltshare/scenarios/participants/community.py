@@ -53,19 +53,25 @@ _POWERS = (
     ColumnSpec("load_kw", at_least=0, quantity=_KW, aliases="demand consumption pload peakload"),
     ColumnSpec("solar_kw", at_least=0, quantity=_KW, aliases="pv ppv pvpower solarpower"),
 )
-_OPTIONAL = (
-    ColumnSpec("bus", text=True, required=False, aliases="node busid busname"),
-    ColumnSpec("phase", text=True, required=False, aliases="phases"),
-    ColumnSpec("load_kvar", required=False, quantity="plain reactive power", aliases="q qload reactiveload"),
-    ColumnSpec(
-        "solar_peak_kw", required=False, at_least=0, quantity=_KW, aliases="pvpeak pvcapacity solarcapacity pvsize"
-    ),
-    ColumnSpec("load_profile", text=True, required=False),
-    ColumnSpec("solar_profile", text=True, required=False, aliases="pvprofile"),
+_BATTERY = (
     ColumnSpec(
         "battery_kwh", required=False, at_least=0, quantity="energy", aliases="batterycapacity storage storagecapacity"
     ),
     ColumnSpec("battery_kw", required=False, at_least=0, quantity=_KW, aliases="batterypower storage storagepower"),
+)
+_SOLAR_SIZE_ALIASES = "pvpeak pvcapacity solarcapacity pvsize"
+EQUIPMENT_COLUMNS = (
+    replace(_POWERS[1], required=False, aliases=f"{_POWERS[1].aliases} solarpeak {_SOLAR_SIZE_ALIASES}"),
+    *_BATTERY,
+)
+_OPTIONAL = (
+    ColumnSpec("bus", text=True, required=False, aliases="node busid busname"),
+    ColumnSpec("phase", text=True, required=False, aliases="phases"),
+    ColumnSpec("load_kvar", required=False, quantity="plain reactive power", aliases="q qload reactiveload"),
+    ColumnSpec("solar_peak_kw", required=False, at_least=0, quantity=_KW, aliases=_SOLAR_SIZE_ALIASES),
+    ColumnSpec("load_profile", text=True, required=False),
+    ColumnSpec("solar_profile", text=True, required=False, aliases="pvprofile"),
+    *_BATTERY,
     ColumnSpec("battery_charge_kw", required=False, at_least=0, quantity=_KW, aliases="chargepower maxcharge"),
     ColumnSpec("battery_discharge_kw", required=False, at_least=0, quantity=_KW, aliases="dischargepower maxdischarge"),
     ColumnSpec("battery_efficiency", required=False, positive=True, at_most=1, quantity="share"),
@@ -118,7 +124,6 @@ class Community:
     has_drawn_phase: Array | None = None  # by prosumer, where `[phases]` was applied
     additional_count: int = 0  # how many prosumers, at the end, a table adds to those of the grid or a population
     adopted_solar_kw: Array | None = None  # the power that `[adoption]` installs, besides the prosumers' own
-    solar_candidate_count: int = 0  # how many prosumers `[adoption]` could give solar to
     tilt_deg: Array | None = None  # of each roof, under `[weather]`; NaN where the table gives none
     azimuth_deg: Array | None = None
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.devices.charging_windows import TIME_TOLERANCE_H, ChargingWindows
+from voltshare.devices.charging_windows import CAR, HEAT_PUMP, LISTED_LOAD, TIME_TOLERANCE_H, ChargingWindows
 from voltshare.errors import InputError, raise_faults
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, ScenarioConfig, WaitingLoadsConfig
 from voltshare.scenarios.input_cache import InputCache
@@ -39,6 +39,7 @@ class WallClockWindows(NamedTuple):
     max_kw: Array
     arrival: Array
     deadline: Array
+    kind: Array
 
     @classmethod
     def join(cls, window_sets: list["WallClockWindows"]) -> "WallClockWindows":
@@ -100,9 +101,8 @@ def _clip_to_run(windows: WallClockWindows, clock: RunClock, policy: str, notes:
     if len(inside) and not inside.any():
         notes.append("No window of a waiting load lies within the run.")
     after_h = np.where(deadline - last_in_run > TIME_TOLERANCE_H, deadline - last_in_run, 0)
-    return ChargingWindows(windows.prosumer.astype(int), due_kwh, windows.max_kw, first_h, last_h, after_h).select(
-        inside
-    )
+    owner = windows.prosumer.astype(int)
+    return ChargingWindows(owner, due_kwh, windows.max_kw, first_h, last_h, after_h, windows.kind).select(inside)
 
 
 def _draw_windows(settings: WaitingLoadsConfig, count: int, midnights: Array, location: str) -> list[WallClockWindows]:
@@ -122,6 +122,7 @@ def _draw_windows(settings: WaitingLoadsConfig, count: int, midnights: Array, lo
         max_kw=to_range(settings.car_kw, car_kw)[cars],
         arrival=to_range(settings.car_arrival_hour, arrival),
         deadline=to_range(settings.car_departure_hour, departure),
+        kind=np.full(len(cars), CAR),
     )
     pump_windows = WallClockWindows(
         prosumer=pumps,
@@ -129,6 +130,7 @@ def _draw_windows(settings: WaitingLoadsConfig, count: int, midnights: Array, lo
         max_kw=to_range(settings.heat_pump_kw, pump_kw)[pumps],
         arrival=np.zeros(len(pumps)),
         deadline=np.zeros(len(pumps)),
+        kind=np.full(len(pumps), HEAT_PUMP),
     )
     return [car_windows.repeat_daily(midnights), pump_windows.repeat_daily(midnights)]
 
@@ -158,6 +160,7 @@ def _read_windows(
         _max_powers_kw(table, prosumer, config, community),
         arrival,
         deadline,
+        np.full(len(prosumer), LISTED_LOAD),
     )
     if dated:
         return windows

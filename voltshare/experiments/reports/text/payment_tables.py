@@ -30,6 +30,14 @@ def payment_tables(comparison: ComparisonRecord) -> list[CaptionedTable]:
     )
     if not comparison.has_ledger:
         return [winners]
+    by_equipment = CaptionedTable(
+        "groups",
+        "Who gains, by equipment",
+        _groups_table(comparison),
+        f"The mean saving of a prosumer against NS, in {unit}, before any cost of capital. Brackets count the "
+        "prosumers that pay more than under NS.",
+    )
+    who_gains = [winners] if by_equipment.table.empty else [winners, by_equipment]
     payments = CaptionedTable(
         "payments",
         "Who pays the total cost",
@@ -45,14 +53,14 @@ def payment_tables(comparison: ComparisonRecord) -> list[CaptionedTable]:
         "physical saving comes from other flows.",
     )
     if comparison.differences.empty:
-        return [payments, gains, winners]
+        return [payments, gains, *who_gains]
     differences = CaptionedTable(
         "differences",
         "Differences in the total cost",
         sampled_differences_table(comparison),
         f"In {unit}. All designs ran on the same days, so a difference is known better than the totals are.",
     )
-    return [differences, payments, gains, winners]
+    return [differences, payments, gains, *who_gains]
 
 
 def _decimals(comparison: ComparisonRecord) -> int:
@@ -92,6 +100,16 @@ def _gain_table(comparison: ComparisonRecord) -> pd.DataFrame:
         "Transfer from the retailer": table.transfer,
     }
     return _money_cells(comparison, columns)
+
+
+def _groups_table(comparison: ComparisonRecord) -> pd.DataFrame:
+    """Return the mean saving by design and equipment. It is empty if all prosumers have the same kind."""
+    groups, cells = comparison.groups, dict[str, dict[str, str]]()
+    for row in groups[groups.label != "ns"].itertuples() if groups.group.nunique() > 1 else ():
+        saving = format_number(row.gain_per_prosumer, f",.{_decimals(comparison)}f")
+        column = cells.setdefault(f"{str(row.group).capitalize()}: {row.prosumers:,}", {})
+        column[short_name(str(row.label))] = saving + f" ({row.worse_off:,} lose)" * bool(row.worse_off)
+    return pd.DataFrame(cells).rename_axis("Design").reset_index()
 
 
 def has_operator_balance(comparison: ComparisonRecord) -> pd.Series:
