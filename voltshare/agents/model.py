@@ -76,6 +76,11 @@ class MarketModel(mesa.Model):
                 f"{loaded.inputs.scenario_file.locate('time.sample_days')}: a model takes every step in turn, so it "
                 "cannot run a sample. Remove the key, or use run(), compare() or sweep()."
             )
+        if config.fees and config.recovers_income and config.fees.surcharge is None:
+            raise InputError(
+                f"{loaded.inputs.scenario_file.locate('fees.recover')}: a model that is stepped cannot repeat its run "
+                "to find the surcharge. Give that as fees.surcharge; run() reports it as summary['surcharge']."
+            )
         if rng is not None and seed is not None:
             raise InputError("MarketModel takes rng or seed, but not both. Give only one.")
         seeded_section = config.monte_carlo or config.population

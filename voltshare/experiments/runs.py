@@ -169,11 +169,12 @@ def run(
     runner = Runner(loaded, simulations, processes, scheduler, bool(out) if progress is None else progress)
     if out is None:
         reject_folder_options(parquet, overwrite)
-        return Result.from_chunk(loaded, runner.run_in_memory()[""], notes)
+        chunk = runner.run_in_memory()[""]
+        return Result.from_chunk(simulations.variants[""], chunk, notes)
     from voltshare.experiments.reports.report_files import write_run_report
 
     with runner.run_to_disk(Path(out), {"": ""}, parquet, overwrite) as output:
-        result = Result.from_output(loaded, output, "", notes)
+        result = Result.from_output(simulations.variants[""], output, "", notes)
         write_run_report(result, output.staging)
     result.set_folder(Path(out))
     return result

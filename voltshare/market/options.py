@@ -54,6 +54,7 @@ class Options:
         preset: Under `inverter-curves`: "ieee-1547" or "as-nzs-4777".
         volt_var: Pairs of a voltage in p.u. and a share of reactive power, in place of the preset's.
         volt_watt: Pairs of a voltage in p.u. and the maximum output as a share, in place of the preset's.
+        surcharge_per_kwh: A part of the buy price that the default `loss_price` leaves out; see `fees.recover`.
 
     Example:
         >>> vs.Options(curtailment="least", shedding=True).has_relief
@@ -83,6 +84,7 @@ class Options:
     preset: str = "ieee-1547"
     volt_var: CurvePoints | None = None
     volt_watt: CurvePoints | None = None
+    surcharge_per_kwh: float = 0.0
 
     def __post_init__(self) -> None:
         for name, is_valid, rule in (
@@ -115,7 +117,8 @@ class Options:
 
     def price_of_loss(self, markets: Markets) -> StepValue:
         """Return the cost of a kWh of loss: `loss_price`, or else the mean buy price, which may be negative."""
-        return self.loss_price or markets.steps.mean(markets.buy_price)
+        # A surcharge only moves money to the network. In the price of losses, it would raise the total cost.
+        return self.loss_price or markets.steps.mean(markets.buy_price) - self.surcharge_per_kwh
 
     def price_of_waste(self, markets: Markets) -> StepValue:
         """Return the price of a kWh of waste, which is loss plus weighted relief.

@@ -1,8 +1,8 @@
 """Complete each step's ledger with the items that depend on the scenario or on earlier steps.
 
-These are the network's part of the buy price, the peak tariff, the adjustment under bill sharing over the period, the
-batteries' wear, and the value of the energy that devices miss or carry over. Every design, the planner and hindsight
-post them here.
+These are the network's part of the buy price, the fees per peak and per meter, the adjustment under bill sharing over
+the period, the batteries' wear, and the value of the energy that devices miss or carry over. Every design, the planner
+and hindsight post them here.
 """
 
 from collections.abc import Mapping
@@ -83,6 +83,8 @@ class Bookkeeper:
             )
             per_kwh = scenario.utility_fee_at(step)[market]
             entries["utility_fees"] = Entry(bought_kw, per_kwh * bought_kw)
+            if scenario.fees.per_meter_hour:
+                entries["meter_fees"] = Entry(0.0, np.full(len(market), scenario.fees.per_meter_hour))
         if (wear_per_kwh := scenario.config.battery.wear_per_kwh) and "battery" in scenario.device_kinds:
             discharge_kw = device_energy.discharged_kwh / scenario.hours
             entries["battery_wear_cost"] = Entry(discharge_kw, wear_per_kwh * discharge_kw)

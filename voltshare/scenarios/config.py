@@ -188,7 +188,7 @@ class ReliefConfig(ConfigSection):
 
 
 class FeesConfig(ConfigSection):
-    """`[fees]`: network fees on shared energy, and the peak tariff."""
+    """`[fees]`: network fees on shared energy, the peak tariff, and the recovery of the network's lost income."""
 
     shared_per_kwh: float = key(0.0, "The buyer's [network fee](../concepts/fees.md) on a shared kWh", ge=0)
     wide_per_kwh: float | None = key(
@@ -198,6 +198,19 @@ class FeesConfig(ConfigSection):
     peak_per_kw_month: float = key(
         0.0, "Price per kW of each calendar month's [highest import](../concepts/fees.md#the-peak-tariff)", ge=0
     )
+    recover: Literal["none", "per-kwh", "per-meter"] = key(
+        "none", "[Recover](../concepts/fees.md#recovering-lost-income) the network's income: `per-kwh` or `per-meter`"
+    )
+    recover_adoption: bool | None = key(
+        None, "Also recover what the network loses to `[adoption]`; by default only in an appraisal"
+    )
+    surcharge: float | None = key(
+        None, "The surcharge of `recover`, for a model that you step yourself; runs find it anew, and write it here"
+    )
+
+    def surcharge_of_kind(self, kind: str) -> float:
+        """Return the surcharge if `recover` is of this kind, and otherwise 0. One per meter is for a year."""
+        return (self.surcharge or 0.0) if self.recover == kind else 0.0
 
 
 class SharingConfig(ConfigSection):
@@ -532,6 +545,16 @@ class ScenarioConfig(ConfigSection):
         """The value of `outlook.method`, or its default if the scenario has no `[outlook]`."""
         return (self.outlook or OutlookConfig()).method
 
+    @property
+    def recovers_income(self) -> bool:
+        """Whether the network adds a surcharge to recover its income."""
+        return self.fees is not None and self.fees.recover != "none"
+
+    @property
+    def surcharge_per_kwh(self) -> float:
+        """What `fees.recover` adds to every buy price, and to the network's part of it."""
+        return self.fees.surcharge_of_kind("per-kwh") if self.fees else 0.0
+
     def options(self, has_scheduled_devices: bool = False) -> Options:
         """Return the clearing options that these keys give. Scheduled devices change the default of `price_ties`."""
         market = self.market.model_dump(include={"price_margin", "objective", "loss_price", "rebate"})
@@ -543,6 +566,7 @@ class ScenarioConfig(ConfigSection):
         market["price_ties"] = self.market.price_ties or ("nearest" if has_scheduled_devices else "middle")
         relief: dict[str, Any] = self.relief.model_dump() | {"dimming": True} if self.relief else {}
         market["sharing_scope"] = (self.sharing or SharingConfig()).scope
+        market["surcharge_per_kwh"] = self.surcharge_per_kwh
         return Options(**market, **solver, **relief, **(self.grid_code or GridCodeConfig()).model_dump())
 
 

@@ -22,6 +22,7 @@ def check_consistency(config: ScenarioConfig, file: ScenarioFile) -> None:
     _check_columns(config, file)
     conflicts = chain(
         _tariff_conflicts(config),
+        _recovery_conflicts(config),
         _prosumer_source_conflicts(config),
         _source_key_conflicts(config),
         _monte_carlo_conflicts(config),
@@ -35,6 +36,19 @@ def check_consistency(config: ScenarioConfig, file: ScenarioFile) -> None:
 def _tariff_conflicts(config: ScenarioConfig) -> Conflicts:
     if config.market.sell_price > config.market.buy_price:
         yield "market.sell_price", f"is above buy_price, {config.market.buy_price:g}. Lower it."
+
+
+def _recovery_conflicts(config: ScenarioConfig) -> Conflicts:
+    if (fees := config.fees) is None:
+        return
+    if not (config.recovers_income or "fees.recover" in config.sweep):
+        for key in ("surcharge", "recover_adoption"):
+            if getattr(fees, key):
+                yield f"fees.{key}", 'needs fees.recover. Set that to "per-kwh" or "per-meter", or remove this key.'
+    if fees.recover_adoption and not config.adoption:
+        yield "fees.recover_adoption", "needs [adoption]. Add it."
+    if "fees.surcharge" in config.sweep:
+        yield "sweep", "cannot vary fees.surcharge, which each run finds itself. Sweep fees.utility_per_kwh instead."
 
 
 def _prosumer_source_conflicts(config: ScenarioConfig) -> Conflicts:

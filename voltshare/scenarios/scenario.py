@@ -24,14 +24,6 @@ from voltshare.market.trading import Scheduler
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, DayAheadConfig, ScenarioConfig, ScheduleConfig
 from voltshare.scenarios.consistency import check_consistency
 from voltshare.scenarios.feeder_setup import load_feeder, with_inverters
-from voltshare.scenarios.fees import (
-    EnergyRate,
-    FeeSchedule,
-    by_distinct_market,
-    crosses_tariffs,
-    differ_by_market,
-    forbids_sharing,
-)
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.parsing import apply_overrides, validate
 from voltshare.scenarios.participants.adoption import Adoption, read_named_adopters, with_drawn_adopters, with_equipment
@@ -44,6 +36,15 @@ from voltshare.scenarios.participants.waiting_load_windows import load_charging_
 from voltshare.scenarios.scenario_checks import check_scenario
 from voltshare.scenarios.scheduling_notes import describe_scheduler
 from voltshare.scenarios.seeds import RandomStream, stream_seed
+from voltshare.scenarios.tariffs.fees import (
+    EnergyRate,
+    FeeSchedule,
+    by_distinct_market,
+    crosses_tariffs,
+    differ_by_market,
+    forbids_sharing,
+)
+from voltshare.scenarios.tariffs.recovery import Recovery
 from voltshare.scenarios.timeseries.joined_tables import join_tables
 from voltshare.scenarios.timeseries.profile_building import ProfileSource
 from voltshare.scenarios.timeseries.profiles import Profiles
@@ -75,6 +76,7 @@ class Scenario:
     notes: tuple[str, ...]
     roofs: Roofs | None = None
     real_days: RealDays | None = None
+    recovery: Recovery | None = None  # how the surcharge of `fees.recover` was found, if it was searched for
     shared_cache: dict[Any, Any] = field(
         default_factory=dict
     )  # cached results that hold for all of this scenario's draws
@@ -336,6 +338,17 @@ class Scenario:
         """Return the same draw and steps under another design. Its notes are still those of this scenario."""
         return replace(self, config=self.config.model_copy(update={"design": design}), shared_cache={})
 
+    def with_surcharge(self, surcharge: float, recovery: Recovery | None = None) -> "Scenario":
+        """Return the same draw and steps with this surcharge. Without `fees.recover`, return the scenario itself."""
+        if not (self.config.fees and self.config.recovers_income):
+            return self
+        config = self.config.model_copy(update={"fees": self.config.fees.model_copy(update={"surcharge": surcharge})})
+        return replace(self, config=config, recovery=recovery, shared_cache={})
+
+    def with_recovery(self, recovery: Recovery | None) -> "Scenario":
+        """Return the scenario with the surcharge that a search found. It is 0 if none was needed, or none found."""
+        return self.with_surcharge((recovery and recovery.surcharge) or 0.0, recovery)
+
     def slice_steps(self, first: int, stop: int) -> "Scenario":
         """Return steps `first` to `stop - 1` as a scenario of their own, with the same values and draws as here."""
         profiles, windows, spec = (
@@ -406,9 +419,10 @@ class Scenario:
 
     @cached_property
     def tariffs(self) -> tuple[EnergyRate, EnergyRate]:
-        """The utility's buy price and sell price."""
+        """The utility's buy price, with any surcharge, and its sell price."""
         markets, profiles = self.community.markets, self.profiles
-        return EnergyRate(markets.buy_price, profiles.buy_price), EnergyRate(markets.sell_price, profiles.sell_price)
+        buy = EnergyRate(markets.buy_price, profiles.buy_price).plus(self.config.surcharge_per_kwh)
+        return buy, EnergyRate(markets.sell_price, profiles.sell_price)
 
     @cached_property
     def fees(self) -> FeeSchedule | None:
@@ -486,6 +500,7 @@ class Scenario:
     def unbilled_prices(self) -> UnbilledEnergyPrices:
         """The prices of the energy that devices miss, still need at the run's end, or have stored by then."""
         (_, mean_buy, highest_buy), (lowest_sell, mean_sell, _) = self.tariff_ranges.tolist()
+        highest_buy -= self.config.surcharge_per_kwh  # every design's total cost must have the same prices
         reference = highest_buy if highest_buy > 0 else float(np.abs(self.tariff_ranges).max()) or 1.0
         missed = self.config.waiting_loads.missed_per_kwh if self.config.waiting_loads else None
         stored, wear = self.config.battery.stored_per_kwh, self.config.battery.wear_per_kwh

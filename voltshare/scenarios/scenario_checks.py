@@ -10,10 +10,10 @@ from voltshare.market.methods import MULTI_BUS_MARKETS, RELIEF, SLACK_RANGE
 from voltshare.market.participants import find_connections
 from voltshare.scenarios.config import OutlookConfig
 from voltshare.scenarios.design_compatibility import find_incompatibility, notes_on_design
-from voltshare.scenarios.fees import notes_on_fees
 from voltshare.scenarios.participants.phase_assignment import drawn_phases_note
 from voltshare.scenarios.scheduling_notes import notes_on_scheduling
-from voltshare.scenarios.tariff_checks import check_missed_price, notes_on_tariffs
+from voltshare.scenarios.tariffs.fees import notes_on_fees
+from voltshare.scenarios.tariffs.tariff_checks import check_missed_price, notes_on_tariffs
 from voltshare.scenarios.uncertainty.draw_notes import check_sample
 
 if TYPE_CHECKING:

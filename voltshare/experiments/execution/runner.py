@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from voltshare.errors import InputError
 from voltshare.experiments.execution.parallel import execute_ranges
 from voltshare.experiments.execution.simulation import Simulations, StepRange
+from voltshare.experiments.income_recovery import find_recoveries
 from voltshare.experiments.reports.text.terminal import print_notes, progress_bar
 from voltshare.experiments.results.checkpoint import CheckpointedOutput, Destination, open_checkpointed_output
+from voltshare.experiments.results.comparison_record import BENCHMARKS
 from voltshare.experiments.results.result_folders import catch_write_errors, hidden_sibling
 from voltshare.experiments.results.result_tables import ResultChunk
 from voltshare.experiments.user_code import source_digests
 from voltshare.scenarios.resolved_scenario import scenario_fingerprint, versions
 from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.tariffs.recovery import Recovery
 
 Progress = Callable[[int, int], Any] | bool | None
 _USER_CODE_NOTE = (
@@ -48,6 +53,7 @@ class Runner:
     """Run a set of simulations to their end, in this process or on workers, and report the progress.
 
     `scenario` is the one that the simulations are variants of. `on_finished` is called with each label that is done.
+    Under `fees.recover`, trial runs come first, and each of the simulations' variants is given its surcharge.
     """
 
     scenario: Scenario
@@ -56,9 +62,11 @@ class Runner:
     scheduler: str | None
     progress: Progress
     on_finished: Callable[[str], Any] = lambda label: None
+    title: str = "Steps"
 
     def run_in_memory(self) -> dict[str, ResultChunk]:
         """Run every step, and return the results of each label as one chunk."""
+        self._add_surcharges(self._find_recoveries())
         chunks: dict[str, list[ResultChunk]] = {label: [] for label in self.simulations.variants}
         self._run_ranges(
             [StepRange(label, 0, self.scenario.steps) for label in chunks],
@@ -89,6 +97,9 @@ class Runner:
 
             if code_digests and any(saved.step for saved in output.progress.values()):
                 print_notes([_USER_CODE_NOTE.format(hidden_sibling(folder, "unfinished"))])
+            if output.recoveries is None:
+                output.recoveries = self._find_recoveries()
+            self._add_surcharges(output.recoveries)
             unfinished = {label: saved for label, saved in output.progress.items() if saved.step < steps}
             for label in (label for label in output.progress if label not in unfinished):
                 self.on_finished(label)
@@ -101,11 +112,30 @@ class Runner:
                 output.finish()
             output.publish()
 
+    def _find_recoveries(self) -> dict[str, Recovery]:
+        designs = {label: variant for label, variant in self.simulations.variants.items() if label not in BENCHMARKS}
+        return find_recoveries(designs, self._run_trials)
+
+    def _run_trials(self, variants: dict[str, Scenario]) -> dict[str, pd.DataFrame]:
+        """Run other variants of the scenario, and return only their steps tables."""
+        steps: dict[str, list[pd.DataFrame]] = {label: [] for label in variants}
+        simulations, has_bar = self.simulations.with_variants(variants), self.progress is True
+        runner = Runner(self.scenario, simulations, self.workers, self.scheduler, has_bar, title="Trial of a surcharge")
+        runner._run_ranges(
+            [StepRange(label, 0, self.scenario.steps) for label in variants],
+            lambda label, chunk: steps[label].append(chunk.tables["steps"]),
+        )
+        return {label: pd.concat(tables) for label, tables in steps.items()}
+
+    def _add_surcharges(self, recoveries: dict[str, Recovery]) -> None:
+        variants = self.simulations.variants
+        variants |= {label: variant.with_recovery(recoveries.get(label)) for label, variant in variants.items()}
+
     def _run_ranges(self, ranges: list[StepRange], store: Callable[[str, ResultChunk], Any]) -> None:
         total = len(self.simulations.variants) * self.scenario.steps
         done = total - sum(step_range.stop - step_range.first for step_range in ranges)
         with (
-            progress_counter(self.progress, "Steps", done, total) as advance,
+            progress_counter(self.progress, self.title, done, total) as advance,
             closing(execute_ranges(self.simulations, ranges, self.workers, self.scheduler, advance)) as stream,
         ):
             for label, chunk in stream:

@@ -6,6 +6,7 @@ A label names one simulation: a design, `gs:METHOD`, `planner` or `hindsight`. A
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -54,6 +55,10 @@ class Simulations:
     ) -> None:
         self.variants = {label: variant.with_actual_values() for label, variant in variants.items()}
         self.agents, self.plugins, self._learnt = agents, user_code.registered_plugins(), learnt
+
+    def with_variants(self, variants: Mapping[str, Scenario]) -> "Simulations":
+        """Return trial simulations of other variants. The agents are the same, and what they learn there is dropped."""
+        return Simulations(variants, self.agents, deepcopy(self._learnt))
 
     @property
     def runs_user_code(self) -> bool:

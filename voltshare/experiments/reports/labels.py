@@ -171,6 +171,12 @@ def price_unit(scenario: Scenario) -> str:
     return f"{scenario.config.market.currency}/kWh"
 
 
+def surcharge_label(scenario: Scenario) -> str:
+    """Return the heading for the surcharge of `fees.recover`."""
+    is_per_meter = scenario.config.fees is not None and scenario.config.fees.recover == "per-meter"
+    return f"Surcharge per {'meter and year' if is_per_meter else 'kWh'}"
+
+
 def metric_label(metric: str, unit_of_money: str) -> str:
     """Return a metric's name with its unit, for an axis or a table heading."""
     name = METRIC_LABELS.get(metric, metric)

@@ -34,6 +34,7 @@ from voltshare.experiments.results.result_tables import ResultChunk
 from voltshare.experiments.results.summary import SummaryAccumulator
 from voltshare.experiments.results.table_files import append_rows, read_chunks
 from voltshare.scenarios.parsing import flatten_keys
+from voltshare.scenarios.tariffs.recovery import Recovery
 
 _SHORT_WORK_S = 10.0
 
@@ -65,6 +66,7 @@ class CheckpointedOutput:
     def __init__(self, work_folder: Path, dest: Destination, inputs: dict[str, Any]) -> None:
         self.staging, self._checkpoint = work_folder / "results", work_folder / "checkpoint.json"
         self._work_folder, self._dest, self._inputs, self._opened_at = work_folder, dest, inputs, time.monotonic()
+        self.recoveries: dict[str, Recovery] | None = None  # by label, once the surcharges have been searched for
         self._saved: dict[str, Any] = self._read_checkpoint()
         self.progress = {label: SimulationProgress() for label in dest.subfolders}
         for label, saved in self._saved.items():
@@ -85,6 +87,8 @@ class CheckpointedOutput:
         except (OSError, ValueError, KeyError):
             cause = "its files are damaged"
         if cause is None:
+            if (recoveries := stored.get("recoveries")) is not None:
+                self.recoveries = {label: Recovery(*values) for label, values in recoveries.items()}
             return stored["tracks"]
         if not self._dest.overwrite:
             raise InputError(
@@ -168,7 +172,7 @@ class CheckpointedOutput:
     def _write_checkpoint(self, is_finished: bool = False) -> None:
         content = {"tracks": self._saved, "is_finished": is_finished, "inputs": self._inputs, "revision": REVISION}
         with atomic_write(self._checkpoint) as path:
-            path.write_text(json.dumps(content), encoding="utf-8")
+            path.write_text(json.dumps(content | {"recoveries": self.recoveries}), encoding="utf-8")
 
 
 def _flush_to_disk(path: Path) -> None:

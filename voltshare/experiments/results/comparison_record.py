@@ -131,6 +131,11 @@ class ComparisonRecord:
             for label, label_steps in steps.items()
         ]
         table = pd.DataFrame(rows).astype(dict.fromkeys((*columns, *later), float)).set_index("label")
+        if scenario.config.recovers_income:
+            later.append("surcharge")
+            table["surcharge"] = pd.Series(
+                {label: run.summary["surcharge"] for label, run in results.items()}, dtype=float
+            )
         # With unlike tariffs the planner makes trades that no design can, so it is no test of the bound.
         if HINDSIGHT in compared and _is_bound_beaten(table.drop([PLANNER] * scenario.has_unlike_tariffs)):
             reason = "a design that keeps every limit came out below the computed bound"
@@ -174,11 +179,13 @@ def _has_more_shortfall(table: pd.DataFrame, than_kwh: float) -> pd.Series:
 def _is_bound_beaten(table: pd.DataFrame) -> bool:
     """Return whether a secure design beats hindsight's bound by more than the limits' tolerance could explain."""
     bound, secure = table.loc[HINDSIGHT], table[table.status == "solved"]
+    # A negative surcharge lowers the buy price, and with it the social cost.
+    has_same_prices = ~(secure.reindex(columns=["surcharge"]).surcharge < 0)
     return any(
         costs[name].min() < bound[name] - 1e-3 * costs[name].abs().max() - 1e-6
         for costs, name in (
             (secure, "total_cost"),
-            (secure[~_has_more_shortfall(secure, bound.shortfall_kwh)], "social_cost"),
+            (secure[has_same_prices & ~_has_more_shortfall(secure, bound.shortfall_kwh)], "social_cost"),
         )
     )
 

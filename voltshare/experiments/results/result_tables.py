@@ -14,7 +14,7 @@ from voltshare.grid.phase_connections import PHASES
 from voltshare.grid.validation.violations import voltage_violations
 from voltshare.market.marginal_values import marginal_values
 from voltshare.market.outcome import Outcome
-from voltshare.market.settlement.ledger import BILL_ITEMS, FEES
+from voltshare.market.settlement.ledger import BILL_ITEMS
 from voltshare.pipeline.step_records import StepRecord
 from voltshare.scenarios.participants.community import text_array
 from voltshare.scenarios.scenario import Scenario
@@ -61,7 +61,7 @@ def prosumer_columns(scenario: Scenario, record: StepRecord) -> Columns:
         **record.by_prosumer,
     }
     for item in BILL_ITEMS:
-        if item in ledger.entries or (scenario.fees and item in FEES):
+        if item in ledger.entries or (scenario.fees and item in ("shared_fees", "peak_fees")):
             columns[item] = record.hours * ledger.amount(item) + np.zeros(len(record.prosumers))
     if scenario.grid.network.circuit:
         phase = community.prosumers.phase

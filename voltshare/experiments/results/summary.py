@@ -1,7 +1,7 @@
 """Summarise a whole run: aggregate the metrics of its steps and group their notes, as in `summary.json`."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,7 @@ from voltshare.scenarios.resolved_scenario import versions
 from voltshare.scenarios.scenario import Scenario
 
 INTERVAL_COLUMNS = tuple(f"{name}_{end}" for name in TOTALS for end in ("low", "high"))  # on sampled days
+RECOVERY_FIELDS = ("surcharge", "required_income")
 TOTALS_OF_CLEARED_STEPS = "The totals cover those steps alone."
 _WORST_FIRST = ("infeasible", "not_converged", "violated", "solved")
 
@@ -136,6 +137,26 @@ def sample_fields(scenario: Scenario) -> dict[str, int]:
     return {"sampled_days": len(sample.days), "steps_in_period": scenario.steps} if sample else {}
 
 
+def _recovery_fields(scenario: Scenario, metrics: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields that a summary has only under `fees.recover`. The surcharge is None if none was found."""
+    if not (scenario.config.fees and scenario.config.recovers_income):
+        return {}
+    if recovery := scenario.recovery:
+        return {"surcharge": recovery.surcharge, "required_income": recovery.required_income}
+    is_reference = scenario.config.design == "ns" and not scenario.config.fees.surcharge
+    return {
+        "surcharge": scenario.config.fees.surcharge,
+        "required_income": metrics["network_income"] if is_reference else None,
+    }
+
+
+def _recovery_notes(scenario: Scenario, inputs_set: list[str]) -> Iterator[str]:
+    if scenario.recovery:
+        yield scenario.recovery.note(scenario.config)
+    if scenario.config.surcharge_per_kwh and "buy_price" in inputs_set:
+        yield "A buy price that was set is taken to include the surcharge, so the retailer may be the one who pays it."
+
+
 def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumulator) -> dict[str, Any]:
     """Return a run's summary, as `summary.json` holds it: status, settings, totals, timings and notes."""
     config, has_cleared, statuses = scenario.config, cleared_mask(steps), list(steps["status"])
@@ -143,6 +164,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
     agent_count = len(scenario.community.prosumers if config.method == "linearized" else scenario.community.markets.ids)
     metrics = aggregate_metrics(steps, has_cleared if has_cleared.any() else ~has_cleared)
     notes = list(accumulator.first["notes"]) if is_single_step else _grouped_notes(scenario, steps, accumulator)
+    notes[:0] = _recovery_notes(scenario, accumulator.inputs_set)
     if metrics["shortfall_kwh"]:
         notes.append(f"Loads that can wait missed their deadlines by {metrics['shortfall_kwh']:,.4g} kWh in all.")
     if metrics["due_kwh"]:
@@ -166,6 +188,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "steps_cleared": int(has_cleared.sum()),
         **sample_fields(scenario),
         **metrics,
+        **_recovery_fields(scenario, metrics),
         "timings": {"clear_s": clear_s, "ideal_parallel_s": clear_s - accumulator.local_s * (1 - 1 / agent_count)},
         "solver": accumulator.first["solver"] if is_single_step else {},
         "binding_limits": accumulator.first["binding_limits"] if is_single_step else None,

@@ -13,13 +13,14 @@ from voltshare.agents.agent_classes import AgentClasses
 from voltshare.agents.stepping import run_steps
 from voltshare.errors import InputError, raise_faults
 from voltshare.experiments import user_code
+from voltshare.experiments.income_recovery import find_recoveries
 from voltshare.experiments.results.comparison_record import BENCHMARKS
 from voltshare.experiments.results.money.gains import GAIN_COLUMNS
 from voltshare.experiments.results.result_folders import FORMAT_VERSION
 from voltshare.experiments.results.result_tables import Columns, bus_columns, market_columns, stack_steps
 from voltshare.experiments.results.run_record import find_tightest_step, runpp_disagreement, withhold_totals
 from voltshare.experiments.results.step_metrics import LATER_METRICS, METRICS, PHASE_METRICS, step_columns
-from voltshare.experiments.results.summary import INTERVAL_COLUMNS, SummaryAccumulator, summarise
+from voltshare.experiments.results.summary import INTERVAL_COLUMNS, RECOVERY_FIELDS, SummaryAccumulator, summarise
 from voltshare.experiments.sampled_days import market_day, sample_columns
 from voltshare.experiments.studies.benchmark_runs import (
     benchmark_summary,
@@ -79,18 +80,7 @@ class StudyJob:
         self.scenario, self.agents = scenario, agents
         self.plugins = user_code.registered_plugins()
         sweep, place = scenario.config.sweep, scenario.inputs.scenario_file.locate
-        if not sweep and not scenario.draws:
-            raise InputError(f"{scenario.name} has nothing to sweep. Add a [sweep] or a [monte_carlo] section.")
-        for key, values in sweep.items():
-            if (
-                not isinstance(values, list)
-                or not values
-                or None in values
-                or len(set(map(repr, values))) < len(values)
-            ):
-                raise InputError(f"{place('sweep')}: {key!r} needs a list of different values, such as [1, 2].")
-            if key in ("draw", "monte_carlo.draws") or key.startswith(("sweep", "versions", "format_version")):
-                raise InputError(f"{place('sweep')}: {key!r} cannot be swept. Remove it.")
+        _check_sweep(scenario)
         count = math.prod(map(len, sweep.values()))
         check_count(place("sweep"), count, _MAX_CASES, "combinations")
         self.draws = scenario.draws or [0]
@@ -99,6 +89,7 @@ class StudyJob:
         self._scenarios: dict[int, Scenario] = {}
         self._summary_columns: tuple[str, ...] = SUMMARY_COLUMNS
         self._sample_columns: tuple[str, ...] = ()
+        self._recovery_columns: tuple[str, ...] = ()
         # Every case is built now, so that bad input stops the study at once and all files are in memory.
         for index, case in enumerate(self.cases):
             try:
@@ -113,6 +104,8 @@ class StudyJob:
                 self._summary_columns = (*SUMMARY_COLUMNS, *PHASE_METRICS)
             if self._case_scenario(index).day_sample:
                 self._sample_columns = _SAMPLE_COLUMNS
+            if self._case_scenario(index).config.recovers_income:
+                self._recovery_columns = RECOVERY_FIELDS
 
     @property
     def runs(self) -> list[int]:
@@ -129,7 +122,7 @@ class StudyJob:
         # New columns go last, so that those of earlier releases keep their positions.
         names = ["run", "draw", *sweep, *self._summary_columns, "timings.clear_s", "case", "notes"]
         later = [*LATER_METRICS, *gains, *_CHANGE_COLUMNS * bool(self.agents.custom), *self._sample_columns]
-        return list(dict.fromkeys([*names, *later]))
+        return list(dict.fromkeys([*names, *later, *self._recovery_columns]))
 
     def _case_scenario(self, index: int) -> Scenario:
         if index not in self._scenarios:
@@ -173,14 +166,23 @@ class StudyJob:
         return finished
 
     def _summary_row(self, summary: dict[str, Any]) -> dict[str, Any]:
-        row = {name: summary.get(name) for name in (*self._summary_columns, *LATER_METRICS, *self._sample_columns)}
+        names = (*self._summary_columns, *LATER_METRICS, *self._sample_columns, *self._recovery_columns)
+        row = {name: summary.get(name) for name in names}
         return row | ({"daily_totals": summary["daily_totals"]} if summary.get("daily_totals") else {})
 
     def _execute_run(self, run: int) -> FinishedRuns:
         row = self._identifying_row(run)
         scenario = self._case_scenario(row["case"])
         scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
-        return self._run_benchmark(row, scenario) if row["design"] in BENCHMARKS else self._run_design(row, scenario)
+        if row["design"] in BENCHMARKS:
+            return self._run_benchmark(row, scenario.with_recovery(None))
+        recovery = find_recoveries({"": scenario}, self._run_trials).get("")
+        return self._run_design(row, scenario.with_recovery(recovery))
+
+    def _run_trials(self, variants: dict[str, Scenario]) -> dict[str, Columns]:
+        """Run the trials of a search for a surcharge, and return their steps. The run that counts gets the runpp."""
+        checks = CheckSettings(diagnose=False, uses_runpp=False)
+        return {label: _steps(variant, self._history(variant, checks)) for label, variant in variants.items()}
 
     def _run_benchmark(self, row: dict[str, Any], scenario: Scenario) -> FinishedRuns:
         summary = benchmark_summary(row["design"], scenario, self.scenario.config.sweep["design"], self.agents)
@@ -199,10 +201,7 @@ class StudyJob:
     def _run_design(self, row: dict[str, Any], scenario: Scenario) -> FinishedRuns:
         uses_runpp = (row["draw"] - self.draws[0]) % scenario.config.solver.runpp_every == 0
         history = self._history(scenario, CheckSettings(diagnose=False, uses_runpp=uses_runpp))
-        steps = step_columns(scenario, history) | (
-            sample_columns(scenario.day_sample.days) if scenario.day_sample else {}
-        )
-        accumulator = SummaryAccumulator.from_records(history)
+        steps, accumulator = _steps(scenario, history), SummaryAccumulator.from_records(history)
         summary = summarise(scenario, steps, accumulator)
         summary["daily_totals"] = daily_totals(steps)
         details = {name: stack_steps(build, scenario, history) for name, build in DETAIL_TABLES.items()}
@@ -217,6 +216,21 @@ class StudyJob:
             if columns:
                 finished.details[name].append({"run": np.full(len(columns["step"]), row["run"]), **columns})
         return finished
+
+
+def _check_sweep(scenario: Scenario) -> None:
+    sweep, place = scenario.config.sweep, scenario.inputs.scenario_file.locate
+    if not sweep and not scenario.draws:
+        raise InputError(f"{scenario.name} has nothing to sweep. Add a [sweep] or a [monte_carlo] section.")
+    for key, values in sweep.items():
+        if not isinstance(values, list) or not values or None in values or len(set(map(repr, values))) < len(values):
+            raise InputError(f"{place('sweep')}: {key!r} needs a list of different values, such as [1, 2].")
+        if key in ("draw", "monte_carlo.draws") or key.startswith(("sweep", "versions", "format_version")):
+            raise InputError(f"{place('sweep')}: {key!r} cannot be swept. Remove it.")
+
+
+def _steps(scenario: Scenario, history: list[Any]) -> Columns:
+    return step_columns(scenario, history) | (sample_columns(scenario.day_sample.days) if scenario.day_sample else {})
 
 
 def _verify_tightest_step(scenario: Scenario, steps: Columns, buses: Columns, summary: dict[str, Any]) -> None:

@@ -40,6 +40,7 @@ PAYMENTS = {
     "period_adjustment": Payment(MARKET_OPERATOR, PROSUMER),  # see `period_prices.py`
     "shared_fees": Payment(PROSUMER, NETWORK_OPERATOR),
     "peak_fees": Payment(PROSUMER, NETWORK_OPERATOR),
+    "meter_fees": Payment(PROSUMER, NETWORK_OPERATOR),  # the surcharge of `fees.recover = "per-meter"`
     "network_rent": Payment(PROSUMER, NETWORK_OPERATOR),  # the day-ahead market's network charge on its injection
     "rebate": Payment(MARKET_OPERATOR, PROSUMER),
     # The retailer passes on the network's part of the buy price.
@@ -52,7 +53,7 @@ PAYMENTS = {
     "balancing_refund": Payment(NETWORK_OPERATOR, RETAILER),  # negative: its own part of the price of those purchases
 }
 BALANCING = ("undelivered", "imbalance", "cancelled_trades", "balancing_refund")
-FEES = ("shared_fees", "peak_fees")
+FEES = ("shared_fees", "peak_fees", "meter_fees")
 # Nobody pays these items. They put a value on energy that is in no bill.
 UNSERVED, CARRIED = ("shed_load", "missed_energy"), ("still_due", "taken_from_storage")
 # The lines of a bill, each with its sign in the total.

@@ -23,7 +23,7 @@ from voltshare.pipeline.forecasting.forecasts import StepForecast
 from voltshare.pipeline.forecasting.price_forecast import map_over_forecast
 from voltshare.pipeline.step_inputs import SLACK_INPUT, with_changed_slack
 from voltshare.pipeline.world import World
-from voltshare.scenarios.fees import forbids_sharing
+from voltshare.scenarios.tariffs.fees import forbids_sharing
 
 
 class _StepData(NamedTuple):

@@ -42,6 +42,11 @@ class Adoption:
         """Return the adoption of nothing."""
         return cls(*np.zeros((5, prosumer_count)))
 
+    @property
+    def has_equipment(self) -> bool:
+        """Whether anybody adopts anything."""
+        return bool(self.solar_kw.any() or self.battery_kwh.any())
+
     def at_progress(self, progress: float, appraised: str) -> "Adoption":
         """Return what is installed once this share of the adopters have had their turn.
 

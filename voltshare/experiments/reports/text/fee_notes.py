@@ -1,6 +1,9 @@
 """The reports' notes on network fees: the income that the network loses to sharing, and the break-even fee."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
 
 from voltshare.experiments.reports.labels import (
     comparison_money_unit,
@@ -11,6 +14,7 @@ from voltshare.experiments.reports.labels import (
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.studies.break_even import SharingGain, gains_over_ns, swept_fee_key
 from voltshare.experiments.studies.study_record import StudyRecord
+from voltshare.scenarios.tariffs.recovery import NOT_RECOVERED
 
 _MAX_NOTES = 8
 
@@ -22,7 +26,9 @@ def notes_on_fees(comparison: ComparisonRecord) -> Iterator[str]:
         return
     change = (income - income["ns"])[list(comparison.results)]
     change = change[change.abs() > relative_tolerance(scenario) * income.abs().max()]
-    if len(change):
+    if scenario.config.recovers_income:
+        yield "Each design has a surcharge of its own, which is part of its bills. The benchmarks have none."
+    elif len(change):
         by_design = (
             f"{format_number(abs(amount))} {'more' if amount > 0 else 'less'} under {short_name(label)}"
             for label, amount in change.items()
@@ -41,6 +47,23 @@ def notes_on_fees(comparison: ComparisonRecord) -> Iterator[str]:
         "Fees only move money to the network operator, so the total cost leaves them out, and also the network's "
         "part of the buy price. A benchmark's bills follow from its own dispatch, and are not a lower bound."
     )
+
+
+def recovery_warnings(summaries: Iterable[Mapping[str, Any]]) -> list[str]:
+    """Return a sentence for a main finding if no surcharge recovers the network's income in some of these runs."""
+    designs = [short_name(summary["design"]) for summary in summaries if summary.get("surcharge", 0) is None]
+    return [f"{NOT_RECOVERED} under {join_with_and(dict.fromkeys(designs), 20)}; see the notes."] if designs else []
+
+
+def notes_on_unrecovered_runs(runs: pd.DataFrame) -> Iterator[str]:
+    """Yield a note on the runs of a study in which no surcharge recovers the network's income."""
+    unrecovered = runs[runs.notes.fillna("").astype(str).str.startswith(NOT_RECOVERED)]
+    if len(unrecovered):
+        yield (
+            f"{NOT_RECOVERED} in {len(unrecovered):,} of {len(runs):,} runs, under "
+            f"{join_with_and(map(short_name, unrecovered.design.unique()), 20)}, as no surcharge was found that does "
+            "so. Those runs have no surcharge, and their notes in runs.csv say how near the search came."
+        )
 
 
 def sharing_gains(study: StudyRecord) -> list[SharingGain]:

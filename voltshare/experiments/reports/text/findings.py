@@ -20,7 +20,7 @@ from voltshare.experiments.reports.text.comparison_notes import (
     notes_on_gs_cost,
     notes_on_unequal_terms,
 )
-from voltshare.experiments.reports.text.fee_notes import notes_on_fees
+from voltshare.experiments.reports.text.fee_notes import notes_on_fees, recovery_warnings
 from voltshare.experiments.reports.text.payment_tables import has_operator_balance
 from voltshare.experiments.reports.text.summary_tables import format_with_interval
 from voltshare.experiments.results.comparison_record import HINDSIGHT, ComparisonRecord, relative_tolerance
@@ -80,6 +80,7 @@ def run_finding(result: RunRecord) -> str:
     if (total_cost := summary.get("total_cost")) is not None:
         amount = format_with_interval(summary, "total_cost") if "sampled_days" in summary else format_number(total_cost)
         bills = f"The total cost is {amount} {unit}. {bills}"
+    bills = " ".join([bills, *recovery_warnings([summary])])
     if "sampled_days" in summary:
         estimates = [
             f"{noun} is {format_with_interval(summary, key, ',.1f')} kWh."
@@ -148,7 +149,8 @@ def comparison_finding(comparison: ComparisonRecord) -> str:
     """Return a comparison's main finding: the cheapest secure design, then the insecure designs or else the relief."""
     table = comparison.table.loc[list(comparison.results)]
     sentences = _sample_opening(comparison.scenario), _cheapest_secure_design(comparison, table)
-    opening = " ".join(filter(None, [*sentences, *_operator_deficit(comparison)]))
+    unrecovered = recovery_warnings(result.summary for result in comparison.results.values())
+    opening = " ".join(filter(None, [*sentences, *_operator_deficit(comparison), *unrecovered]))
     if len(insecure := table.index[table.status != "solved"]):
         kinds = {
             "violated": "A limit is broken",

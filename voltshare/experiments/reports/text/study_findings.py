@@ -17,7 +17,7 @@ from voltshare.experiments.reports.text.comparison_notes import (
     notes_on_agents,
     notes_on_unequal_terms,
 )
-from voltshare.experiments.reports.text.fee_notes import break_even_notes
+from voltshare.experiments.reports.text.fee_notes import break_even_notes, notes_on_unrecovered_runs
 from voltshare.experiments.reports.text.study_tables import (
     case_text,
     has_several_draws,
@@ -144,6 +144,7 @@ def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
         study.runs[study.runs.status == "failed"],
         list(break_even_notes(study)),
     )
+    notes += notes_on_unrecovered_runs(study.runs)
     if study.ranking_metric != "total_cost":
         notes.append(
             "An earlier release began this study, and its runs have no total cost. The prosumers' cost is shown "

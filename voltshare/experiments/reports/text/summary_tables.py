@@ -15,6 +15,7 @@ from voltshare.experiments.reports.labels import (
     metric_label,
     run_money_unit,
     short_name,
+    surcharge_label,
 )
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.results.run_record import RunRecord
@@ -30,15 +31,10 @@ _BALANCED_TEMPLATE = "{balanced_v_min_pu} to {balanced_v_max_pu} p.u., and a los
 _MAIN_METRICS = (
     *("steps_cleared", "share_of_gain", "prosumer_cost", "operator_balance", "curtailed_kwh", "shed_kwh"),
     *("shortfall_kwh", "network_income", "v_max_pu", "voltage_violations", "overloads"),
-    *("turned_down_kwh", "max_regret"),
+    *("turned_down_kwh", "max_regret", "surcharge"),
 )
-_OPTIONAL_COLUMNS = (
-    "turned_down_kwh",
-    "network_rent",
-    "battery_wear_cost",
-    "regret",
-    "max_regret",
-)  # not in every comparison
+# Not every comparison has these.
+_OPTIONAL_COLUMNS = ("turned_down_kwh", "network_rent", "battery_wear_cost", "regret", "max_regret", "surcharge")
 _BILL_LINES = {
     "offers_cost": "Own generation",
     "battery_wear_cost": "Battery wear",
@@ -49,6 +45,7 @@ _BILL_LINES = {
     "period_adjustment": "Period's adjustment",
     "shared_fees": "Fee on sharing",
     "peak_fees": "Peaks",
+    "meter_fees": "Surcharge per meter",
     "network_rent": "Network charges",
     "rebate": "Rebate",
     "cost": "Total",
@@ -219,6 +216,7 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
         ("Of which peak fees", "peak_fees", None, table.peak_fees.any()),
         ("Network's income", "network_income", None, table.network_income.any()),
         ("Of which network charges", "network_rent", None, table.network_rent.any()),
+        (surcharge_label(scenario), "surcharge", ",.4g", "surcharge" in comparison.table),
         ("Operator balance", "operator_balance", ",.2f", True),
         ("Regret of all prosumers", "regret", ",.3f", "regret" in comparison.table),
         ("Largest regret", "max_regret", ",.3f", "regret" in comparison.table),

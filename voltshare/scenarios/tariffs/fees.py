@@ -17,6 +17,7 @@ from voltshare.market.trading import TradingScheme
 from voltshare.scenarios.config import FeesConfig, ScenarioConfig
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.participants.community import MARKET_FEE_COLUMNS, Community
+from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR
 from voltshare.scenarios.timeseries.profiles import Profiles
 from voltshare.tables.columns.timestamps import HOUR_S
 from voltshare.tables.time.resampling import Timeline
@@ -24,6 +25,7 @@ from voltshare.tables.time.resampling import Timeline
 if TYPE_CHECKING:
     from voltshare.scenarios.scenario import Scenario
 
+_FEE_KEYS = ("shared_per_kwh", "wide_per_kwh", "utility_per_kwh", "peak_per_kw_month")  # as in `MARKET_FEE_COLUMNS`
 _PRICE_TOLERANCE = 1e-12
 _MEAN_MONTH_H = 730
 _METERED_MINUTES = 15
@@ -42,6 +44,10 @@ class EnergyRate(NamedTuple):
     def over_steps(self, steps: range, markets: Array) -> Array:
         """Return the rates of these markets over these steps, as markets by steps."""
         return np.where(np.isnan(self.by_market[markets, None]), self.by_step[steps], self.by_market[markets, None])
+
+    def plus(self, amount: float) -> "EnergyRate":
+        """Return the rate with an amount added in every market and step."""
+        return EnergyRate(self.by_market + amount, self.by_step + amount)
 
     def in_markets(self, markets: Array) -> "EnergyRate":
         """Return the rate of the markets that this mask selects."""
@@ -68,12 +74,13 @@ class EnergyRate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FeeSchedule:
-    """All network fees of a scenario: three rates per kWh, and the peak tariff."""
+    """All network fees of a scenario: three rates per kWh, the peak tariff, and any surcharge per meter."""
 
     local: EnergyRate  # on energy that is shared within a market
     wide: EnergyRate  # replaces `local` in designs that share across markets
-    utility: EnergyRate  # the network's part of the buy price
+    utility: EnergyRate  # the network's part of the buy price, with any surcharge
     peak: PeakTariff | None
+    per_meter_hour: float
 
     @classmethod
     def from_config(cls, config: ScenarioConfig, community: Community, profiles: Profiles) -> "FeeSchedule | None":
@@ -95,7 +102,8 @@ class FeeSchedule:
             wide = rate("wide_fee", keys.wide_per_kwh or 0.0)
         per_kw_month = np.nan_to_num(by_market["peak_fee"], nan=keys.peak_per_kw_month)[community.prosumers.market]
         peak = PeakTariff(*_billing_months(profiles.timeline), per_kw_month) if per_kw_month.any() else None
-        return cls(local, wide, rate("utility_fee", keys.utility_per_kwh), peak)
+        utility = rate("utility_fee", keys.utility_per_kwh).plus(config.surcharge_per_kwh)
+        return cls(local, wide, utility, peak, keys.surcharge_of_kind("per-meter") / HOURS_PER_YEAR)
 
     def sharing_fee(self, trading: TradingScheme, options: Options) -> EnergyRate | None:
         """Return the fee that buyers pay on shared energy under this trading scheme, or None if they pay none."""
@@ -159,6 +167,11 @@ def notes_on_fees(scenario: "Scenario", fees: FeeSchedule) -> Iterator[str]:
         )
     if fees.utility.is_charged and np.greater_equal(*by_distinct_market(fees.utility, scenario.tariffs[0])).all():
         yield "The network's part of the buy price is never below that price. Is fees.utility_per_kwh in cents?"
+    if scenario.config.recovers_income and not (fees.utility.is_charged or fees.peak):
+        yield (
+            "The network earns nothing under NS, so fees.recover has no lost income to recover. Give the network's "
+            "part of the buy price as fees.utility_per_kwh."
+        )
     if fees.peak:
         yield from _notes_on_peak_tariff(fees.peak, scenario.profiles.timeline)
 
@@ -175,8 +188,8 @@ def _unused_fees(fees: FeeSchedule, trading: TradingScheme, options: Options) ->
 
 def _overridden_keys(config: ScenarioConfig, community: Community, profiles: Profiles) -> Iterator[str]:
     keys, is_given = config.fees or FeesConfig(), ~np.isnan(community.markets.fees.T)
-    for (key, value), column, by_market in zip(keys, MARKET_FEE_COLUMNS, is_given, strict=True):
-        if value and (column.name in profiles.fees or by_market.all()):
+    for key, column, by_market in zip(_FEE_KEYS, MARKET_FEE_COLUMNS, is_given, strict=True):
+        if (value := getattr(keys, key)) and (column.name in profiles.fees or by_market.all()):
             yield f"fees.{key} is not used, as a table's column {column.name} replaces it."
         elif value and by_market.any():
             yield f"fees.{key} is not used in {by_market.sum():,} of the markets, which have their own {column.name}."

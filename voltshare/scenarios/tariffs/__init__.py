@@ -1,0 +1,1 @@
+"""What prosumers are charged: tariffs, network fees and the surcharge that recovers the network's income."""

@@ -1,0 +1,43 @@
+"""The outcome of the search for the surcharge of `fees.recover`, and the note that reports it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voltshare.scenarios.config import ScenarioConfig
+
+HOURS_PER_YEAR = 8760
+NOT_RECOVERED = "The network's income is not recovered"
+
+
+class Recovery(NamedTuple):
+    """A design's surcharge, with the network's incomes over the run. `experiments/income_recovery.py` finds it."""
+
+    surcharge: float | None  # None if there is none that gives the required income
+    required_income: float
+    income_without_surcharge: float
+    nearest_income: float  # the nearest to the required income that any trial gave
+    steps_left_out: int  # those that the design or NS did not clear
+
+    def note(self, config: ScenarioConfig) -> str:
+        """Return the sentences that state the surcharge and its purpose, or say that there is none."""
+        assert config.fees
+        reference = "NS without the adopted equipment" if config.fees.recover_adoption else "NS"
+        if np.isnan(self.required_income):
+            return f"{NOT_RECOVERED}, as no step cleared both here and under {reference}."
+        is_per_kwh = config.fees.recover == "per-kwh"
+        unit = f"{config.market.currency} per {'kWh bought' if is_per_kwh else 'meter and year'}"
+        target = f"the {self.required_income:,.5g} that it earns under {reference}"
+        scope = f" These incomes leave out {self.steps_left_out:,} steps without a clearing." * bool(
+            self.steps_left_out
+        )
+        if self.surcharge is None:
+            return (
+                f"{NOT_RECOVERED}: no surcharge in {unit} was found that gives it {target}. The nearest trial gave "
+                f"{self.nearest_income:,.5g}. These results have no surcharge, and an income of "
+                f"{self.income_without_surcharge:,.5g}.{scope}" + ' Try fees.recover = "per-meter".' * is_per_kwh
+            )
+        return (
+            f"The network adds a surcharge of {self.surcharge:,.4g} {unit}, which brings its income from "
+            f"{self.income_without_surcharge:,.5g} to {target}.{scope}"
+        )
