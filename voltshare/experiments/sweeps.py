@@ -1,6 +1,7 @@
 """Run, resume and load parameter sweeps and Monte Carlo studies."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -114,7 +115,25 @@ def sweep(
     from voltshare.experiments.reports.report_files import write_study_report
 
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
-    processes, job, folder = worker_count(workers), StudyJob(load_scenario(scenario), agents), Path(out)
+    job, folder = StudyJob(load_scenario(scenario), agents), Path(out)
+    with finished_study(job, folder, workers, scheduler, progress) as study, catch_write_errors(folder):
+        for name in ("outcomes", "statistics", "differences", "bus_statistics"):
+            if not (table := getattr(study, name)).empty:
+                with atomic_write(folder / f"{name}.csv") as path:
+                    write_csv(table, path)
+        designs = designs_in_study(job.scenario.design, job.scenario.config)
+        notes = [*custom_agent_notes(agents, designs), *study_notes(study, job.scenario)]
+        write_json({"notes": notes}, folder / NOTES_FILE)
+        write_study_report(study, job.scenario, folder)
+    return study
+
+
+@contextmanager
+def finished_study(
+    job: StudyJob, folder: Path, workers: int | None, scheduler: str | None, progress: Progress
+) -> Iterator[Study]:
+    """Execute the runs that the folder does not yet hold, and yield the study while its folder is still locked."""
+    processes = worker_count(workers)
     with open_study_folder(folder, job) as study_folder:
         total, remaining = len(job.runs), [run for run in job.runs if run not in study_folder.completed_runs]
         results = execute_runs(job, remaining, processes, scheduler, lambda note: print_notes([note]))
@@ -127,14 +146,4 @@ def sweep(
                 study_folder.add(finished)
                 advance(len(finished.rows))
         study_folder.flush()
-        study = Study(folder)
-        with catch_write_errors(folder):
-            for name in ("outcomes", "statistics", "differences", "bus_statistics"):
-                if not (table := getattr(study, name)).empty:
-                    with atomic_write(folder / f"{name}.csv") as path:
-                        write_csv(table, path)
-            designs = designs_in_study(job.scenario.design, job.scenario.config)
-            notes = [*custom_agent_notes(agents, designs), *study_notes(study, job.scenario)]
-            write_json({"notes": notes}, folder / NOTES_FILE)
-            write_study_report(study, job.scenario, folder)
-    return study
+        yield Study(folder)

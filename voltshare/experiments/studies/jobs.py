@@ -37,7 +37,7 @@ from voltshare.scenarios.config import MAX_RUNS
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.files.input_file import check_count
 
-DETAIL_TABLES = {"markets": market_columns, "buses": bus_columns}
+_DETAIL_BUILDERS = {"markets": market_columns, "buses": bus_columns}
 SUMMARY_COLUMNS = (
     "format_version",
     "status",
@@ -61,13 +61,13 @@ class FinishedRuns:
     """The results of some runs: a summary row for each, and their rows of the market and bus tables."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
-    details: dict[str, list[Columns]] = field(default_factory=lambda: {name: [] for name in DETAIL_TABLES})
+    details: dict[str, list[Columns]] = field(default_factory=dict)
 
     def extend(self, other: "FinishedRuns") -> None:
         """Append the results of other runs."""
         self.rows += other.rows
-        for name in DETAIL_TABLES:
-            self.details[name] += other.details[name]
+        for name, tables in other.details.items():
+            self.details.setdefault(name, []).extend(tables)
 
 
 class StudyJob:
@@ -75,6 +75,8 @@ class StudyJob:
 
     Runs are numbered draw by draw, so asking for more draws adds runs and renumbers none.
     """
+
+    detail_tables: tuple[str, ...] = tuple(_DETAIL_BUILDERS)  # each is stored in a folder of that name
 
     def __init__(self, scenario: Scenario, agents: AgentClasses) -> None:
         self.scenario, self.agents = scenario, agents
@@ -204,9 +206,10 @@ class StudyJob:
         steps, accumulator = _steps(scenario, history), SummaryAccumulator.from_records(history)
         summary = summarise(scenario, steps, accumulator)
         summary["daily_totals"] = daily_totals(steps)
-        details = {name: stack_steps(build, scenario, history) for name, build in DETAIL_TABLES.items()}
+        details = {name: stack_steps(build, scenario, history) for name, build in _DETAIL_BUILDERS.items()}
         if uses_runpp and summary["steps_cleared"]:
             _verify_tightest_step(scenario, steps, details["buses"], summary)
+        details |= self.further_details(scenario, history, steps) if summary["steps_cleared"] else {}
         study_wide = assumptions(scenario, summary["inputs_set"])
         notes = " ".join(note for note in summary["notes"][len(scenario.notes) :] if note not in study_wide)
         row |= describe_changes(summary["inputs_set"], accumulator.changes_digest) if self.agents.custom else {}
@@ -214,8 +217,13 @@ class StudyJob:
         finished = FinishedRuns([row])
         for name, columns in details.items():
             if columns:
-                finished.details[name].append({"run": np.full(len(columns["step"]), row["run"]), **columns})
+                row_count = len(next(iter(columns.values())))
+                finished.details[name] = [{"run": np.full(row_count, row["run"]), **columns}]
         return finished
+
+    def further_details(self, scenario: Scenario, history: list[Any], steps: Columns) -> dict[str, Columns]:
+        """Return the tables that a subclass stores for a run with any clearing, besides its markets and buses."""
+        return {}
 
 
 def _check_sweep(scenario: Scenario) -> None:

@@ -28,7 +28,7 @@ from voltshare.experiments.results.result_folders import (
     write_json,
 )
 from voltshare.experiments.results.table_files import write_csv
-from voltshare.experiments.studies.jobs import DETAIL_TABLES, FinishedRuns, StudyJob
+from voltshare.experiments.studies.jobs import FinishedRuns, StudyJob
 from voltshare.experiments.studies.statistics import paired_gains
 from voltshare.experiments.user_code import class_name, source_digests
 from voltshare.scenarios.config import ScenarioConfig
@@ -110,7 +110,7 @@ class StudyFolder:
     def __init__(self, folder: Path, job: StudyJob) -> None:
         self.folder, self.job = folder, job
         names = chunk_names(folder)
-        for table in DETAIL_TABLES:
+        for table in job.detail_tables:
             for path in (folder / table).iterdir():
                 if path.name.endswith(".partial") or (path.stem.isdigit() and path.stem not in names):
                     path.unlink()
@@ -126,7 +126,7 @@ class StudyFolder:
             self._pending.extend(finished)
             if (
                 time.monotonic() - self._flushed_at > FLUSH_S
-                or sum(len(table["run"]) for table in self._pending.details["buses"]) > _FLUSH_ROWS
+                or sum(len(table["run"]) for table in self._pending.details.get("buses", ())) > _FLUSH_ROWS
             ):
                 self.flush()
 
@@ -181,7 +181,7 @@ def open_study_folder(folder: Path, job: StudyJob) -> Iterator[StudyFolder]:
             with atomic_write(folder / "study.json") as path:
                 provenance = {"inputs": inputs, "code": code_digests, "revision": REVISION}
                 write_json(header | {"swept": list(job.scenario.config.sweep)} | provenance, path)
-            for name in ("parts", *DETAIL_TABLES):
+            for name in ("parts", *job.detail_tables):
                 (folder / name).mkdir(exist_ok=True)
             if planned == len(job.runs):
                 _write_scenario(job, folder)

@@ -57,7 +57,8 @@ class StudyRecord:
         """Whether any of the runs covers only a sample of its days."""
         return "sampled_days" in self.runs and bool(self.runs.sampled_days.notna().any())
 
-    def _read_details(self, name: str, runs: pd.DataFrame, columns: list[str] | None = None) -> pd.DataFrame:
+    def read_details(self, name: str, runs: pd.DataFrame, columns: list[str] | None = None) -> pd.DataFrame:
+        """Return the rows of a stored detail table that belong to these runs."""
         paths = [str(path) for chunk in self._chunks if (path := self.folder / name / f"{chunk}.parquet").exists()]
         run_numbers = runs.run[(runs.steps_cleared > 0) & ~runs.design.isin(BENCHMARKS)].tolist()
         if not run_numbers:
@@ -76,12 +77,12 @@ class StudyRecord:
     @cached_property
     def markets(self) -> pd.DataFrame:
         """The market results, with a row for each run, step and market."""
-        return self._read_details("markets", self.runs)
+        return self.read_details("markets", self.runs)
 
     @cached_property
     def buses(self) -> pd.DataFrame:
         """The bus results, with a row for each run, step and bus."""
-        return self._read_details("buses", self.runs)
+        return self.read_details("buses", self.runs)
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
@@ -111,11 +112,11 @@ class StudyRecord:
             return pd.DataFrame()
         row_counts = (
             cleared.groupby("case").steps.sum()
-            * len(self._read_details("buses", cleared[:1], ["run"]))
+            * len(self.read_details("buses", cleared[:1], ["run"]))
             / cleared.steps.iloc[0]
         )
         for _, runs in cleared.groupby(cleared.case.map(row_counts.cumsum() // _ROWS_IN_MEMORY)):
-            buses = self._read_details("buses", runs, ["run", "bus", "v_pu", "violated", *PHASE_COLUMNS])
+            buses = self.read_details("buses", runs, ["run", "bus", "v_pu", "violated", *PHASE_COLUMNS])
             tables.append(statistics.bus_statistics(buses.assign(case=buses.run.map(runs.set_index("run").case))))
         table = pd.concat(tables).sort_values("case", kind="stable")
         labels = self.runs.drop_duplicates("case")[["case", *self.swept]]

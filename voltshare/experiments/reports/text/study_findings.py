@@ -140,11 +140,7 @@ def _enough_draws(study: StudyRecord) -> Iterator[str]:
 
 def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
     """Return a study's notes: on break-even fees, on runs that failed or did not clear, and on its cases' inputs."""
-    failed, notes = (
-        study.runs[study.runs.status == "failed"],
-        list(break_even_notes(study)),
-    )
-    notes += notes_on_unrecovered_runs(study.runs)
+    notes = [*break_even_notes(study), *notes_on_unrecovered_runs(study.runs)]
     if study.ranking_metric != "total_cost":
         notes.append(
             "An earlier release began this study, and its runs have no total cost. The prosumers' cost is shown "
@@ -163,17 +159,19 @@ def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
             "the error of sampling, and the chances in the CSV files are those of an event on a sampled day. To get "
             "the chance of an event in the whole period, or the worst draw, run all days."
         )
-    if study.is_on_sampled_days and set(study.swept) - {"design", "method"}:
+    if study.is_on_sampled_days and set(study.swept) - {"design", "method", "adoption.progress"}:
         notes.append(
             "Designs and methods are run on the same sampled days. Cases that differ in load or solar may be run on "
             "other days, as the sample is stratified by net load."
         )
-    if len(failed):
+    return [*notes, *notes_on_failed_runs(study.runs), *case_notes(scenario, study.runs)]
+
+
+def notes_on_failed_runs(runs: pd.DataFrame) -> Iterator[str]:
+    """Yield a note if any of a study's runs raised an error or passed its time limit."""
+    if len(failed := runs[runs.status == "failed"]):
         failure = failed.iloc[0]
-        notes.append(
-            f"{len(failed)} runs failed, and the same command retries them. Run {failure.run}: {failure.notes}"
-        )
-    return [*notes, *_case_notes(scenario, study.runs)]
+        yield f"{len(failed)} runs failed, and the same command retries them. Run {failure.run}: {failure.notes}"
 
 
 def _inputs_differ(runs: pd.DataFrame, scenario: Scenario) -> bool:
@@ -184,7 +182,7 @@ def _inputs_differ(runs: pd.DataFrame, scenario: Scenario) -> bool:
     return bool((runs.groupby(["draw", *others]).inputs_digest.nunique() > 1).any())
 
 
-def _case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
+def case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
     """Collect the notes on the inputs of a sample of the cases, and on what is not like for like in them.
 
     A note that all of them have is kept. Of other notes that differ only in their numbers, only the first is kept.

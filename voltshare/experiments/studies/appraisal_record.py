@@ -1,0 +1,183 @@
+"""The tables of an appraisal: yearly savings, paybacks and gains by prosumer, by group, by stage and by design.
+
+    payback = capital / yearly saving        yearly gain = yearly saving - annuity
+
+Each draw gives rows of its own. With several draws, a saving is their mean, and its interval comes from their spread.
+With one draw on sampled days, the interval is that of the sample.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from voltshare.arrays import Array
+from voltshare.experiments.results.comparison_record import relative_tolerance
+from voltshare.experiments.studies.adoption_savings import CountedDays, DailySavings, PairedRuns
+from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY
+from voltshare.experiments.studies.capital_costs import NOTHING, capital_table
+from voltshare.experiments.studies.statistics import mean_interval
+from voltshare.scenarios.scenario import Scenario
+
+Row = dict[str, Any]
+GROUP_KEYS = ["adopted", "group"]
+_ENDS = ("_low", "_high")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AppraisalRecord:
+    """The tables of an appraisal, which docs/studies/investment.md describes. Money is per year, except for capital."""
+
+    table: pd.DataFrame
+    groups: pd.DataFrame
+    prosumers: pd.DataFrame
+    stages: pd.DataFrame
+    runs: pd.DataFrame
+    scenario: Scenario  # its sweep has the designs and the stages
+    left_out_designs: dict[str, float]  # each with the share of its days that did not clear
+    share_left_out: float  # of the days, for the other designs
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def first_draw(self) -> Scenario:
+        """The scenario of the first draw, with the whole adoption."""
+        return self.scenario.for_draw(int(self.runs.draw.min())) if self.scenario.draws else self.scenario
+
+    @classmethod
+    def from_runs(cls, scenario: Scenario, paired: PairedRuns) -> Self:
+        """Build the tables from the finished runs."""
+        draws = [_Draw(scenario, *results) for results in paired.by_draw()]
+        table, groups, prosumers, stages = _tables(scenario, draws, paired.runs) if draws else [pd.DataFrame()] * 4
+        left_out = paired.left_out_designs, paired.share_left_out
+        return cls(table, groups, prosumers, stages, paired.runs, scenario, *left_out)
+
+
+class _Draw:
+    """The rows that one draw gives to each table. An amount has the ends of its interval beside it."""
+
+    def __init__(self, scenario: Scenario, draw: int, days: CountedDays, savings: list[DailySavings]) -> None:
+        drawn = scenario.for_draw(draw) if scenario.draws else scenario
+        self._draw, self._days, self._savings = draw, days, savings
+        self._capital = {progress: capital_table(drawn, progress) for progress in {stage.progress for stage in savings}}
+        self._final = [stage for stage in savings if stage.progress == max(self._capital)]
+        self._under_ns = {stage.progress: stage.in_all for stage in savings if stage.design == "ns"}
+        self._tolerance = relative_tolerance(scenario)
+
+    def _per_year(self, name: str, by_day: Array) -> Row:
+        estimate = self._days.per_year(by_day)
+        return {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
+
+    def prosumer_rows(self) -> Iterator[Row]:
+        for stage in self._final:
+            # A smaller saving or loss may be due to the solver alone.
+            negligible = self._tolerance * self._days.per_year(np.abs(stage.bills_before).mean(axis=1))["value"]
+            for index, prosumer in enumerate(self._capital[stage.progress].to_dict("records")):
+                yield {
+                    "design": stage.design,
+                    "draw": self._draw,
+                    **prosumer,
+                    **self._per_year("yearly_saving", stage.in_all[:, index]),
+                    "yearly_bill_saving": self._days.per_year(stage.on_bills[:, index])["value"],
+                    "negligible": negligible,
+                }
+
+    def group_rows(self) -> Iterator[Row]:
+        """Yield the means over each group's members at every stage, and over the group's earliest adopters."""
+        first_members: dict[Any, Array] = {}
+        for stage in self._savings:
+            capital = self._capital[stage.progress]
+            for key, members in capital.groupby(GROUP_KEYS).indices.items():
+                first, saving = first_members.setdefault(key, members), stage.in_all[:, members].mean(axis=1)
+                row = {
+                    "design": stage.design,
+                    "progress": stage.progress,
+                    **capital[GROUP_KEYS].iloc[members[0]],
+                    "adopter_share": (capital.adopted != NOTHING).mean(),
+                    "prosumers": len(members),
+                    **capital[["capital_cost", "annuity"]].iloc[members].mean(),
+                    **self._per_year("yearly_saving", saving),
+                    "first_capital_cost": capital.capital_cost.iloc[first].mean(),
+                    "first_saving": self._days.per_year(stage.in_all[:, first].mean(axis=1))["value"],
+                }
+                if self._under_ns:
+                    under_ns = self._under_ns[stage.progress][:, members].mean(axis=1)
+                    row |= self._per_year("saving_over_ns", saving - under_ns)
+                yield row
+
+    def design_rows(self) -> Iterator[Row]:
+        """Yield what the adopters, the others and both operators gain. Together that is the fall in the total cost."""
+        for stage in self._final:
+            capital, changes = self._capital[stage.progress], stage.changes
+            is_adopter = (capital.adopted != NOTHING).to_numpy()
+            yield {
+                "design": stage.design,
+                "adopters": is_adopter.sum(),
+                "others": (~is_adopter).sum(),
+                **capital[["capital_cost", "annuity"]].sum(),
+                **self._per_year("yearly_saving", stage.in_all[:, is_adopter].sum(axis=1)),
+                **self._per_year("others_saving", stage.in_all[:, ~is_adopter].sum(axis=1)),
+                **self._per_year("operator_gain", changes.operator_balance.to_numpy()),
+                **self._per_year("network_gain", changes.network_balance.to_numpy()),
+                **self._per_year("total_saving", -changes.total_cost.to_numpy()),
+            }
+
+
+def _tables(scenario: Scenario, draws: list[_Draw], runs: pd.DataFrame) -> list[pd.DataFrame]:
+    """Return the tables `table`, `groups`, `prosumers` and `stages`."""
+    monte_carlo = scenario.config.monte_carlo
+    # Prosumers that are drawn anew are not the same from draw to draw, so they have no mean.
+    are_drawn = len(draws) > 1 and monte_carlo and (monte_carlo.fresh_adopters or monte_carlo.fresh_population)
+    keys = ["design", *["draw"] * bool(are_drawn), "prosumer", *GROUP_KEYS]
+    prosumers = _with_returns(_over_draws([row for draw in draws for row in draw.prosumer_rows()], keys))
+    stages = _over_draws([row for draw in draws for row in draw.group_rows()], ["design", "progress", *GROUP_KEYS])
+    first_payback = _payback_years(stages.pop("first_capital_cost"), stages.pop("first_saving"), stages)
+    stages = _with_returns(stages).assign(first_payback_years=first_payback)
+    final = stages[stages.progress == stages.progress.max()].drop(columns=["progress", "adopter_share"])
+    groups = final.drop(columns="first_payback_years").merge(_winners_and_losers(prosumers), on=["design", *GROUP_KEYS])
+    table = _with_returns(_over_draws([row for draw in draws for row in draw.design_rows()], ["design"]))
+    if "surcharge" in runs:
+        at_the_end = runs[runs[PROGRESS_KEY] == stages.progress.max()]
+        table["surcharge"] = table.design.map(at_the_end.surcharge.astype(float).groupby(at_the_end.design).mean())
+    prosumers = prosumers.drop(columns=["negligible", *["draw"] * (not are_drawn)])
+    return [_without_blank_intervals(rows) for rows in (table.set_index("design"), groups, prosumers, stages)]
+
+
+def _over_draws(rows: list[Row], keys: list[str]) -> pd.DataFrame:
+    """Average the draws' rows that have the same keys. The spread of several draws replaces their own intervals."""
+    by_key = pd.DataFrame(rows).groupby(keys, sort=False)
+    means = by_key.mean()
+    if by_key.size().max() > 1:
+        for name in (column.removesuffix("_low") for column in means if str(column).endswith("_low")):
+            intervals = pd.DataFrame(mean_interval(values.to_numpy()) for _, values in by_key[name])
+            means[[name + end for end in _ENDS]] = intervals[["mean_low", "mean_high"]].to_numpy()
+    return means.reset_index()
+
+
+def _payback_years(capital_cost: pd.Series, saving: pd.Series, rows: pd.DataFrame) -> pd.Series:
+    """Return the payback, which is infinite without a saving, and NaN in the rows of those that adopt nothing."""
+    years = (capital_cost / saving).mask(saving <= 0, np.inf)
+    return years.mask(rows.adopted == NOTHING) if "adopted" in rows else years
+
+
+def _with_returns(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add the payback and the yearly gain, with intervals. The highest saving gives the lowest payback."""
+    for end, opposite in (("", ""), _ENDS, _ENDS[::-1]):
+        rows[f"payback_years{end}"] = _payback_years(rows.capital_cost, rows[f"yearly_saving{opposite}"], rows)
+    return rows.assign(**{f"yearly_gain{end}": rows[f"yearly_saving{end}"] - rows.annuity for end in ("", *_ENDS)})
+
+
+def _winners_and_losers(prosumers: pd.DataFrame) -> pd.DataFrame:
+    """Count each group's members that gain and lose, after any annuity. Counts that vary by draw are averaged."""
+    flags = prosumers.assign(
+        better_off=prosumers.yearly_gain > prosumers.negligible, worse_off=prosumers.yearly_gain < -prosumers.negligible
+    )
+    by_group = flags.groupby(["design", *GROUP_KEYS])
+    return by_group[["better_off", "worse_off"]].sum().div(by_group.draw.nunique(), axis="index").reset_index()
+
+
+def _without_blank_intervals(rows: pd.DataFrame) -> pd.DataFrame:
+    has_intervals = rows.yearly_saving_low.notna().any()
+    return rows if has_intervals else rows.drop(columns=[name for name in rows if str(name).endswith(_ENDS)])
