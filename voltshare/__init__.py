@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from voltshare.devices.device import Device, register_device
     from voltshare.devices.forecast_registry import register_forecaster
     from voltshare.errors import InputError
+    from voltshare.experiments.appraisal import appraise
     from voltshare.experiments.comparison import compare, load_comparison
     from voltshare.experiments.hosting_capacity import hosting_capacity
     from voltshare.experiments.runs import Result, load_result, run
@@ -43,6 +44,7 @@ _HOMES = {
     "Prosumers": "market.participants",
     "Result": "experiments.runs",
     "UpperMarketAgent": "agents.upper_market",
+    "appraise": "experiments.appraisal",
     "best_responses": "market.local.best_response",
     "clear": "market.protocol",
     "compare": "experiments.comparison",

@@ -49,6 +49,9 @@ ZeroSequenceRatio = Annotated[
     float | None, Option(help="For the three-phase check: Z0 over Z1, for lines with no zero-sequence data.")
 ]
 Workers = Annotated[int, Option(help="The number of local worker processes.")]
+StudyWorkers = Annotated[
+    int | None, Option(help="Local processes; by default one for each core. 1 runs in this process.")
+]
 Scheduler = Annotated[str | None, Option(help="Address of a running Dask scheduler.")]
 Parquet = Annotated[bool, Option("--parquet", help="Write the big tables as Parquet rather than CSV.")]
 
@@ -203,9 +206,7 @@ def compare(
 def sweep(
     scenario: ScenarioName,
     out: Out,
-    workers: Annotated[
-        int | None, Option(help="Local processes; by default one for each core. 1 runs in this process.")
-    ] = None,
+    workers: StudyWorkers = None,
     scheduler: Scheduler = None,
     settings: Settings = None,
     plugins: Plugins = None,
@@ -221,6 +222,32 @@ def sweep(
         terminal.print_table(table, title)
     terminal.print_notes(study.notes)
     _finish(out, (study.runs.status == "failed").any())
+
+
+@app.command()
+def appraise(
+    scenario: ScenarioName,
+    out: Out,
+    designs: Annotated[list[str] | None, Option("--design", help="By default ns, ls and gs; may be repeated.")] = None,
+    stages: Annotated[int | None, Option(help="In how many stages the adopters install; by default 4.")] = None,
+    workers: StudyWorkers = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+    plugins: Plugins = None,
+) -> None:
+    """Find the payback of [adoption] under each design, and who pays for it. The same command resumes."""
+    from voltshare.experiments.reports.text import appraisal_findings, appraisal_tables, terminal
+
+    loaded = _load(scenario, settings, plugins)
+    with _handle_stop(lambda: f"Finished runs are kept in {out}; the same command resumes."):
+        appraisal = voltshare.appraise(
+            loaded, designs=designs or (), stages=stages, out=out, workers=workers, scheduler=scheduler, progress=True
+        )
+    print(appraisal_findings.appraisal_finding(appraisal))
+    for _, title, table, _ in appraisal_tables.all_tables(appraisal):
+        terminal.print_table(table, title)
+    terminal.print_notes(appraisal.notes)
+    _finish(out, bool(appraisal.left_out_designs) or appraisal.table.empty)
 
 
 @app.command()

@@ -9,10 +9,18 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from voltshare.experiments.reports.text import findings, study_findings, study_tables, summary_tables
+from voltshare.experiments.reports.text import (
+    appraisal_findings,
+    appraisal_tables,
+    findings,
+    study_findings,
+    study_tables,
+    summary_tables,
+)
 from voltshare.experiments.reports.text.payment_tables import payment_tables
 from voltshare.experiments.results.comparison_record import ComparisonRecord
 from voltshare.experiments.results.run_record import RunRecord
+from voltshare.experiments.studies.appraisal_record import AppraisalRecord
 from voltshare.experiments.studies.study_record import StudyRecord
 
 
@@ -54,6 +62,12 @@ def comparison_html(comparison: ComparisonRecord) -> str:
         *(ReportSection(title, table, caption) for _, title, table, caption in payment_tables(comparison)),
     ]
     return render_html(findings.comparison_finding(comparison), findings.comparison_notes(comparison), tables)
+
+
+def appraisal_html(appraisal: AppraisalRecord) -> str:
+    """Return the HTML that a notebook shows for an appraisal: its main finding, its notes and its tables."""
+    tables = [ReportSection(title, table, text) for _, title, table, text in appraisal_tables.all_tables(appraisal)]
+    return render_html(appraisal_findings.appraisal_finding(appraisal), appraisal.notes, tables)
 
 
 def study_html(study: StudyRecord) -> str:

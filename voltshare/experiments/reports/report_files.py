@@ -14,6 +14,7 @@ from voltshare.experiments.reports.figures.catalogue import plot_run, plot_study
 from voltshare.experiments.reports.figures.charge_figures import day_ahead_figure
 from voltshare.experiments.reports.figures.comparison_figures import comparison_figure
 from voltshare.experiments.reports.figures.drawing import save_figure
+from voltshare.experiments.reports.figures.payback_figures import PAYBACK_CAPTION, payback_figure
 from voltshare.experiments.reports.figures.series_figures import series_figure
 from voltshare.experiments.reports.figures.step_figures import feeder_figure
 from voltshare.experiments.reports.figures.study_figures import study_figure, violation_risk_map
@@ -28,7 +29,14 @@ from voltshare.experiments.reports.input_report import (
     table_title,
 )
 from voltshare.experiments.reports.labels import comparison_money_unit, format_number, run_money_unit
-from voltshare.experiments.reports.text import findings, study_findings, study_tables, summary_tables
+from voltshare.experiments.reports.text import (
+    appraisal_findings,
+    appraisal_tables,
+    findings,
+    study_findings,
+    study_tables,
+    summary_tables,
+)
 from voltshare.experiments.reports.text.fee_notes import sharing_gains
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.reports.text.payment_tables import payment_tables
@@ -36,6 +44,7 @@ from voltshare.experiments.results.comparison_record import ComparisonRecord, re
 from voltshare.experiments.results.hosting_record import HostingRecord
 from voltshare.experiments.results.result_folders import atomic_write
 from voltshare.experiments.results.run_record import RunRecord
+from voltshare.experiments.studies.appraisal_record import AppraisalRecord
 from voltshare.experiments.studies.study_record import StudyRecord
 from voltshare.market.designs.catalogue import PAPER_DESIGNS, USER_DESIGNS
 from voltshare.market.methods import USER_METHODS
@@ -232,6 +241,23 @@ def write_hosting_report(hosting: HostingRecord, folder: Path) -> None:
     command = _command("hosting-capacity", hosting.scenario, flags=flags)
     title = _title("hosting capacity", hosting.scenario)
     write_report(folder, title, hosting_report.capacity_finding(hosting), hosting.notes, sections, command)
+
+
+def write_appraisal_report(appraisal: AppraisalRecord, folder: Path) -> None:
+    """Write the report of an appraisal: what adopters get, who pays for it, and how the payback moves with adoption."""
+    scenario = appraisal.scenario
+    sections = [
+        _latex_section(title, table, folder / f"{name}.tex", caption)
+        for name, title, table, caption in appraisal_tables.all_tables(appraisal)
+        if not table.empty
+    ]
+    if sections:
+        figure = payback_figure(appraisal)
+        sections.append(figure_section("Payback as more adopt", figure, folder / "payback", PAYBACK_CAPTION))
+    finding, sections = appraisal_findings.appraisal_finding(appraisal), sections + _input_sections(scenario)
+    write_report(
+        folder, _title("appraisal", scenario), finding, appraisal.notes, sections, _command("appraise", scenario)
+    )
 
 
 def write_study_report(study: StudyRecord, scenario: Scenario, folder: Path) -> None:

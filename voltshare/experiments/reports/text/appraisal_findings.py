@@ -1,0 +1,175 @@
+"""The text at the top of an appraisal's report: the main finding in a few sentences, and the notes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from voltshare.experiments.reports.labels import duration_text, format_number, join_with_and, short_name
+from voltshare.experiments.reports.text.appraisal_tables import format_count, format_payback
+from voltshare.experiments.reports.text.fee_notes import notes_on_unrecovered_runs
+from voltshare.experiments.reports.text.study_findings import case_notes, notes_on_failed_runs
+from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY
+from voltshare.experiments.studies.appraisal_record import AppraisalRecord
+from voltshare.scenarios.config import InvestmentConfig
+from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.scenario_checks import UNUSED_INVESTMENT
+from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR, NOT_RECOVERED
+
+_NOTABLE_SHARE = 0.02  # of the adopters' saving, or of a year
+
+
+def _covers_whole_years(scenario: Scenario) -> bool:
+    years = scenario.steps * scenario.hours / HOURS_PER_YEAR
+    return abs(years - max(round(years), 1)) <= _NOTABLE_SHARE * years
+
+
+def _period(scenario: Scenario) -> str:
+    text = duration_text(scenario.steps * scenario.hours)
+    return text if text[0].isdigit() else f"one {text}"
+
+
+def appraisal_finding(appraisal: AppraisalRecord) -> str:
+    """Return the main finding: the adopters' payback under each design, and who else gains or pays."""
+    scenario, table = appraisal.scenario, appraisal.table
+    sentences = []
+    if left_out := join_with_and(map(short_name, appraisal.left_out_designs), 20):
+        sentences.append(f"There is no appraisal under {left_out}, as too many days did not clear; see the notes.")
+    if table.empty:
+        return " ".join(sentences) or "There is no appraisal, as no day cleared under all the designs."
+    if not _covers_whole_years(scenario):
+        sentences.append(
+            f"These figures scale {_period(scenario)} to a year, so they hold only if the year is like it."
+        )
+    return " ".join([*sentences, *_returns_of_adopters(appraisal), *_effect_on_others(appraisal)])
+
+
+def _returns_of_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
+    table, currency = appraisal.table, appraisal.scenario.config.market.currency
+    count, capital = table.adopters.iloc[0], format_number(table.capital_cost.iloc[0], ",.0f")
+    yield f"{'One prosumer invests' if count == 1 else f'{format_count(count)} prosumers invest'} {capital} {currency}."
+    paybacks = [f"{format_payback(row)} under {short_name(str(design))}" for design, row in table.iterrows()]
+    yield f"The payback, in years, is {join_with_and(paybacks, 20)}."
+    gaining = [short_name(design) for design in table.index[table.yearly_gain > 0]]
+    designs = join_with_and(gaining, 20) or "none of these designs"
+    yield f"The saving covers the capital's annuity under {designs}."
+
+
+def _effect_on_others(appraisal: AppraisalRecord) -> Iterator[str]:
+    table, currency = appraisal.table, appraisal.scenario.config.market.currency
+    if table.others.min() > 0:
+        effects = [
+            f"{abs(saving):,.0f} {currency} a year {'less' if saving > 0 else 'more'} under {short_name(str(design))}"
+            if round(saving)
+            else f"the same under {short_name(str(design))}"
+            for design, saving in (table.others_saving / table.others).items()
+        ]
+        yield f"A prosumer that adopts nothing pays, on average, {join_with_and(effects, 20)}."
+    for column, operator in (("operator_gain", "market operator"), ("network_gain", "network operator")):
+        if (loss := -table[column].min()) > _NOTABLE_SHARE * table.yearly_saving.abs().max():
+            design = short_name(str(table[column].idxmin()))
+            yield f"The {operator} loses up to {loss:,.0f} {currency} a year by the adoption, under {design}."
+    if any(notes_on_unrecovered_runs(appraisal.runs)):
+        yield f"{NOT_RECOVERED} in some runs; see the notes."
+
+
+def appraisal_notes(appraisal: AppraisalRecord) -> list[str]:
+    """Return an appraisal's notes. Those that can change its conclusion come first."""
+    scenario, runs = appraisal.scenario, appraisal.runs
+    by_design = scenario.with_values({"sweep": {"design": scenario.config.sweep["design"]}})
+    on_inputs = case_notes(by_design, runs[runs[PROGRESS_KEY] == runs[PROGRESS_KEY].max()])
+    return [
+        *_notes_on_period(appraisal),
+        *_notes_on_runs(appraisal),
+        *(_notes_on_savings(appraisal) if len(appraisal.table) else ()),
+        *_notes_on_prices(appraisal),
+        *(note for note in on_inputs if note != UNUSED_INVESTMENT),
+    ]
+
+
+def _notes_on_period(appraisal: AppraisalRecord) -> Iterator[str]:
+    scenario, draws = appraisal.scenario, appraisal.runs.draw.nunique()
+    if not _covers_whole_years(scenario):
+        yield (
+            f"The run covers {_period(scenario)}, and its savings are scaled to a year of {HOURS_PER_YEAR:,} hours. "
+            "Solar and batteries earn very unlike amounts in summer and in winter, so a payback from a short run can "
+            "be far off. Run a whole year, with time.sample_days = 36 to keep it quick."
+        )
+    if draws > 1:
+        yield f"Savings are means over {draws:,} draws. Their intervals come from the spread between the draws."
+
+
+def _notes_on_runs(appraisal: AppraisalRecord) -> Iterator[str]:
+    runs = appraisal.runs
+    remedy = " With [relief], they would clear." * (not appraisal.scenario.options.has_relief)
+    for design, share in appraisal.left_out_designs.items():
+        yield (
+            f"{short_name(design)} is left out, as {share:.1%} of the days have a step without a clearing, with or "
+            f"without the equipment.{remedy}"
+        )
+    if appraisal.share_left_out:
+        yield (
+            f"Under some design, {appraisal.share_left_out:.1%} of the days have a step without a clearing. Those days "
+            f"are left out for all. The others stand for the year, although they are likely the easier ones.{remedy}"
+        )
+    if len(insecure := runs.design[(runs.voltage_violations > 0) | (runs.overloads > 0)].unique()):
+        yield f"Limits are broken under {join_with_and(map(short_name, insecure), 20)}, which the savings do not count."
+    yield from notes_on_failed_runs(runs)
+    yield from notes_on_unrecovered_runs(runs)
+    if (runs.paid_for_relief.astype(float) > 1e-6).any():
+        yield (
+            "Curtailed solar is paid for as if it had flowed, which shortens the payback at the network operator's "
+            'cost. With relief.settle = "delivered", its owners bear the loss.'
+        )
+
+
+def _notes_on_savings(appraisal: AppraisalRecord) -> Iterator[str]:
+    """Yield notes on the parts of the savings that would not recur in cash."""
+    scenario, prosumers = appraisal.first_draw, appraisal.prosumers
+    totals = prosumers.groupby("design")[["yearly_saving", "yearly_bill_saving"]].mean() * len(scenario.prosumer_ids)
+    unbilled, currency = (totals.yearly_saving - totals.yearly_bill_saving).abs().max(), scenario.config.market.currency
+    if unbilled > _NOTABLE_SHARE * totals.yearly_saving.abs().min():
+        yield (
+            f"Up to {unbilled:,.0f} {currency} a year of the savings are in no bill. They are the ledger's value of "
+            "energy that is shed, missed, still due or stored. The column yearly_bill_saving leaves that out."
+        )
+    battery, adopted_kwh = scenario.config.battery, _appraised_battery_kwh(scenario)
+    initial_kwh = adopted_kwh * battery.initial_soc * np.sqrt(battery.efficiency)
+    margin = scenario.tariff_ranges[0, 2] - battery.wear_per_kwh - scenario.unbilled_prices.stored
+    windfall = initial_kwh * margin * HOURS_PER_YEAR / (scenario.steps * scenario.hours)
+    if windfall > _NOTABLE_SHARE * appraisal.table.yearly_saving.abs().min():
+        yield (
+            f"The adopted batteries start with {initial_kwh:,.4g} kWh to deliver, which count at the sell price but "
+            f"can replace purchases. Scaled to a year, that can overstate the savings by up to {windfall:,.0f} "
+            f"{currency}. Set battery.initial_soc = 0, or run longer."
+        )
+
+
+def _appraised_battery_kwh(scenario: Scenario) -> float:
+    return float(scenario.adopted.battery_kwh.sum() - scenario.at_progress(0).adopted.battery_kwh.sum())
+
+
+def _notes_on_prices(appraisal: AppraisalRecord) -> Iterator[str]:
+    scenario, config = appraisal.first_draw, appraisal.scenario.config
+    if not config.recovers_income:
+        yield (
+            "The network does not recover the income that it loses, so no network costs are shifted to the other "
+            "prosumers. To see that shift, set fees.utility_per_kwh and fees.recover."
+        )
+    elif config.fees and not config.fees.recover_adoption:
+        yield "The network recovers what it loses to sharing, but not what it loses to the adoption itself."
+    if _appraised_battery_kwh(scenario):
+        yield (
+            "The savings are net of the batteries' wear. If that stands for using up their purchase price, the payback "
+            "and the gain count that price twice."
+            if config.battery.wear_per_kwh
+            else "The batteries cycle for free, and last their lifetime however much they do. See battery.wear_per_kwh."
+        )
+    prices, currency = config.investment or InvestmentConfig(), config.market.currency
+    yield (
+        f"{'The' if config.investment else 'The scenario has no [investment], so the'} assumed prices are "
+        f"{prices.solar_per_kw:,g} {currency} per kW of solar for {prices.solar_years:g} years, and "
+        f"{prices.battery_per_kwh:,g} per kWh of battery for {prices.battery_years:g} years, at a discount rate of "
+        f"{100 * prices.discount_rate:g}%. Tariffs and yields stay the same in every year, and upkeep costs nothing."
+    )
+    if len(appraisal.table) and (count := round(appraisal.table.adopters.iloc[0])) > 1:
+        yield f"Each adopter's saving is against a feeder on which none of the {count:,} has adopted."

@@ -1,0 +1,131 @@
+"""The tables of an appraisal, as text: the adopters' returns, the others' bills, and who pays for the savings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltshare.experiments.reports.labels import format_number, short_name, surcharge_label
+from voltshare.experiments.reports.text.payment_tables import CaptionedTable
+from voltshare.experiments.reports.text.summary_tables import format_with_interval
+from voltshare.experiments.studies.appraisal_record import AppraisalRecord
+from voltshare.experiments.studies.capital_costs import NOTHING
+from voltshare.scenarios.participants.equipment import BATTERY, BOTH, SOLAR
+
+# The name of each kind of investment, by what is adopted and by what its owner then has.
+INVESTMENTS = {
+    (SOLAR, SOLAR): "Solar",
+    (SOLAR, BOTH): "Solar, beside a battery",
+    (BOTH, BOTH): "Solar and a battery",
+    (BATTERY, BOTH): "A battery, beside solar",
+    (BATTERY, BATTERY): "A battery, without solar",
+}
+LONGEST_PAYBACK_YEARS = 100
+
+
+def format_amount(row: Any, name: str, format_spec: str = ",.0f") -> str:
+    """Format an amount of money, with its interval if the appraisal has any."""
+    has_interval = f"{name}_low" in row
+    return format_with_interval(row, name, format_spec) if has_interval else format_number(row[name], format_spec)
+
+
+def format_payback(row: Any) -> str:
+    """Format a payback in years, with its interval if the appraisal has any."""
+
+    def years(value: float) -> str:
+        if value > LONGEST_PAYBACK_YEARS:
+            return "never" if np.isinf(value) else f"over {LONGEST_PAYBACK_YEARS}"
+        return format_number(value, ".1f")
+
+    low, high = (row.get(f"payback_years_{end}", np.nan) for end in ("low", "high"))
+    return years(row["payback_years"]) + f" ({years(low)} to {years(high)})" * bool(low <= LONGEST_PAYBACK_YEARS)
+
+
+def format_count(count: float) -> str:
+    """Format a number of prosumers, which may be a mean over the draws."""
+    return f"{count:,.1f}".removesuffix(".0")
+
+
+def all_tables(appraisal: AppraisalRecord) -> list[CaptionedTable]:
+    """Return the tables of an appraisal, for the terminal, a notebook and the report."""
+    if appraisal.table.empty:
+        return []
+    unit = f"{appraisal.scenario.config.market.currency} per year"
+    brackets = " Brackets hold 95% confidence intervals." * ("yearly_saving_low" in appraisal.table)
+    return [
+        CaptionedTable(
+            "adopters",
+            "What an adopter gets",
+            adopters_table(appraisal),
+            f"Means over the adopters. The saving and the gain are in {unit}, and the gain is the saving less the "
+            f"capital's annuity.{brackets}",
+        ),
+        CaptionedTable(
+            "others",
+            "What it does to the others",
+            _others_table(appraisal),
+            f"The mean saving of a prosumer that adopts nothing, in {unit}. If negative, it pays more.{brackets}",
+        ),
+        CaptionedTable(
+            "parties",
+            "Who pays for the adopters' saving",
+            _parties_table(appraisal),
+            f"What each party gains by the adoption, in {unit}. The four add up to the fall in the total cost. An "
+            f"operator's loss is paid by somebody outside this study.{brackets}",
+        ),
+    ]
+
+
+def adopters_table(appraisal: AppraisalRecord) -> pd.DataFrame:
+    """Return the mean capital, saving, payback and gain of each kind of investment under each design."""
+    groups, rows = appraisal.groups.to_dict("records"), []
+    for kind, name in INVESTMENTS.items():
+        for group in (group for group in groups if (group["adopted"], group["group"]) == kind):
+            row = {
+                "Investment": name,
+                "Design": short_name(group["design"]),
+                "Capital": format_number(group["capital_cost"], ",.0f"),
+                "Saving": format_amount(group, "yearly_saving"),
+            }
+            if "saving_over_ns" in group and len(appraisal.table) > 1:
+                row["More than under NS"] = "" if group["design"] == "ns" else format_amount(group, "saving_over_ns")
+            row["Payback (years)"], row["Gain"] = format_payback(group), format_amount(group, "yearly_gain")
+            rows.append(
+                row
+                | {"Adopters that gain": f"{format_count(group['better_off'])} of {format_count(group['prosumers'])}"}
+            )
+    return pd.DataFrame(rows)
+
+
+def _others_table(appraisal: AppraisalRecord) -> pd.DataFrame:
+    others = appraisal.groups[appraisal.groups.adopted == NOTHING].sort_values("group", kind="stable")
+    return pd.DataFrame(
+        {
+            "They have": group["group"].capitalize(),
+            "Design": short_name(group["design"]),
+            "Prosumers": format_count(group["prosumers"]),
+            "Saving": format_amount(group, "yearly_saving", ",.2f"),
+            "Pay less": format_count(group["better_off"]),
+            "Pay more": format_count(group["worse_off"]),
+        }
+        for group in others.to_dict("records")
+    )
+
+
+def _parties_table(appraisal: AppraisalRecord) -> pd.DataFrame:
+    parties = {
+        "Adopters": "yearly_saving",
+        "Other prosumers": "others_saving",
+        "Market operator": "operator_gain",
+        "Network operator": "network_gain",
+        "Fall in the total cost": "total_saving",
+        "Annuity of the capital": "annuity",
+    }
+    by_design = {}
+    for design, row in appraisal.table.iterrows():
+        cells = by_design[short_name(str(design))] = {
+            party: format_amount(row, name) for party, name in parties.items()
+        }
+        if "surcharge" in row:
+            cells[surcharge_label(appraisal.scenario)] = format_number(row.surcharge, ",.4g")
+    return pd.DataFrame(by_design).rename_axis("Party").reset_index()
