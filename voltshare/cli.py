@@ -247,7 +247,7 @@ def appraise(
     for _, title, table, _ in appraisal_tables.all_tables(appraisal):
         terminal.print_table(table, title)
     terminal.print_notes(appraisal.notes)
-    _finish(out, bool(appraisal.left_out_designs) or appraisal.table.empty)
+    _finish(out, bool(appraisal.left_out.designs) or appraisal.table.empty)
 
 
 @app.command()

@@ -43,7 +43,7 @@ def test_wear_above_the_spread_leaves_batteries_idle_for_days(name, by):
     spread = scenario.tariff_ranges[0, 2] - scenario.tariff_ranges[1, 0]
     assert vs.run(scenario).prosumers.battery_kw.abs().sum() > 50
     worn = scenario.with_values({"battery.wear_per_kwh": 1.02 * spread})
-    assert any("batteries stay idle" in note for note in worn.notes)
+    assert any("no cycle pays at the tariffs" in note for note in worn.notes)
     for design in ("ns", "ls", "gs", "day-ahead", "auction") if by == "operator" else ("gs",):
         assert vs.run(worn, design=design).prosumers.battery_kw.abs().sum() < 0.05, design
 

@@ -71,6 +71,7 @@ def test_the_charge_that_a_battery_starts_with_is_not_a_saving():
     assert row.payback_years > 1e6
     assert noted(appraisal, "are in no bill")
     assert noted(vs.appraise(two_homes(STORE), designs="ns"), "Set battery.initial_soc = 0")
+    assert noted(appraisal, "one without solar earns nothing")
 
 
 def test_recovery_shifts_the_networks_costs_to_the_home_without_solar():
@@ -140,6 +141,35 @@ def test_draws_are_paired_and_their_spread_gives_the_interval():
     savings = np.array([table.yearly_saving[0] for table in singly])
     assert list(rows.yearly_saving) == pytest.approx([savings.mean(), 0])
     assert rows.yearly_saving_high[0] == pytest.approx(savings.mean() + 4.303 * savings.std(ddof=1) / 3**0.5, rel=1e-4)
+
+
+def test_a_design_is_left_out_if_one_of_its_runs_finds_no_surcharge(tmp_path):
+    """The roof covers both homes all day, so under sharing nothing is bought on which to charge."""
+    scenario = two_homes(ROOF, 1.0, DAY.assign(solar=1.0), fees={"utility_per_kwh": 0.06, "recover": "per-kwh"})
+    scenario = scenario.with_values({"market.load_scale": 1.5})
+    appraisal = vs.appraise(scenario, designs=["ns", "mid-market"], out=tmp_path / "out")
+    assert list(appraisal.runs.surcharge.isna()) == [False, False, False, True]
+    assert list(appraisal.table.index) == list(appraisal.prosumers.design.unique()) == ["ns"]
+    assert noted(appraisal, "cannot be set against one without")
+    assert command("appraise", tmp_path / "out", "--out", tmp_path / "out") == 3
+
+
+def test_the_capital_of_drawn_adopters_does_not_widen_the_interval_of_their_payback():
+    """Without load, every kW of solar earns the same, so every draw has the same payback."""
+    sections = {"adoption": {"solar_share": 0.5}, "monte_carlo": {"draws": 4, "fresh_adopters": True}}
+    appraisal = vs.appraise(two_homes(None, market={"load_scale": 0.0}, **sections), designs="ns")
+    row, gains = appraisal.table.loc["ns"], appraisal.prosumers.query("adopted == 'solar'").yearly_gain
+    assert row.yearly_saving_high > 1.1 * row.yearly_saving
+    assert (row.payback_years_low, row.payback_years_high) == pytest.approx([1300 / (4380 * 0.05)] * 2)
+    assert row.yearly_gain_high == pytest.approx(gains.mean() + 3.182 * gains.std() / 2, rel=1e-3)
+
+
+def test_swept_stages_are_run_as_given():
+    homes = {"prosumer": list("abcdefghij"), "load_kw": 1.0}
+    sections = {"adoption": {"solar_share": 1.0}, "sweep": {"adoption.progress": [0.8, 0.1], "design": ["ls"]}}
+    appraisal = vs.appraise(street(homes, LINE, time={"profiles": DAY}, **sections))
+    assert list(appraisal.runs["adoption.progress"]) == [0, 0.1, 0.8]
+    assert appraisal.table.adopters["ls"] == appraisal.equipment.adopted_solar_kw.gt(0).sum() == 8
 
 
 def test_adopters_that_are_drawn_anew_have_a_row_for_each_draw():

@@ -131,4 +131,6 @@ def test_a_stepped_model_needs_the_surcharge():
     model = vs.MarketModel(pair("per-kwh", fees={"surcharge": 0.04}))
     model.step()
     assert vs.Result.of(model).summary["network_income"] == pytest.approx(0.3)
-    assert "needs fees.recover" in refusal(pair, "none", fees={"surcharge": 0.04})
+    unused = vs.run(pair("none", fees={"surcharge": 0.04})).summary
+    assert unused["network_income"] == pytest.approx(0.18)
+    assert 'fees.surcharge is not used, as fees.recover is "none".' in unused["notes"]

@@ -89,8 +89,8 @@ def appraise(
     Args:
         scenario: Anything that `load_scenario` takes or returns, with an `[adoption]`.
         designs: The designs to run. By default they are those of `[sweep]`, or else NS, LS, GS and the scenario's own.
-        stages: In how many equal stages the adopters install, by default 4. Each stage is a point of the figure, and
-            takes a run for each design.
+        stages: In how many equal stages the adopters install, by default 4, or those of `adoption.progress` in
+            `[sweep]`. Each stage is a point of the figure, and takes a run for each design.
         out: A folder for the runs, the tables and a report. The same call resumes it.
         workers: The number of local processes. None is one for each core.
         scheduler: The address of a running Dask scheduler, to use in place of local workers.
@@ -113,6 +113,8 @@ def appraise(
     notes = custom_agent_notes(agents, designs_in_study(job.scenario.design, job.scenario.config))
     if unused := [key for key in given.config.sweep if key not in job.scenario.config.sweep]:
         notes.append(f"An appraisal does not sweep {listing(unused)}. It takes the scenario's own values.")
+    if out and (Path(out) / "study.json").exists() and not (Path(out) / "costs").exists():
+        raise InputError(f"{out} holds a sweep, whose runs lack what an appraisal needs. Choose another folder.")
     with (
         nullcontext(out) if out else TemporaryDirectory() as folder,
         finished_study(job, Path(folder), workers, scheduler, progress) as study,
@@ -126,47 +128,48 @@ def appraise(
 
 def _as_study(scenario: Scenario, designs: Sequence[str], stages: int | None) -> Scenario:
     """Return the scenario with a sweep over the designs and the stages, in place of any that it has."""
-    config, adopters = scenario.config, _adopter_count(scenario)
+    config, progress = scenario.config, _stages(scenario, stages)
     if not designs:
         swept = config.sweep.get("design")
         designs = [name for name in swept if name not in BENCHMARKS] if isinstance(swept, list) else ()
     names = [designs] if isinstance(designs, str) else designs or [*_DEFAULT_DESIGNS, config.design]
-    sweep = {
-        "design": list(dict.fromkeys(find_design(name).name for name in names)),
-        PROGRESS_KEY: _stages(scenario, stages, adopters),
-    }
-    overrides: dict[str, Any] = {"sweep": sweep}
+    sweep = {"design": list(dict.fromkeys(find_design(name).name for name in names)), PROGRESS_KEY: progress}
+    overrides: dict[str, Any] = {"sweep": sweep, PROGRESS_KEY: progress[-1]}
     if config.fees and config.recovers_income and config.fees.recover_adoption is None:
         overrides["fees.recover_adoption"] = True
     return scenario.with_values(overrides)
 
 
-def _adopter_count(scenario: Scenario) -> int:
-    """Return the number of prosumers whose equipment is appraised, or raise an `InputError` if there are none."""
+def _stages(scenario: Scenario, stages: int | None) -> list[float]:
+    """Return the values of `adoption.progress` to run, from 0 up: those of `[sweep]`, or else equal steps."""
     adoption, locate = scenario.config.adoption, scenario.inputs.scenario_file.locate
     if adoption is None:
         raise InputError(
             f"{locate('adoption')}: is missing, so there is no equipment to appraise. Add [adoption] with a "
             "solar_share, a battery_share or a table of named prosumers."
         )
-    if not (count := int((capital_table(scenario, adoption.progress).adopted != NOTHING).sum())):
-        equipment = {"both": "anything", "solar": "solar", "battery": "a battery"}[adoption.appraised]
+    if stages is not None and stages not in range(1, _MAX_STAGES + 1):
+        raise InputError(f"stages is {stages!r}. It must be a whole number from 1 to {_MAX_STAGES}.")
+    if stages is None and (swept := scenario.config.sweep.get(PROGRESS_KEY)) is not None:
+        if not (isinstance(swept, list) and all(isinstance(value, int | float) and 0 <= value <= 1 for value in swept)):
+            raise InputError(f"{locate('sweep')}: {PROGRESS_KEY!r} needs a list of shares, such as [0.5, 1].")
+        values = sorted({0.0, *map(float, swept)})
+        _count_adopters(scenario, values[-1])
+        return values
+    count = min(int(stages or _DEFAULT_STAGES), _count_adopters(scenario, adoption.progress))
+    return [adoption.progress * (stage / count) for stage in range(count + 1)]
+
+
+def _count_adopters(scenario: Scenario, progress: float) -> int:
+    """Return the number of prosumers whose equipment is appraised, or raise an `InputError` if there are none."""
+    assert scenario.config.adoption
+    if not (count := int((capital_table(scenario, progress).adopted != NOTHING).sum())):
+        equipment = {"both": "anything", "solar": "solar", "battery": "a battery"}[scenario.config.adoption.appraised]
         raise InputError(
-            f"{locate('adoption')}: nobody adopts {equipment}, so there is nothing to appraise. The shares are of "
-            "those who have none. Raise one, or name prosumers in adoption.table."
+            f"{scenario.inputs.scenario_file.locate('adoption')}: nobody adopts {equipment}, so there is nothing to "
+            "appraise. The shares are of those who have none. Raise one, or name prosumers in adoption.table."
         )
     return count
-
-
-def _stages(scenario: Scenario, stages: int | None, adopters: int) -> list[float]:
-    """Return the values of `adoption.progress` to run, from 0 to the scenario's own."""
-    assert scenario.config.adoption
-    if stages is not None and (stages not in range(1, _MAX_STAGES + 1)):
-        raise InputError(f"stages is {stages!r}. It must be a whole number from 1 to {_MAX_STAGES}.")
-    if stages is None and isinstance(swept := scenario.config.sweep.get(PROGRESS_KEY), list):
-        stages = len(swept) - 1  # so that the scenario.toml of an appraisal gives the same one again
-    count = min(int(stages or _DEFAULT_STAGES), adopters)
-    return [scenario.config.adoption.progress * (stage / count) for stage in range(count + 1)]
 
 
 def _write_files(appraisal: Appraisal, folder: Path) -> None:

@@ -136,6 +136,8 @@ def finished_study(
     processes = worker_count(workers)
     with open_study_folder(folder, job) as study_folder:
         total, remaining = len(job.runs), [run for run in job.runs if run not in study_folder.completed_runs]
+        if remaining:  # earlier notes describe fewer runs
+            (folder / NOTES_FILE).unlink(missing_ok=True)
         results = execute_runs(job, remaining, processes, scheduler, lambda note: print_notes([note]))
         with (
             progress_counter(progress, "Runs", total - len(remaining), total) as advance,

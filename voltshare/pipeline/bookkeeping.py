@@ -97,9 +97,10 @@ class Bookkeeper:
     def value_unbilled(self, device_energy: DeviceEnergy) -> dict[str, Entry]:
         """Return the ledger's entries for a step's unbilled energy, by item."""
         items, hours = ("missed_energy", "still_due", "taken_from_storage"), self._scenario.hours
+        energies = device_energy.missed_kwh, device_energy.still_due_kwh, device_energy.taken_from_storage_kwh
         return {
             item: Entry(kwh / hours, price * kwh / hours)
-            for item, kwh, price in zip(items, device_energy[:3], self._scenario.unbilled_prices, strict=True)
+            for item, kwh, price in zip(items, energies, self._scenario.unbilled_prices, strict=True)
         }
 
     def state(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ def check_consistency(config: ScenarioConfig, file: ScenarioFile) -> None:
         _tariff_conflicts(config),
         _recovery_conflicts(config),
         _prosumer_source_conflicts(config),
+        _grouping_conflicts(config),
         _source_key_conflicts(config),
         _monte_carlo_conflicts(config),
         _forecast_conflicts(config),
@@ -41,10 +42,6 @@ def _tariff_conflicts(config: ScenarioConfig) -> Conflicts:
 def _recovery_conflicts(config: ScenarioConfig) -> Conflicts:
     if (fees := config.fees) is None:
         return
-    if not (config.recovers_income or "fees.recover" in config.sweep):
-        for key in ("surcharge", "recover_adoption"):
-            if getattr(fees, key):
-                yield f"fees.{key}", 'needs fees.recover. Set that to "per-kwh" or "per-meter", or remove this key.'
     if fees.recover_adoption and not config.adoption:
         yield "fees.recover_adoption", "needs [adoption]. Add it."
     if "fees.surcharge" in config.sweep:
@@ -62,14 +59,18 @@ def _prosumer_source_conflicts(config: ScenarioConfig) -> Conflicts:
         yield "market.from_grid", "creates the markets. Remove market.markets, or fill those from market.prosumers."
 
 
-def _source_key_conflicts(config: ScenarioConfig) -> Conflicts:
-    """Yield conflicts of keys that apply to, or are needed by, only one source of prosumers or data."""
-    market, time = config.market, config.time
+def _grouping_conflicts(config: ScenarioConfig) -> Conflicts:
+    market = config.market
     if market.group_by != "bus" and market.markets and not market.from_grid:
         yield "market.group_by", "is for from_grid and [population]. With tables, give each prosumer a bus."
     is_zoned = market.group_by == "zone" or "market.group_by" in config.sweep
     if market.zone_size != MarketConfig().zone_size and not is_zoned:
         yield "market.zone_size", 'needs market.group_by = "zone". Set that, or remove this key.'
+
+
+def _source_key_conflicts(config: ScenarioConfig) -> Conflicts:
+    """Yield conflicts of keys that apply to, or are needed by, only one source of prosumers or data."""
+    market, time = config.market, config.time
     if market.elasticity != MarketConfig().elasticity and not market.from_grid:
         yield "market.elasticity", "is for from_grid. Set it in the markets' table, or as population.elasticity."
     if market.plants_in_stores and not market.from_grid:

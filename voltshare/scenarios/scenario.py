@@ -506,7 +506,7 @@ class Scenario:
         stored, wear = self.config.battery.stored_per_kwh, self.config.battery.wear_per_kwh
         if stored is None:
             # Wear limits what a stored kWh can earn. Its value still covers the least that storing it can have cost.
-            stored = min(mean_sell, max(highest_buy - wear, lowest_sell)) if wear else mean_sell
+            stored = min(mean_sell, max(highest_buy - wear, lowest_sell, 0.0)) if wear else mean_sell
         # The network's part of the buy price is no cost to the feeder, whether the energy is bought now or later.
         mean_fee = float(self.fees.utility.min_mean_max(self._has_prosumers)[1]) if self.fees else 0.0
         return UnbilledEnergyPrices(missed or MISSED_FACTOR * reference, mean_buy - mean_fee, stored)

@@ -60,6 +60,18 @@ def test_a_stage_has_the_adopters_of_a_smaller_share():
     assert list(halfway.solar_size_kw) == list(half.solar_size_kw)
 
 
+def test_named_homes_install_first_and_one_at_a_time():
+    scenario = homes(adoption={"table": NAMED, "solar_share": 0.2, "battery_share": 0.2})
+
+    def adopters(stage):
+        return set(np.flatnonzero(stage.adopted.solar_kw + stage.adopted.battery_kwh))
+
+    count = len(adopters(scenario))
+    stages = [adopters(scenario.at_progress(done / count)) for done in range(count + 1)]
+    assert stages[:4] == [set(), {5}, {5, 0}, {5, 0, 6}]
+    assert [len(stage) for stage in stages] == list(range(count + 1))
+
+
 def test_only_the_appraised_equipment_waits():
     adoption = {"solar_share": 0.5, "battery_share": 0.5}
     full, before = homes(adoption=adoption), homes(adoption=adoption | {"progress": 0, "appraised": "battery"})

@@ -66,7 +66,7 @@ class Runner:
 
     def run_in_memory(self) -> dict[str, ResultChunk]:
         """Run every step, and return the results of each label as one chunk."""
-        self._add_surcharges(self._find_recoveries())
+        self.simulations.add_surcharges(self._find_recoveries())
         chunks: dict[str, list[ResultChunk]] = {label: [] for label in self.simulations.variants}
         self._run_ranges(
             [StepRange(label, 0, self.scenario.steps) for label in chunks],
@@ -99,7 +99,7 @@ class Runner:
                 print_notes([_USER_CODE_NOTE.format(hidden_sibling(folder, "unfinished"))])
             if output.recoveries is None:
                 output.recoveries = self._find_recoveries()
-            self._add_surcharges(output.recoveries)
+            self.simulations.add_surcharges(output.recoveries)
             unfinished = {label: saved for label, saved in output.progress.items() if saved.step < steps}
             for label in (label for label in output.progress if label not in unfinished):
                 self.on_finished(label)
@@ -126,10 +126,6 @@ class Runner:
             lambda label, chunk: steps[label].append(chunk.tables["steps"]),
         )
         return {label: pd.concat(tables) for label, tables in steps.items()}
-
-    def _add_surcharges(self, recoveries: dict[str, Recovery]) -> None:
-        variants = self.simulations.variants
-        variants |= {label: variant.with_recovery(recoveries.get(label)) for label, variant in variants.items()}
 
     def _run_ranges(self, ranges: list[StepRange], store: Callable[[str, ResultChunk], Any]) -> None:
         total = len(self.simulations.variants) * self.scenario.steps

@@ -26,6 +26,7 @@ from voltshare.grid.solve_cache import SolveCache
 from voltshare.pipeline.batch_stepping import CompletedSteps, collect_records
 from voltshare.pipeline.stages import MarketPipeline, StepPipeline
 from voltshare.scenarios.scenario import Scenario
+from voltshare.scenarios.tariffs.recovery import Recovery
 
 _CHUNK_S, _TASK_S = 2.0, 10.0  # seconds after which a chunk ends, and after which a task may pause
 Advance = Callable[[int], Any]  # is called with the number of steps that have just been finished
@@ -55,6 +56,12 @@ class Simulations:
     ) -> None:
         self.variants = {label: variant.with_actual_values() for label, variant in variants.items()}
         self.agents, self.plugins, self._learnt = agents, user_code.registered_plugins(), learnt
+
+    def add_surcharges(self, recoveries: Mapping[str, Recovery]) -> None:
+        """Give each variant the surcharge that was found for it. Call it before they are run."""
+        self.variants = {
+            label: variant.with_recovery(recoveries.get(label)) for label, variant in self.variants.items()
+        }
 
     def with_variants(self, variants: Mapping[str, Scenario]) -> "Simulations":
         """Return trial simulations of other variants. The agents are the same, and what they learn there is dropped."""

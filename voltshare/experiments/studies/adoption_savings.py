@@ -43,6 +43,19 @@ class DailySavings(NamedTuple):
     bills_before: Array  # by prosumer
 
 
+class LeftOut(NamedTuple):
+    """The designs and the days that an appraisal cannot use."""
+
+    uncleared_designs: dict[str, float]  # each with the share of its days that did not clear
+    unrecovered_designs: list[str]
+    share_of_days: float  # that the remaining designs did not all clear
+
+    @property
+    def designs(self) -> list[str]:
+        """The designs that are left out for either reason."""
+        return list(dict.fromkeys([*self.uncleared_designs, *self.unrecovered_designs]))
+
+
 class _DailyCosts(NamedTuple):
     """One run's results on the counted days. The arrays are days by prosumers."""
 
@@ -53,7 +66,11 @@ class _DailyCosts(NamedTuple):
 
 
 class PairedRuns:
-    """The finished runs of an appraisal, with the designs that cleared enough of their days to be compared."""
+    """The finished runs of an appraisal, and those of them that can be compared.
+
+    A design is left out if too many of its days did not clear. It is also left out if one of its runs found no
+    surcharge, because the other runs' surcharge would then count as an effect of the adoption.
+    """
 
     def __init__(self, study: StudyRecord, draws: list[int]) -> None:
         self.runs = study.runs[study.runs.draw.isin(draws)]
@@ -67,8 +84,10 @@ class PairedRuns:
         shares = {
             design: self._share_not_cleared(of_design) for design, of_design in self.runs.groupby("design", sort=False)
         }
-        self.left_out_designs = {str(design): share for design, share in shares.items() if share > MAX_SHARE_LEFT_OUT}
-        self.compared = self.runs[~self.runs.design.isin(self.left_out_designs)]
+        uncleared = {str(design): share for design, share in shares.items() if share > MAX_SHARE_LEFT_OUT}
+        unrecovered = list(settled.design[settled.surcharge.isna()].unique()) if "surcharge" in settled else []
+        self.compared = self.runs[~self.runs.design.isin([*uncleared, *unrecovered])]
+        self.left_out = LeftOut(uncleared, unrecovered, self._share_not_cleared(self.compared))
 
     def _cleared_days(self, runs: pd.DataFrame) -> pd.DataFrame:
         """Return the days on which all of these runs, which are of one draw, have cleared every step."""
@@ -85,11 +104,6 @@ class PairedRuns:
             shares.append(1 - days.weight.sum() / self._days[of_draw.run.iloc[0]].weight.sum() if len(days) else 1.0)
         return float(np.mean(shares or [0]))
 
-    @property
-    def share_left_out(self) -> float:
-        """The share of all draws' days that is left out, because one of the compared runs did not clear them."""
-        return self._share_not_cleared(self.compared)
-
     def by_draw(self) -> Iterator[tuple[int, CountedDays, list[DailySavings]]]:
         """Yield each draw that has any days to compare, with those days and with the savings on them."""
         for draw, runs in self.compared.groupby("draw"):
@@ -100,14 +114,14 @@ class PairedRuns:
     def _savings(self, runs: pd.DataFrame, days: pd.DataFrame) -> Iterator[DailySavings]:
         """Yield the savings at each stage. The runs are of one design and one draw, and the first has no adoption."""
         before = self._read(runs.run.iloc[0], days)
-        is_recovered = self._recover != "none" and runs.surcharge.notna().all()
+        weight = days.weight.to_numpy()
         for run, design, progress in runs[["run", "design", PROGRESS_KEY]][1:].itertuples(index=False):
             after = self._read(run, days)
             on_bills = before.bills - after.bills
             in_all = on_bills + before.unbilled - after.unbilled
             savings = DailySavings(design, progress, on_bills, in_all, after.totals - before.totals, before.bills)
             base = after.bought_kwh if self._recover == "per-kwh" else np.ones(on_bills.shape)
-            yield _with_error_of_surcharge(savings, days.weight.to_numpy(), base) if is_recovered else savings
+            yield _with_error_of_surcharge(savings, weight, base) if self._recover != "none" else savings
 
     def _read(self, run: int, days: pd.DataFrame) -> _DailyCosts:
         costs = self._costs[run][self._costs[run].day.isin(days.index)]

@@ -16,7 +16,7 @@ import pandas as pd
 
 from voltshare.arrays import Array
 from voltshare.experiments.results.comparison_record import relative_tolerance
-from voltshare.experiments.studies.adoption_savings import CountedDays, DailySavings, PairedRuns
+from voltshare.experiments.studies.adoption_savings import CountedDays, DailySavings, LeftOut, PairedRuns
 from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY
 from voltshare.experiments.studies.capital_costs import NOTHING, capital_table
 from voltshare.experiments.studies.statistics import mean_interval
@@ -24,6 +24,7 @@ from voltshare.scenarios.scenario import Scenario
 
 Row = dict[str, Any]
 GROUP_KEYS = ["adopted", "group"]
+_COUNTS = ("draw", "adopters", "others", "prosumers", "better_off", "worse_off")
 _ENDS = ("_low", "_high")
 
 
@@ -37,8 +38,7 @@ class AppraisalRecord:
     stages: pd.DataFrame
     runs: pd.DataFrame
     scenario: Scenario  # its sweep has the designs and the stages
-    left_out_designs: dict[str, float]  # each with the share of its days that did not clear
-    share_left_out: float  # of the days, for the other designs
+    left_out: LeftOut
     notes: list[str] = field(default_factory=list)
 
     @cached_property
@@ -51,8 +51,7 @@ class AppraisalRecord:
         """Build the tables from the finished runs."""
         draws = [_Draw(scenario, *results) for results in paired.by_draw()]
         table, groups, prosumers, stages = _tables(scenario, draws, paired.runs) if draws else [pd.DataFrame()] * 4
-        left_out = paired.left_out_designs, paired.share_left_out
-        return cls(table, groups, prosumers, stages, paired.runs, scenario, *left_out)
+        return cls(table, groups, prosumers, stages, paired.runs, scenario, paired.left_out)
 
 
 class _Draw:
@@ -130,24 +129,43 @@ def _tables(scenario: Scenario, draws: list[_Draw], runs: pd.DataFrame) -> list[
     monte_carlo = scenario.config.monte_carlo
     # Prosumers that are drawn anew are not the same from draw to draw, so they have no mean.
     are_drawn = len(draws) > 1 and monte_carlo and (monte_carlo.fresh_adopters or monte_carlo.fresh_population)
-    keys = ["design", *["draw"] * bool(are_drawn), "prosumer", *GROUP_KEYS]
-    prosumers = _with_returns(_over_draws([row for draw in draws for row in draw.prosumer_rows()], keys))
-    stages = _over_draws([row for draw in draws for row in draw.group_rows()], ["design", "progress", *GROUP_KEYS])
-    first_payback = _payback_years(stages.pop("first_capital_cost"), stages.pop("first_saving"), stages)
-    stages = _with_returns(stages).assign(first_payback_years=first_payback)
+    keys = ["design", "draw"] if are_drawn else ["design"]
+    prosumers = _returns([row for draw in draws for row in draw.prosumer_rows()], [*keys, "prosumer", *GROUP_KEYS])
+    stages = _returns([row for draw in draws for row in draw.group_rows()], ["design", "progress", *GROUP_KEYS])
+    stages["first_payback_years"] = _payback_years(stages.pop("first_capital_cost"), stages.pop("first_saving"), stages)
     final = stages[stages.progress == stages.progress.max()].drop(columns=["progress", "adopter_share"])
     groups = final.drop(columns="first_payback_years").merge(_winners_and_losers(prosumers), on=["design", *GROUP_KEYS])
-    table = _with_returns(_over_draws([row for draw in draws for row in draw.design_rows()], ["design"]))
+    table = _returns([row for draw in draws for row in draw.design_rows()], ["design"])
     if "surcharge" in runs:
         at_the_end = runs[runs[PROGRESS_KEY] == stages.progress.max()]
         table["surcharge"] = table.design.map(at_the_end.surcharge.astype(float).groupby(at_the_end.design).mean())
-    prosumers = prosumers.drop(columns=["negligible", *["draw"] * (not are_drawn)])
-    return [_without_blank_intervals(rows) for rows in (table.set_index("design"), groups, prosumers, stages)]
+    prosumers = prosumers.drop(columns=["negligible"] if are_drawn else ["negligible", "draw"])
+    return [_tidied(rows) for rows in (table.set_index("design"), groups, prosumers, stages)]
 
 
-def _over_draws(rows: list[Row], keys: list[str]) -> pd.DataFrame:
-    """Average the draws' rows that have the same keys. The spread of several draws replaces their own intervals."""
-    by_key = pd.DataFrame(rows).groupby(keys, sort=False)
+def _returns(rows: list[Row], keys: list[str]) -> pd.DataFrame:
+    """Average the draws' rows that have the same keys, and add the yearly gain and the payback, with intervals.
+
+    Where adopters are drawn, a draw with more capital also saves more. So the payback's interval is that of a ratio
+    estimator: it comes from the savings once the part that follows the capital is taken out.
+    """
+    by_draw = pd.DataFrame(rows)
+    means = by_draw.groupby(keys)[["yearly_saving", "capital_cost"]].transform("mean")
+    due_to_capital = (means.yearly_saving * (by_draw.capital_cost / means.capital_cost - 1)).fillna(0)
+    for end in ("", *_ENDS):
+        by_draw[f"yearly_gain{end}"] = by_draw[f"yearly_saving{end}"] - by_draw.annuity
+        by_draw[f"adjusted_saving{end}"] = by_draw[f"yearly_saving{end}"] - due_to_capital
+    table = _over_draws(by_draw, keys)
+    for end, opposite in (("", ""), ("_low", "_high"), ("_high", "_low")):
+        table[f"payback_years{end}"] = _payback_years(
+            table.capital_cost, table.pop(f"adjusted_saving{opposite}"), table
+        )
+    return table
+
+
+def _over_draws(by_draw: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Average the rows that have the same keys. The spread of several draws replaces their own intervals."""
+    by_key = by_draw.groupby(keys, sort=False)
     means = by_key.mean()
     if by_key.size().max() > 1:
         for name in (column.removesuffix("_low") for column in means if str(column).endswith("_low")):
@@ -162,13 +180,6 @@ def _payback_years(capital_cost: pd.Series, saving: pd.Series, rows: pd.DataFram
     return years.mask(rows.adopted == NOTHING) if "adopted" in rows else years
 
 
-def _with_returns(rows: pd.DataFrame) -> pd.DataFrame:
-    """Add the payback and the yearly gain, with intervals. The highest saving gives the lowest payback."""
-    for end, opposite in (("", ""), _ENDS, _ENDS[::-1]):
-        rows[f"payback_years{end}"] = _payback_years(rows.capital_cost, rows[f"yearly_saving{opposite}"], rows)
-    return rows.assign(**{f"yearly_gain{end}": rows[f"yearly_saving{end}"] - rows.annuity for end in ("", *_ENDS)})
-
-
 def _winners_and_losers(prosumers: pd.DataFrame) -> pd.DataFrame:
     """Count each group's members that gain and lose, after any annuity. Counts that vary by draw are averaged."""
     flags = prosumers.assign(
@@ -178,6 +189,8 @@ def _winners_and_losers(prosumers: pd.DataFrame) -> pd.DataFrame:
     return by_group[["better_off", "worse_off"]].sum().div(by_group.draw.nunique(), axis="index").reset_index()
 
 
-def _without_blank_intervals(rows: pd.DataFrame) -> pd.DataFrame:
+def _tidied(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with integers for the counts that are whole, and without intervals if it has none."""
+    rows = rows.astype({name: int for name in _COUNTS if name in rows and (rows[name] % 1 == 0).all()})
     has_intervals = rows.yearly_saving_low.notna().any()
     return rows if has_intervals else rows.drop(columns=[name for name in rows if str(name).endswith(_ENDS)])

@@ -206,6 +206,17 @@ def _write_scenario(job: StudyJob, folder: Path) -> None:
     shutil.rmtree(staging)
 
 
+def _default_values(inputs: dict[str, Any]) -> dict[str, Any]:
+    """Return each key's default, except in the optional sections that a study's inputs lack."""
+    top_level = {name: field.default for name, field in ScenarioConfig.model_fields.items()}
+    return top_level | {
+        f"{section}.{name}": field.default
+        for section, keys in sections_of(ScenarioConfig).items()
+        if section in inputs or top_level[section] is not None
+        for name, field in keys.model_fields.items()
+    }
+
+
 def _check_same_study(folder: Path, inputs: dict[str, Any], code_digests: dict[str, str]) -> dict[str, Any]:
     """Check that the folder is new or holds this same study. Return its `study.json`, or an empty dict if it is new."""
     if not (folder / "study.json").exists():
@@ -214,12 +225,7 @@ def _check_same_study(folder: Path, inputs: dict[str, Any], code_digests: dict[s
         return {}
     stored = read_versioned_json(folder / "study.json", "study")
     previous, current = flatten_keys(stored["inputs"]), flatten_keys(inputs)
-    defaults = {
-        f"{section}.{name}": field.default
-        for section, keys in sections_of(ScenarioConfig).items()
-        for name, field in keys.model_fields.items()
-        if section in stored["inputs"] or ScenarioConfig.model_fields[section].default is not None
-    } | {name: field.default for name, field in ScenarioConfig.model_fields.items()}
+    defaults = _default_values(stored["inputs"])
     # A key that was added after the study began counts as its default.
     previous |= {key: defaults[key] for key in current.keys() & defaults.keys() - previous.keys()}
     if (

@@ -33,7 +33,7 @@ class Adoption:
     solar_kw: Array
     battery_kwh: Array
     battery_kw: Array
-    solar_turn: Array  # a lower number adopts earlier
+    solar_turn: Array  # a lower number adopts earlier; it is negative for a named prosumer
     battery_turn: Array
     solar_candidate_count: int = 0  # how many prosumers `adoption.solar_share` is a share of
 
@@ -50,15 +50,19 @@ class Adoption:
     def at_progress(self, progress: float, appraised: str) -> "Adoption":
         """Return what is installed once this share of the adopters have had their turn.
 
-        Only the `appraised` equipment waits for its turn. An adopter of both kinds installs them together. Adopters of
-        solar, of a battery and of both each advance by the same share.
+        Only the `appraised` equipment waits for its turn, and an adopter of both kinds installs them together. Named
+        prosumers go first. The drawn adopters of solar, of a battery and of both then alternate, in proportion.
         """
         has_solar, has_battery = (self.solar_kw > 0) & (appraised != "battery"), self.battery_kwh > 0
         has_battery &= appraised != "solar"
-        turn, waits = np.where(has_solar, self.solar_turn, self.battery_turn), np.zeros(len(has_solar), bool)
-        for is_adopter in (has_solar & ~has_battery, has_battery & ~has_solar, has_solar & has_battery):
-            queue = _in_turn(is_adopter, turn)
-            waits[queue[len(_first_share(progress, queue)) :]] = True
+        turn = np.minimum(
+            np.where(has_solar, self.solar_turn, np.inf), np.where(has_battery, self.battery_turn, np.inf)
+        )
+        for is_of_kind in (has_solar & ~has_battery, has_battery & ~has_solar, has_solar & has_battery):
+            drawn = _in_turn(is_of_kind & (turn >= 0), turn)
+            turn[drawn] = (np.arange(len(drawn)) + 0.5) / max(len(drawn), 1)
+        waits = np.ones(len(turn), bool)
+        waits[_first_share(progress, _in_turn(has_solar | has_battery, turn))] = False
         has_no_solar, has_no_battery = waits & has_solar, waits & has_battery
         return replace(
             self,
@@ -71,7 +75,7 @@ class Adoption:
 def _in_turn(is_candidate: Array, turn: Array) -> Array:
     """Return the candidates in the order in which they adopt."""
     candidates = np.flatnonzero(is_candidate)
-    return candidates[np.argsort(turn[candidates])]
+    return candidates[np.argsort(turn[candidates], kind="stable")]
 
 
 def _first_share(share: float, queue: Array) -> Array:
@@ -111,8 +115,8 @@ def read_named_adopters(config: ScenarioConfig, community: Community, inputs: In
     adopted.solar_turn[prosumer] = adopted.battery_turn[prosumer] = np.arange(-len(prosumer), 0)
     notes += table.notes
     notes.append(
-        f"{table.file} gives {solar_kw.sum():,.1f} kW of solar to {how_many(len(solar_kw.nonzero()[0]), 'prosumer')}, "
-        f"and {battery_kwh.sum():,.1f} kWh of batteries to {np.count_nonzero(battery_kwh):,}."
+        f"{table.file} equips {how_many(len(prosumer), 'prosumer')}, with {solar_kw.sum():,.1f} kW of solar and "
+        f"{battery_kwh.sum():,.1f} kWh of batteries in all."
     )
     return adopted
 

@@ -188,6 +188,9 @@ def _unused_fees(fees: FeeSchedule, trading: TradingScheme, options: Options) ->
 
 def _overridden_keys(config: ScenarioConfig, community: Community, profiles: Profiles) -> Iterator[str]:
     keys, is_given = config.fees or FeesConfig(), ~np.isnan(community.markets.fees.T)
+    if not (config.recovers_income or "fees.recover" in config.sweep):
+        given = (key for key in ("surcharge", "recover_adoption") if getattr(keys, key))
+        yield from (f'fees.{key} is not used, as fees.recover is "none".' for key in given)
     for key, column, by_market in zip(_FEE_KEYS, MARKET_FEE_COLUMNS, is_given, strict=True):
         if (value := getattr(keys, key)) and (column.name in profiles.fees or by_market.all()):
             yield f"fees.{key} is not used, as a table's column {column.name} replaces it."

@@ -22,7 +22,10 @@ class Recovery(NamedTuple):
     def note(self, config: ScenarioConfig) -> str:
         """Return the sentences that state the surcharge and its purpose, or say that there is none."""
         assert config.fees
-        reference = "NS without the adopted equipment" if config.fees.recover_adoption else "NS"
+        reference = "NS"
+        if config.fees.recover_adoption and config.adoption:
+            adopted = {"both": "equipment", "solar": "solar", "battery": "batteries"}[config.adoption.appraised]
+            reference = f"NS without the adopted {adopted}"
         if np.isnan(self.required_income):
             return f"{NOT_RECOVERED}, as no step cleared both here and under {reference}."
         is_per_kwh = config.fees.recover == "per-kwh"
@@ -37,6 +40,8 @@ class Recovery(NamedTuple):
                 f"{self.nearest_income:,.5g}. These results have no surcharge, and an income of "
                 f"{self.income_without_surcharge:,.5g}.{scope}" + ' Try fees.recover = "per-meter".' * is_per_kwh
             )
+        if self.surcharge == 0:
+            return f"The network needs no surcharge, as it already has {target}.{scope}"
         return (
             f"The network adds a surcharge of {self.surcharge:,.4g} {unit}, which brings its income from "
             f"{self.income_without_surcharge:,.5g} to {target}.{scope}"

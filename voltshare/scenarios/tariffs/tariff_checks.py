@@ -50,7 +50,8 @@ def _notes_on_battery_prices(scenario: "Scenario") -> Iterator[str]:
         yield from (f"battery.{key} is not used, as no prosumer has a battery." for key in given if given[key])
     elif battery.policy != "idle" and battery.wear_per_kwh > max(highest_buy - lowest_sell, 0):
         effect = (
-            "So the batteries stay idle, unless a limit, a peak tariff or a negative price makes them worth using."
+            "So no cycle pays at the tariffs. The batteries move only for another reason: a limit, a peak tariff, a "
+            "surcharge, a negative price or battery.stored_per_kwh."
             if is_scheduled_policy(battery.policy)
             else f'The policy {battery.policy!r} cycles the batteries all the same, at a loss; "bid" would not.'
         )

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from voltshare.errors import InputError
 from voltshare.experiments.reports.figures.drawing import legend_below, make_panels, report_style
 from voltshare.experiments.reports.figures.overlapping_lines import interleave_dashes
-from voltshare.experiments.reports.labels import design_name, design_style
+from voltshare.experiments.reports.labels import design_name, design_style, join_with_and, short_name
 from voltshare.experiments.reports.text.appraisal_tables import INVESTMENTS, LONGEST_PAYBACK_YEARS
 from voltshare.experiments.studies.appraisal_record import GROUP_KEYS, AppraisalRecord
 
@@ -36,7 +36,8 @@ def payback_figure(appraisal: AppraisalRecord) -> Figure:
         row[0].set_ylabel(f"{who}:\npayback (years)")
     for top, bottom, kind in zip(*panels, kinds, strict=True):
         top.set_title(INVESTMENTS[kind])
-        top.set_ylim(0, 1.08 * min(top.get_ylim()[1], LONGEST_PAYBACK_YEARS))
+        highest = max(top.get_ylim()[1], 1) if np.isfinite(top.dataLim.y1) else LONGEST_PAYBACK_YEARS
+        top.set_ylim(0, highest * (1.2 if top.texts or bottom.texts else 1.05))  # with room for any text
         bottom.set(xlabel="Prosumers that have adopted", xlim=(0, 1.08 * appraisal.stages.adopter_share.max()))
         bottom.xaxis.set_major_formatter(PercentFormatter(1))
     legend_below(figure, *axes)
@@ -55,6 +56,7 @@ def _draw_paybacks(axes: Any, stages: pd.DataFrame, name: str) -> None:
                 rows.adopter_share, low, high, where=years.notna(), color=style["color"], alpha=0.12, lw=0
             )
     interleave_dashes(lines)
-    if (stages[name] > LONGEST_PAYBACK_YEARS).any():
-        text = f"Paybacks over {LONGEST_PAYBACK_YEARS} years are not shown."
-        axes.text(0.03, 0.03, text, transform=axes.transAxes, fontsize=8, color="0.3")
+    if len(hidden := stages.design[stages[name] > LONGEST_PAYBACK_YEARS].unique()):
+        designs = join_with_and(map(short_name, hidden), 3)
+        text = f"Not shown: over {LONGEST_PAYBACK_YEARS} years or never,\nunder {designs}"
+        axes.text(0.03, 0.99, text, transform=axes.transAxes, fontsize=8, color="0.3", va="top")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from voltshare.devices.battery_policies import SELF_CONSUMPTION
 from voltshare.experiments.reports.labels import duration_text, format_number, join_with_and, short_name
 from voltshare.experiments.reports.text.appraisal_tables import format_count, format_payback
 from voltshare.experiments.reports.text.fee_notes import notes_on_unrecovered_runs
@@ -11,11 +12,13 @@ from voltshare.experiments.reports.text.study_findings import case_notes, notes_
 from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY
 from voltshare.experiments.studies.appraisal_record import AppraisalRecord
 from voltshare.scenarios.config import InvestmentConfig
+from voltshare.scenarios.participants.equipment import BATTERY, BOTH, SOLAR
 from voltshare.scenarios.scenario import Scenario
 from voltshare.scenarios.scenario_checks import UNUSED_INVESTMENT
-from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR, NOT_RECOVERED
+from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR
 
 _NOTABLE_SHARE = 0.02  # of the adopters' saving, or of a year
+_LEAST_AMOUNT = 0.5  # a smaller one would be shown as 0
 
 
 def _covers_whole_years(scenario: Scenario) -> bool:
@@ -32,8 +35,12 @@ def appraisal_finding(appraisal: AppraisalRecord) -> str:
     """Return the main finding: the adopters' payback under each design, and who else gains or pays."""
     scenario, table = appraisal.scenario, appraisal.table
     sentences = []
-    if left_out := join_with_and(map(short_name, appraisal.left_out_designs), 20):
-        sentences.append(f"There is no appraisal under {left_out}, as too many days did not clear; see the notes.")
+    for designs, reason in (
+        (appraisal.left_out.uncleared_designs, "too many days did not clear"),
+        (appraisal.left_out.unrecovered_designs, "no surcharge recovers the network's income in some of the runs"),
+    ):
+        if names := join_with_and(map(short_name, designs), 20):
+            sentences.append(f"There is no appraisal under {names}, as {reason}; see the notes.")
     if table.empty:
         return " ".join(sentences) or "There is no appraisal, as no day cleared under all the designs."
     if not _covers_whole_years(scenario):
@@ -46,7 +53,8 @@ def appraisal_finding(appraisal: AppraisalRecord) -> str:
 def _returns_of_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
     table, currency = appraisal.table, appraisal.scenario.config.market.currency
     count, capital = table.adopters.iloc[0], format_number(table.capital_cost.iloc[0], ",.0f")
-    yield f"{'One prosumer invests' if count == 1 else f'{format_count(count)} prosumers invest'} {capital} {currency}."
+    investors = "One prosumer invests" if count == 1 else f"{format_count(count)} prosumers invest"
+    yield f"{investors} {capital} {currency}{', as a mean over the draws' if 'draw' in appraisal.prosumers else ''}."
     paybacks = [f"{format_payback(row)} under {short_name(str(design))}" for design, row in table.iterrows()]
     yield f"The payback, in years, is {join_with_and(paybacks, 20)}."
     gaining = [short_name(design) for design in table.index[table.yearly_gain > 0]]
@@ -63,13 +71,11 @@ def _effect_on_others(appraisal: AppraisalRecord) -> Iterator[str]:
             else f"the same under {short_name(str(design))}"
             for design, saving in (table.others_saving / table.others).items()
         ]
-        yield f"A prosumer that adopts nothing pays, on average, {join_with_and(effects, 20)}."
+        yield f"As a result, a prosumer that adopts nothing pays on average {join_with_and(effects, 20)}."
     for column, operator in (("operator_gain", "market operator"), ("network_gain", "network operator")):
         if (loss := -table[column].min()) > _NOTABLE_SHARE * table.yearly_saving.abs().max():
             design = short_name(str(table[column].idxmin()))
             yield f"The {operator} loses up to {loss:,.0f} {currency} a year by the adoption, under {design}."
-    if any(notes_on_unrecovered_runs(appraisal.runs)):
-        yield f"{NOT_RECOVERED} in some runs; see the notes."
 
 
 def appraisal_notes(appraisal: AppraisalRecord) -> list[str]:
@@ -80,7 +86,7 @@ def appraisal_notes(appraisal: AppraisalRecord) -> list[str]:
     return [
         *_notes_on_period(appraisal),
         *_notes_on_runs(appraisal),
-        *(_notes_on_savings(appraisal) if len(appraisal.table) else ()),
+        *([*_notes_on_other_adopters(appraisal), *_notes_on_savings(appraisal)] if len(appraisal.table) else ()),
         *_notes_on_prices(appraisal),
         *(note for note in on_inputs if note != UNUSED_INVESTMENT),
     ]
@@ -101,24 +107,41 @@ def _notes_on_period(appraisal: AppraisalRecord) -> Iterator[str]:
 def _notes_on_runs(appraisal: AppraisalRecord) -> Iterator[str]:
     runs = appraisal.runs
     remedy = " With [relief], they would clear." * (not appraisal.scenario.options.has_relief)
-    for design, share in appraisal.left_out_designs.items():
+    for design, share in appraisal.left_out.uncleared_designs.items():
         yield (
             f"{short_name(design)} is left out, as {share:.1%} of the days have a step without a clearing, with or "
             f"without the equipment.{remedy}"
         )
-    if appraisal.share_left_out:
+    if share := appraisal.left_out.share_of_days:
         yield (
-            f"Under some design, {appraisal.share_left_out:.1%} of the days have a step without a clearing. Those days "
+            f"Under some design, {share:.1%} of the days have a step without a clearing. Those days "
             f"are left out for all. The others stand for the year, although they are likely the easier ones.{remedy}"
         )
     if len(insecure := runs.design[(runs.voltage_violations > 0) | (runs.overloads > 0)].unique()):
         yield f"Limits are broken under {join_with_and(map(short_name, insecure), 20)}, which the savings do not count."
     yield from notes_on_failed_runs(runs)
-    yield from notes_on_unrecovered_runs(runs)
+    for note in notes_on_unrecovered_runs(runs):
+        yield f'{note} A run with a surcharge cannot be set against one without. Try fees.recover = "per-meter".'
     if (runs.paid_for_relief.astype(float) > 1e-6).any():
         yield (
-            "Curtailed solar is paid for as if it had flowed, which shortens the payback at the network operator's "
-            'cost. With relief.settle = "delivered", its owners bear the loss.'
+            "Curtailed solar is paid for as if it had flowed, at the network operator's cost. That favours new solar, "
+            'and gives a battery nothing for saving it. With relief.settle = "delivered", its owners bear the loss.'
+        )
+
+
+def _notes_on_other_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
+    kinds = set(zip(appraisal.groups.adopted, appraisal.groups.group, strict=True))
+    if (BATTERY, BOTH) in kinds and any(adopted in (SOLAR, BOTH) for adopted, _ in kinds):
+        yield (
+            "The saving of a battery beside existing solar includes what the others' new roofs do to the value of that "
+            'solar, which can outweigh it. To appraise the batteries alone, set adoption.appraised = "battery".'
+        )
+    elif appraisal.table.adopters.iloc[0] > 1:
+        yield "Each adopter's saving is against a feeder with no adoption, so it includes the other adopters' effect."
+    if (BATTERY, BATTERY) in kinds and appraisal.scenario.config.battery.policy == SELF_CONSUMPTION:
+        yield (
+            "Under the policy self-consumption, a battery charges only from its owner's solar, so one without solar "
+            'earns nothing. Set battery.policy = "bid" to let it trade.'
         )
 
 
@@ -127,16 +150,18 @@ def _notes_on_savings(appraisal: AppraisalRecord) -> Iterator[str]:
     scenario, prosumers = appraisal.first_draw, appraisal.prosumers
     totals = prosumers.groupby("design")[["yearly_saving", "yearly_bill_saving"]].mean() * len(scenario.prosumer_ids)
     unbilled, currency = (totals.yearly_saving - totals.yearly_bill_saving).abs().max(), scenario.config.market.currency
-    if unbilled > _NOTABLE_SHARE * totals.yearly_saving.abs().min():
+    notable = _NOTABLE_SHARE * appraisal.table.yearly_saving.abs().mean() + _LEAST_AMOUNT
+    if unbilled > notable:
         yield (
             f"Up to {unbilled:,.0f} {currency} a year of the savings are in no bill. They are the ledger's value of "
             "energy that is shed, missed, still due or stored. The column yearly_bill_saving leaves that out."
         )
     battery, adopted_kwh = scenario.config.battery, _appraised_battery_kwh(scenario)
     initial_kwh = adopted_kwh * battery.initial_soc * np.sqrt(battery.efficiency)
-    margin = scenario.tariff_ranges[0, 2] - battery.wear_per_kwh - scenario.unbilled_prices.stored
+    (_, _, highest_buy), _ = scenario.tariff_ranges
+    margin = highest_buy - battery.wear_per_kwh - scenario.unbilled_prices.stored
     windfall = initial_kwh * margin * HOURS_PER_YEAR / (scenario.steps * scenario.hours)
-    if windfall > _NOTABLE_SHARE * appraisal.table.yearly_saving.abs().min():
+    if windfall > notable:
         yield (
             f"The adopted batteries start with {initial_kwh:,.4g} kWh to deliver, which count at the sell price but "
             f"can replace purchases. Scaled to a year, that can overstate the savings by up to {windfall:,.0f} "
@@ -171,5 +196,3 @@ def _notes_on_prices(appraisal: AppraisalRecord) -> Iterator[str]:
         f"{prices.battery_per_kwh:,g} per kWh of battery for {prices.battery_years:g} years, at a discount rate of "
         f"{100 * prices.discount_rate:g}%. Tariffs and yields stay the same in every year, and upkeep costs nothing."
     )
-    if len(appraisal.table) and (count := round(appraisal.table.adopters.iloc[0])) > 1:
-        yield f"Each adopter's saving is against a feeder on which none of the {count:,} has adopted."
