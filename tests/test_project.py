@@ -90,6 +90,15 @@ def test_the_study_on_real_days_finds_what_its_page_says_in_a_few_draws(tmp_path
     assert (ns.total_cost - gs.total_cost).mean() == pytest.approx(31.9, rel=0.25)
 
 
+@pytest.mark.long
+def test_the_appraisal_has_the_payback_that_its_page_gives(tmp_path):
+    pytest.importorskip("simbench")
+    ((_, text),) = blocks("docs/studies/investment.md", "toml")
+    (tmp_path / "scenario.toml").write_text(text)
+    row = vs.appraise(tmp_path, designs="ns", stages=1).table.loc["ns"]
+    assert (row.capital_cost, row.payback_years, row.surcharge) == pytest.approx((319_843, 21.5, 0.0114), rel=5e-3)
+
+
 def test_the_table_of_keys_is_current():
     tool = runpy.run_path(str(ROOT / "tools" / "scenario_keys.py"))
     assert tool["PAGE"].read_text() == tool["page"](), "run tools/scenario_keys.py"

@@ -164,6 +164,64 @@ def test_the_capital_of_drawn_adopters_does_not_widen_the_interval_of_their_payb
     assert row.yearly_gain_high == pytest.approx(gains.mean() + 3.182 * gains.std() / 2, rel=1e-3)
 
 
+def test_groups_that_only_some_draws_have_add_up_to_the_whole():
+    homes = {"prosumer": list("abcdef"), "load_kw": [1.0, 2, 3, 1, 2, 3]}
+    sections = {"adoption": {"solar_share": 0.34, "battery_share": 0.34}, "time": {"profiles": DAY}}
+    scenario = street(homes, LINE, monte_carlo={"draws": 8, "fresh_adopters": True}, **sections)
+    appraisal = vs.appraise(scenario, designs="ns", stages=2)
+    groups, members = appraisal.groups.set_index("adopted"), appraisal.prosumers.groupby("adopted")
+    assert 0 < groups.prosumers["solar and battery"] < 1
+    assert groups.prosumers.to_dict() == pytest.approx((members.size() / 8).to_dict())
+    for name in ("capital_cost", "yearly_saving", "yearly_gain"):
+        assert groups[name].to_dict() == pytest.approx(members[name].mean().to_dict())
+    assert (groups.better_off + groups.worse_off <= groups.prosumers).all()
+    assert appraisal.stages.progress.is_monotonic_increasing
+    assert (appraisal.stages.groupby("progress").adopter_share.nunique() == 1).all()
+
+
+def test_under_a_peak_tariff_no_day_can_be_left_out():
+    profiles = pd.DataFrame({"solar": [20.0] + [1.0] * 39, "load": 1.0})
+    sections = {"time": {"interval_minutes": 1440}, "lines": (("station", "street", 1e-4, 10.0),)}
+    appraisal = vs.appraise(
+        two_homes(ROOF, profiles=profiles, fees={"peak_per_kw_month": 5.0}, **sections), designs="gs"
+    )
+    assert appraisal.table.empty
+    assert noted(appraisal, "GS is left out")
+
+
+def test_a_run_that_fails_is_not_called_a_day_without_a_clearing():
+    class Faulty(vs.ProsumerAgent):
+        def observe(self):
+            if self.solar_kw and self.model.case.config.design == "ls":
+                raise ValueError("my fault")
+
+    appraisal = vs.appraise(two_homes(ROOF), designs=["ns", "ls"], prosumer_class=Faulty)
+    assert list(appraisal.table.index) == ["ns"]
+    assert "no appraisal under LS, as some of the runs failed" in appraisal._repr_html_()
+    assert noted(appraisal, "my fault")
+    assert not noted(appraisal, "without a clearing")
+
+
+def test_load_that_agents_give_up_is_noted():
+    class Thrifty(vs.ProsumerAgent):
+        def observe(self):
+            if self.solar_kw:
+                self.load_kw /= 2
+
+    assert noted(
+        vs.appraise(two_homes(ROOF), designs="ns", prosumer_class=Thrifty), "no value on load that agents gave"
+    )
+
+
+def test_a_yield_that_comes_from_meters_is_stated_and_doubted():
+    hours = pd.date_range("2025-06-02", periods=24, freq="h")
+    meters = {"solar_kw": pd.DataFrame({"time": hours, "b": 4.0 * ((hours.hour >= 9) & (hours.hour < 15))})}
+    homes = {"prosumer": ["a", "b"], "load_kw": 1.0, "solar_peak_kw": [0, 8.0]}
+    appraisal = vs.appraise(street(homes, LINE, time=meters, adoption={"table": ROOF}), designs="ns")
+    assert noted(appraisal, f"yields {365 * 6 * 4 / 8:,.0f} kWh per kW and year")
+    assert "estimated from meters, and may be far off" in appraisal._repr_html_()
+
+
 def test_swept_stages_are_run_as_given():
     homes = {"prosumer": list("abcdefghij"), "load_kw": 1.0}
     sections = {"adoption": {"solar_share": 1.0}, "sweep": {"adoption.progress": [0.8, 0.1], "design": ["ls"]}}

@@ -96,6 +96,14 @@ def test_the_income_that_adoption_takes_is_recovered_only_on_request():
     assert (summary["surcharge"], summary["network_income"]) == pytest.approx((0.015, 0.3))
 
 
+def test_under_a_peak_tariff_a_step_that_only_no_sharing_clears_gives_no_false_surcharge():
+    profiles = pd.DataFrame({"solar": 0.0, "load": [4.0, 1, 1]})
+    scenario = pair("per-kwh", fees={"peak_per_kw_month": 10.0}, time={"profiles": profiles})
+    summary = vs.run(scenario, design="gs").summary
+    assert (summary["steps_cleared"], summary["surcharge"]) == (2, None)
+    assert any("some step cleared in only one" in note for note in summary["notes"])
+
+
 def test_a_stored_run_keeps_its_surcharge_and_another_design_finds_its_own(tmp_path):
     result = vs.run(pair("per-kwh"), out=tmp_path / "run")
     assert vs.load_result(tmp_path / "run").scenario.mean_buy_price == pytest.approx(0.24)

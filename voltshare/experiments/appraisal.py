@@ -119,7 +119,7 @@ def appraise(
         nullcontext(out) if out else TemporaryDirectory() as folder,
         finished_study(job, Path(folder), workers, scheduler, progress) as study,
     ):
-        appraisal = Appraisal.from_runs(job.scenario, PairedRuns(study, job.draws))
+        appraisal = Appraisal.from_runs(job.scenario, PairedRuns(study, job.scenario, job.draws))
         appraisal.notes.extend([*appraisal_notes(appraisal), *notes])
         if out:
             _write_files(appraisal, Path(out))

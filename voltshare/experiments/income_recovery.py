@@ -87,6 +87,9 @@ class _Search:
         """Record a run. Its income is compared with the reference's over the steps that both cleared."""
         income, required = (np.asarray(table["network_income"], float) for table in (steps, reference_steps))
         is_common = ~np.isnan(income + required)
+        assert self._scenario.fees
+        if self._scenario.fees.peak and (np.isnan(income) != np.isnan(required)).any():
+            is_common[:] = False  # a month's peak is charged in the step that sets it, so no steps can be compared
         meter_years = len(self._scenario.prosumer_ids) * self._scenario.hours / HOURS_PER_YEAR
         base = np.asarray(steps["bought_kwh"], float) if self._is_per_kwh else np.full(len(income), meter_years)
 

@@ -11,9 +11,11 @@ from voltshare.arrays import Array, share_of
 from voltshare.experiments.results.sample_estimates import DailyTotals
 from voltshare.experiments.studies.appraisal_job import DAILY_METRICS, PROGRESS_KEY
 from voltshare.experiments.studies.study_record import StudyRecord
+from voltshare.market.designs.catalogue import find_design
+from voltshare.scenarios.scenario import Scenario
 from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR
 
-MAX_SHARE_LEFT_OUT = 0.05  # of a design's days; those without a clearing are the sunniest or the busiest
+_MAX_SHARE_LEFT_OUT = 0.05  # of a design's days; those without a clearing are the sunniest or the busiest
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +48,15 @@ class DailySavings(NamedTuple):
 class LeftOut(NamedTuple):
     """The designs and the days that an appraisal cannot use."""
 
+    failed_designs: list[str]  # with a run that raised an error or passed its time limit
     uncleared_designs: dict[str, float]  # each with the share of its days that did not clear
     unrecovered_designs: list[str]
     share_of_days: float  # that the remaining designs did not all clear
 
     @property
     def designs(self) -> list[str]:
-        """The designs that are left out for either reason."""
-        return list(dict.fromkeys([*self.uncleared_designs, *self.unrecovered_designs]))
+        """The designs that are left out for any reason."""
+        return list(dict.fromkeys([*self.failed_designs, *self.uncleared_designs, *self.unrecovered_designs]))
 
 
 class _DailyCosts(NamedTuple):
@@ -68,26 +71,27 @@ class _DailyCosts(NamedTuple):
 class PairedRuns:
     """The finished runs of an appraisal, and those of them that can be compared.
 
-    A design is left out if too many of its days did not clear. It is also left out if one of its runs found no
-    surcharge, because the other runs' surcharge would then count as an effect of the adoption.
+    A design is left out if one of its runs failed, or if too many of its days did not clear. It is also left out if one
+    of its runs found no surcharge, because the other runs' surcharge would then count as an effect of the adoption.
     """
 
-    def __init__(self, study: StudyRecord, draws: list[int]) -> None:
+    def __init__(self, study: StudyRecord, scenario: Scenario, draws: list[int]) -> None:
         self.runs = study.runs[study.runs.draw.isin(draws)]
-        fees = study.inputs.get("fees", {})
-        self._recover = fees["recover"] if fees.get("recover_adoption") else "none"
+        fees = scenario.config.fees
+        self._recover = fees.recover if fees and fees.recover_adoption else "none"
         settled = self.runs[self.runs.prosumer_cost.notna()]  # the others failed, or failed their final check
         self._days, self._costs = (
             dict(iter(study.read_details(name, settled).groupby("run"))) if len(settled) else {}
             for name in ("days", "costs")
         )
-        shares = {
-            design: self._share_not_cleared(of_design) for design, of_design in self.runs.groupby("design", sort=False)
-        }
-        uncleared = {str(design): share for design, share in shares.items() if share > MAX_SHARE_LEFT_OUT}
+        failed = list(self.runs.design[self.runs.status == "failed"].unique())
+        finished = self.runs[~self.runs.design.isin(failed)].groupby("design", sort=False)
+        shares = {str(design): self._share_not_cleared(of_design) for design, of_design in finished}
+        uncleared = {design: share for design, share in shares.items() if share > _max_share_left_out(scenario, design)}
         unrecovered = list(settled.design[settled.surcharge.isna()].unique()) if "surcharge" in settled else []
-        self.compared = self.runs[~self.runs.design.isin([*uncleared, *unrecovered])]
-        self.left_out = LeftOut(uncleared, unrecovered, self._share_not_cleared(self.compared))
+        unrecovered = [design for design in unrecovered if design not in uncleared]
+        self.compared = self.runs[~self.runs.design.isin([*failed, *uncleared, *unrecovered])]
+        self.left_out = LeftOut(failed, uncleared, unrecovered, self._share_not_cleared(self.compared))
 
     def _cleared_days(self, runs: pd.DataFrame) -> pd.DataFrame:
         """Return the days on which all of these runs, which are of one draw, have cleared every step."""
@@ -130,6 +134,12 @@ class PairedRuns:
         )
         totals = self._days[run].set_index("day").loc[days.index, list(DAILY_METRICS)]
         return _DailyCosts(bills, unbilled, bought_kwh, totals)
+
+
+def _max_share_left_out(scenario: Scenario, design: str) -> float:
+    """Return the share of its days that a design may lose. It is 0 where one day's bill holds the fees of others."""
+    has_peak_tariff = scenario.fees is not None and scenario.fees.peak is not None
+    return 0.0 if has_peak_tariff or find_design(design).trading.settles_over_period else _MAX_SHARE_LEFT_OUT
 
 
 def _with_error_of_surcharge(savings: DailySavings, weight: Array, base: Array) -> DailySavings:

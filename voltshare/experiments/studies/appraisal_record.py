@@ -24,6 +24,8 @@ from voltshare.scenarios.scenario import Scenario
 
 Row = dict[str, Any]
 GROUP_KEYS = ["adopted", "group"]
+_STAGE_KEYS = ["design", "progress", *GROUP_KEYS]
+_MEANS_PER_MEMBER = ["capital_cost", "annuity", "yearly_saving", "saving_over_ns", "first_capital_cost", "first_saving"]
 _COUNTS = ("draw", "adopters", "others", "prosumers", "better_off", "worse_off")
 _ENDS = ("_low", "_high")
 
@@ -93,6 +95,7 @@ class _Draw:
                 row = {
                     "design": stage.design,
                     "progress": stage.progress,
+                    "draw": self._draw,
                     **capital[GROUP_KEYS].iloc[members[0]],
                     "adopter_share": (capital.adopted != NOTHING).mean(),
                     "prosumers": len(members),
@@ -130,12 +133,14 @@ def _tables(scenario: Scenario, draws: list[_Draw], runs: pd.DataFrame) -> list[
     # Prosumers that are drawn anew are not the same from draw to draw, so they have no mean.
     are_drawn = len(draws) > 1 and monte_carlo and (monte_carlo.fresh_adopters or monte_carlo.fresh_population)
     keys = ["design", "draw"] if are_drawn else ["design"]
-    prosumers = _returns([row for draw in draws for row in draw.prosumer_rows()], [*keys, "prosumer", *GROUP_KEYS])
-    stages = _returns([row for draw in draws for row in draw.group_rows()], ["design", "progress", *GROUP_KEYS])
+    by_prosumer = pd.DataFrame(row for draw in draws for row in draw.prosumer_rows())
+    prosumers = _returns(by_prosumer, [*keys, "prosumer", *GROUP_KEYS])
+    by_group = _pooled(pd.DataFrame(row for draw in draws for row in draw.group_rows()))
+    stages = _returns(by_group.drop(columns="draw"), _STAGE_KEYS)
     stages["first_payback_years"] = _payback_years(stages.pop("first_capital_cost"), stages.pop("first_saving"), stages)
     final = stages[stages.progress == stages.progress.max()].drop(columns=["progress", "adopter_share"])
     groups = final.drop(columns="first_payback_years").merge(_winners_and_losers(prosumers), on=["design", *GROUP_KEYS])
-    table = _returns([row for draw in draws for row in draw.design_rows()], ["design"])
+    table = _returns(pd.DataFrame(row for draw in draws for row in draw.design_rows()), ["design"])
     if "surcharge" in runs:
         at_the_end = runs[runs[PROGRESS_KEY] == stages.progress.max()]
         table["surcharge"] = table.design.map(at_the_end.surcharge.astype(float).groupby(at_the_end.design).mean())
@@ -143,13 +148,30 @@ def _tables(scenario: Scenario, draws: list[_Draw], runs: pd.DataFrame) -> list[
     return [_tidied(rows) for rows in (table.set_index("design"), groups, prosumers, stages)]
 
 
-def _returns(rows: list[Row], keys: list[str]) -> pd.DataFrame:
+def _pooled(by_draw: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for every group in every draw, such that the mean over the draws is that over all members.
+
+    Drawn groups differ in size, and may be empty. So a draw's deviation from the pooled mean is weighted by its size.
+    """
+    designs = pd.Index(by_draw.design.unique())
+    groups = by_draw[_STAGE_KEYS].drop_duplicates()
+    groups = groups.iloc[np.lexsort((groups.progress, designs.get_indexer(groups.design)))]
+    shares = by_draw[["design", "progress", "draw", "adopter_share"]].drop_duplicates()
+    rows = groups.merge(shares).merge(by_draw.drop(columns="adopter_share"), how="left").fillna({"prosumers": 0})
+    group = rows.groupby(_STAGE_KEYS).ngroup()
+    weight = rows.prosumers / rows.prosumers.groupby(group).transform("mean")
+    for name in rows.columns.intersection(_MEANS_PER_MEMBER):
+        pooled = (weight * rows[name].fillna(0)).groupby(group).transform("mean")
+        rows[name] = pooled + weight * (rows[name].fillna(0) - pooled)
+    return rows
+
+
+def _returns(by_draw: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """Average the draws' rows that have the same keys, and add the yearly gain and the payback, with intervals.
 
     Where adopters are drawn, a draw with more capital also saves more. So the payback's interval is that of a ratio
     estimator: it comes from the savings once the part that follows the capital is taken out.
     """
-    by_draw = pd.DataFrame(rows)
     means = by_draw.groupby(keys)[["yearly_saving", "capital_cost"]].transform("mean")
     due_to_capital = (means.yearly_saving * (by_draw.capital_cost / means.capital_cost - 1)).fillna(0)
     for end in ("", *_ENDS):
@@ -185,8 +207,8 @@ def _winners_and_losers(prosumers: pd.DataFrame) -> pd.DataFrame:
     flags = prosumers.assign(
         better_off=prosumers.yearly_gain > prosumers.negligible, worse_off=prosumers.yearly_gain < -prosumers.negligible
     )
-    by_group = flags.groupby(["design", *GROUP_KEYS])
-    return by_group[["better_off", "worse_off"]].sum().div(by_group.draw.nunique(), axis="index").reset_index()
+    counts = flags.groupby(["design", *GROUP_KEYS])[["better_off", "worse_off"]].sum()
+    return (counts / prosumers.draw.nunique()).reset_index()
 
 
 def _tidied(rows: pd.DataFrame) -> pd.DataFrame:

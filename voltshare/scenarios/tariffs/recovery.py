@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voltshare.errors import how_many
 from voltshare.scenarios.config import ScenarioConfig
 
 HOURS_PER_YEAR = 8760
@@ -27,11 +28,14 @@ class Recovery(NamedTuple):
             adopted = {"both": "equipment", "solar": "solar", "battery": "batteries"}[config.adoption.appraised]
             reference = f"NS without the adopted {adopted}"
         if np.isnan(self.required_income):
-            return f"{NOT_RECOVERED}, as no step cleared both here and under {reference}."
+            return (
+                f"{NOT_RECOVERED}, as it cannot be compared with that under {reference}: no step cleared in both, or "
+                "there is a peak tariff and some step cleared in only one. With [relief], such steps would clear."
+            )
         is_per_kwh = config.fees.recover == "per-kwh"
         unit = f"{config.market.currency} per {'kWh bought' if is_per_kwh else 'meter and year'}"
         target = f"the {self.required_income:,.5g} that it earns under {reference}"
-        scope = f" These incomes leave out {self.steps_left_out:,} steps without a clearing." * bool(
+        scope = f" These incomes leave out {how_many(self.steps_left_out, 'step')} without a clearing." * bool(
             self.steps_left_out
         )
         if self.surcharge is None:
@@ -43,6 +47,6 @@ class Recovery(NamedTuple):
         if self.surcharge == 0:
             return f"The network needs no surcharge, as it already has {target}.{scope}"
         return (
-            f"The network adds a surcharge of {self.surcharge:,.4g} {unit}, which brings its income from "
+            f"The network sets a surcharge of {self.surcharge:,.4g} {unit}, which brings its income from "
             f"{self.income_without_surcharge:,.5g} to {target}.{scope}"
         )

@@ -38,6 +38,11 @@ from voltshare.tables.time.series_summary import summarise_series
 
 _MIDSUMMER = "2016-06-21"
 
+FOLLOWS_METERS = (
+    "Adopted solar follows metered roofs. Its yield is too low if the meters record only exports, and too high if the "
+    "roofs have no solar_peak_kw. A profile named solar, or [weather], avoids both."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class ProfileSource:
@@ -167,6 +172,7 @@ def _mean_solar_factors(profiles: Profiles, community: Community, notes: list[st
     if not size_kw[followed].any():
         return np.ones(1) if steps == 1 else None
     notes.append("There is no solar profile, so adopted solar follows the output of the other solar, per kW installed.")
+    notes += [FOLLOWS_METERS] if profiles.solar.series and community.unit_owner is None else []
     total_kw = np.array([profiles.solar.at_step(step, nominal_kw)[followed].sum() for step in range(steps)])
     return np.maximum(total_kw, 0) / size_kw[followed].sum()
 

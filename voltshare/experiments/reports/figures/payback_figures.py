@@ -1,5 +1,6 @@
 """The figure of an appraisal: the payback against the share of the prosumers that has adopted."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from voltshare.experiments.reports.text.appraisal_tables import INVESTMENTS, LON
 from voltshare.experiments.studies.appraisal_record import GROUP_KEYS, AppraisalRecord
 
 PAYBACK_CAPTION = (
-    "The upper row is the payback of all who have adopted so far, which also depends on who they are. The lower row "
-    "follows the first stage's adopters alone, so it shows only what the later ones do to them."
+    "The payback of all who have adopted so far also depends on who they are. With several stages, a lower row follows "
+    "the first adopters alone, and so shows only what the later ones do to them."
 )
 _ROWS = {"payback_years": "All adopters so far", "first_payback_years": "The first adopters"}
 
@@ -28,13 +29,15 @@ def payback_figure(appraisal: AppraisalRecord) -> Figure:
         raise InputError("There is nothing to plot, as no design could be appraised. The notes say why.")
     by_kind = dict(iter(appraisal.stages.groupby(GROUP_KEYS)))
     kinds = [kind for kind in INVESTMENTS if kind in by_kind]
-    figure, axes = make_panels(2, len(kinds), max(3.2 * len(kinds), 4.6), 5.6, sharex=True, sharey="col")
-    panels = axes.reshape(2, -1)
-    for row, (column_name, who) in zip(panels, _ROWS.items(), strict=True):
+    row_count = min(appraisal.stages.progress.nunique(), len(_ROWS))  # with one stage, all adopters are the first
+    size = max(3.2 * len(kinds), 4.6), 0.8 + 2.4 * row_count + 0.1 * len(appraisal.table)
+    figure, axes = make_panels(row_count, len(kinds), *size, sharex=True, sharey="col")
+    panels = axes.reshape(row_count, -1)
+    for row, (column_name, who) in zip(panels, _ROWS.items(), strict=False):
         for panel, kind in zip(row, kinds, strict=True):
             _draw_paybacks(panel, by_kind[kind], column_name)
         row[0].set_ylabel(f"{who}:\npayback (years)")
-    for top, bottom, kind in zip(*panels, kinds, strict=True):
+    for top, bottom, kind in zip(panels[0], panels[-1], kinds, strict=True):
         top.set_title(INVESTMENTS[kind])
         highest = max(top.get_ylim()[1], 1) if np.isfinite(top.dataLim.y1) else LONGEST_PAYBACK_YEARS
         top.set_ylim(0, highest * (1.2 if top.texts or bottom.texts else 1.05))  # with room for any text
@@ -58,5 +61,5 @@ def _draw_paybacks(axes: Any, stages: pd.DataFrame, name: str) -> None:
     interleave_dashes(lines)
     if len(hidden := stages.design[stages[name] > LONGEST_PAYBACK_YEARS].unique()):
         designs = join_with_and(map(short_name, hidden), 3)
-        text = f"Not shown: over {LONGEST_PAYBACK_YEARS} years or never,\nunder {designs}"
+        text = textwrap.fill(f"Not shown: over {LONGEST_PAYBACK_YEARS} years or never, under {designs}", 40)
         axes.text(0.03, 0.99, text, transform=axes.transAxes, fontsize=8, color="0.3", va="top")

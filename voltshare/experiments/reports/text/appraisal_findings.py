@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from voltshare.arrays import Array
 from voltshare.devices.battery_policies import SELF_CONSUMPTION
 from voltshare.experiments.reports.labels import duration_text, format_number, join_with_and, short_name
 from voltshare.experiments.reports.text.appraisal_tables import format_count, format_payback
@@ -16,6 +17,7 @@ from voltshare.scenarios.participants.equipment import BATTERY, BOTH, SOLAR
 from voltshare.scenarios.scenario import Scenario
 from voltshare.scenarios.scenario_checks import UNUSED_INVESTMENT
 from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR
+from voltshare.scenarios.timeseries.profile_building import FOLLOWS_METERS
 
 _NOTABLE_SHARE = 0.02  # of the adopters' saving, or of a year
 _LEAST_AMOUNT = 0.5  # a smaller one would be shown as 0
@@ -36,6 +38,7 @@ def appraisal_finding(appraisal: AppraisalRecord) -> str:
     scenario, table = appraisal.scenario, appraisal.table
     sentences = []
     for designs, reason in (
+        (appraisal.left_out.failed_designs, "some of the runs failed"),
         (appraisal.left_out.uncleared_designs, "too many days did not clear"),
         (appraisal.left_out.unrecovered_designs, "no surcharge recovers the network's income in some of the runs"),
     ):
@@ -47,6 +50,8 @@ def appraisal_finding(appraisal: AppraisalRecord) -> str:
         sentences.append(
             f"These figures scale {_period(scenario)} to a year, so they hold only if the year is like it."
         )
+    if FOLLOWS_METERS in scenario.notes and _appraised_solar_kw(appraisal.first_draw).any():
+        sentences.append("The yield of the new solar is estimated from meters, and may be far off; see the notes.")
     return " ".join([*sentences, *_returns_of_adopters(appraisal), *_effect_on_others(appraisal)])
 
 
@@ -58,7 +63,8 @@ def _returns_of_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
     paybacks = [f"{format_payback(row)} under {short_name(str(design))}" for design, row in table.iterrows()]
     yield f"The payback, in years, is {join_with_and(paybacks, 20)}."
     gaining = [short_name(design) for design in table.index[table.yearly_gain > 0]]
-    designs = join_with_and(gaining, 20) or "none of these designs"
+    designs = "each of these designs" if len(gaining) == len(table) > 1 else join_with_and(gaining, 20)
+    designs = designs or "none of these designs"
     yield f"The saving covers the capital's annuity under {designs}."
 
 
@@ -87,6 +93,7 @@ def appraisal_notes(appraisal: AppraisalRecord) -> list[str]:
         *_notes_on_period(appraisal),
         *_notes_on_runs(appraisal),
         *([*_notes_on_other_adopters(appraisal), *_notes_on_savings(appraisal)] if len(appraisal.table) else ()),
+        *_notes_on_yield(appraisal.first_draw),
         *_notes_on_prices(appraisal),
         *(note for note in on_inputs if note != UNUSED_INVESTMENT),
     ]
@@ -101,7 +108,7 @@ def _notes_on_period(appraisal: AppraisalRecord) -> Iterator[str]:
             "be far off. Run a whole year, with time.sample_days = 36 to keep it quick."
         )
     if draws > 1:
-        yield f"Savings are means over {draws:,} draws. Their intervals come from the spread between the draws."
+        yield f"{draws:,} draws were run. Savings are means over them, and the intervals come from their spread."
 
 
 def _notes_on_runs(appraisal: AppraisalRecord) -> Iterator[str]:
@@ -120,6 +127,11 @@ def _notes_on_runs(appraisal: AppraisalRecord) -> Iterator[str]:
     if len(insecure := runs.design[(runs.voltage_violations > 0) | (runs.overloads > 0)].unique()):
         yield f"Limits are broken under {join_with_and(map(short_name, insecure), 20)}, which the savings do not count."
     yield from notes_on_failed_runs(runs)
+    if "inputs_digest" in runs and (runs.groupby(["draw", "design"]).inputs_digest.nunique() > 1).any():
+        yield (
+            "Your agents set other values with the equipment than without it. The savings include that, and put no "
+            "value on load that agents gave up."
+        )
     for note in notes_on_unrecovered_runs(runs):
         yield f'{note} A run with a surcharge cannot be set against one without. Try fees.recover = "per-meter".'
     if (runs.paid_for_relief.astype(float) > 1e-6).any():
@@ -167,6 +179,18 @@ def _notes_on_savings(appraisal: AppraisalRecord) -> Iterator[str]:
             f"can replace purchases. Scaled to a year, that can overstate the savings by up to {windfall:,.0f} "
             f"{currency}. Set battery.initial_soc = 0, or run longer."
         )
+
+
+def _appraised_solar_kw(scenario: Scenario) -> Array:
+    return scenario.adopted.solar_kw - scenario.at_progress(0).adopted.solar_kw
+
+
+def _notes_on_yield(scenario: Scenario) -> Iterator[str]:
+    solar_kw, profile = _appraised_solar_kw(scenario), scenario.profiles.adopted_solar
+    if profile is not None and solar_kw.any():
+        mean_factor = np.broadcast_to(profile.factors.mean(axis=0)[profile.column], len(solar_kw))
+        yearly_kwh = HOURS_PER_YEAR * np.average(mean_factor, weights=solar_kw)
+        yield f"The adopted solar yields {yearly_kwh:,.0f} kWh per kW and year, before any curtailment or noise."
 
 
 def _appraised_battery_kwh(scenario: Scenario) -> float:
