@@ -75,7 +75,7 @@ def test_the_study_of_who_schedules_has_the_costs_that_its_page_gives(tmp_path):
     (tmp_path / "scenario.toml").write_text(text)
     summary = vs.run(tmp_path, design="day-ahead").summary
     assert (summary["status"], summary["curtailed_kwh"]) == ("solved", 0)
-    assert (summary["total_cost"], summary["network_rent"]) == pytest.approx((-590.75, 161.07), rel=5e-3)
+    assert (summary["total_cost"], summary["network_rent"]) == pytest.approx((-590.73, 161.16), rel=5e-3)
 
 
 @pytest.mark.long

@@ -434,3 +434,15 @@ def test_agents_that_change_nothing_give_the_same_run():
     scenario = case("street-night", {"design": "day-ahead", "time.steps": 6, "waiting_loads.policy": "on-arrival"})
     with_agents = vs.run(scenario, local_market_class=Quiet)
     pd.testing.assert_frame_equal(with_agents.prosumers, vs.run(scenario).prosumers, check_exact=True)
+
+
+def test_an_auction_sees_a_deadline_at_the_end_of_the_next_day():
+    """The second day can supply 230 of the load's 240 kWh, so the first supplies the rest, at a higher price."""
+    load = pd.DataFrame({"prosumer": ["a"], "energy_kwh": 240.0, "max_kw": 20.0})
+    load = load.assign(arrival="2025-06-02 12:00", deadline="2025-06-04 00:00")
+    hours = pd.date_range("2025-06-02", periods=48, freq="h")
+    profiles = pd.DataFrame({"time": hours, "load": 1.0, "buy_price": np.where(hours.day == 2, 0.3, 0.2)})
+    sections = {"time": {"profiles": profiles}, "waiting_loads": {"table": load}, "relief": {}}
+    result = vs.run(street({"prosumer": ["a"], "load_kw": 0.4}, **sections), design="day-ahead")
+    assert result.summary["shortfall_kwh"] < 0.01
+    assert -result.prosumers.waiting_kw[:24].sum() == pytest.approx(10, abs=0.5)

@@ -20,6 +20,7 @@ from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.local.positions import Positions, auction_offers, may_turn_down
 from voltshare.market.local.prosumer_supply import ProsumerSupply
+from voltshare.pipeline.forecasting.price_forecast import horizon_steps
 from voltshare.pipeline.scheduling.rolling_horizon import ActiveSchedule, InitialConditions, RollingHorizon
 from voltshare.pipeline.scheduling.schedule_inputs import OfferRanges, ScheduleInputs
 from voltshare.pipeline.world import World
@@ -93,6 +94,11 @@ class DayAheadAuctions(RollingHorizon):
         """Return the steps up to the next auction. Auctions are held at equal intervals from the run's start."""
         length = self.scenario.auction_steps
         return min(length - first % length, self.scenario.steps - first)
+
+    @property
+    def _further_steps(self) -> int:
+        """A whole horizon, so that an auction sees the next one's last step, and any deadline at its end."""
+        return horizon_steps(self.scenario)
 
     def _deviates_from_schedule(self, active: ActiveSchedule, now: InitialConditions, period: int) -> bool:
         return False

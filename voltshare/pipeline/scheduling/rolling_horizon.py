@@ -168,10 +168,15 @@ class RollingHorizon:
         usual_steps = max(horizon // _SCHEDULES_PER_HORIZON, 1)
         return steps_left if horizon + usual_steps > steps_left else usual_steps
 
+    @property
+    def _further_steps(self) -> int:
+        """The number of steps that a schedule sees after those that it is used for."""
+        return horizon_steps(self.scenario) - 1  # the horizon of its last step includes that step
+
     def _optimise(self, initial: InitialConditions) -> ActiveSchedule:
         scenario, first = self.scenario, initial.step % self.scenario.steps
         valid_steps = self._valid_steps(first)
-        steps = range(first, min(first + horizon_steps(scenario) + valid_steps - 1, scenario.steps))
+        steps = range(first, min(first + valid_steps + self._further_steps, scenario.steps))
         indices = self._open_windows(steps)
         windows = replace(self._windows.select(indices), energy_kwh=initial.due_kwh[indices])
         batteries = (
