@@ -10,6 +10,8 @@ import pytest
 from helpers import assert_same, command, refusal, street
 
 import voltshare as vs
+from voltshare.scenarios.weather.weather_formats import read_known_format
+from voltshare.tables.files.input_file import read_file
 
 pvlib = pytest.importorskip("pvlib")
 import weather_files as files  # noqa: E402
@@ -223,3 +225,14 @@ def test_init_writes_a_scenario_that_checks_runs_and_is_stored_whole(grid, tmp_p
     result = vs.run(vs.load_scenario(tmp_path / "site", {"time.steps": 12}), out=tmp_path / "out")
     assert result.summary["solar_kwh"] > 0
     assert_same(vs.run(tmp_path / "out"), vs.run(result.scenario))
+
+
+def test_an_older_pvgis_epw_file_without_an_offset_is_still_read_in_utc(tmp_path):
+    rows = files.epw_text(files.hour_means()).split("\n")
+    rows[0] = ",".join(["LOCATION,unknown,-,unknown,ECMWF/ERA", *rows[0].split(",")[5:]])
+    weather = read_known_format(read_file(Path(files.written(tmp_path, "\n".join(rows)))))
+    assert weather.values.index[0].tz_convert("UTC").strftime("%H:%M") == "00:00"
+    assert "does not state its irradiance time offset" in weather.notes[0]
+    assert "is a TMY2 file" in refusal(
+        read_known_format, read_file(Path(files.written(tmp_path, " 12839 MIAMI", "miami.tm2")))
+    )

@@ -21,6 +21,8 @@ from voltshare.errors import InputError
 from voltshare.tables.files.input_file import InputFile
 
 _HOUR = pd.Timedelta(hours=1)
+_PVGIS_LOCATION = "LOCATION,unknown,-,unknown,ECMWF/ERA,"  # how its EPW files begin; older ones state no offset
+_NO_OFFSET = "{} does not state its irradiance time offset, so its timing may be off by up to half an hour."
 
 
 class Site(NamedTuple):
@@ -76,6 +78,8 @@ def read_known_format(file: InputFile) -> WeatherRows | None:
                     f"{file.name} begins like a file in the format {name}, but pvlib cannot read it ({cause}). "
                     "Download it again, and do not edit it."
                 ) from None
+    if file.name.lower().endswith(".tm2"):
+        raise InputError(f"{file.name} is a TMY2 file, which is not read. Download the site's EPW or TMY3 file.")
     return None
 
 
@@ -86,10 +90,12 @@ def _numbered(first_row: int, data: pd.DataFrame) -> Array:
 def _read_epw(text: str, name: str) -> WeatherRows:
     data, meta = import_pvlib().iotools.read_epw(io.StringIO(text))
     site = Site(meta["latitude"], meta["longitude"], meta["altitude"], meta["TZ"])
-    if offset := re.search(r"Irradiance Time Offset \(h\):\s*(-?[\d.]+)", text[:4000]):
+    offset = re.search(r"Irradiance Time Offset \(h\):\s*(-?[\d.]+)", text[:4000])
+    if offset or text.startswith(_PVGIS_LOCATION):
         # PVGIS names the site's time zone, but writes the hours of UTC. pvlib's index is an hour before each stamp.
-        data.index = data.index.tz_localize(None).tz_localize("UTC") + (1 + float(offset[1])) * _HOUR
-        return WeatherRows("PVGIS EPW", site, data, _numbered(9, data))
+        data.index = data.index.tz_localize(None).tz_localize("UTC") + (1 + float(offset[1]) if offset else 0) * _HOUR
+        notes = () if offset else (_NO_OFFSET.format(name),)
+        return WeatherRows("PVGIS EPW", site, data, _numbered(9, data), notes=notes)
     by_hour = data.groupby(level=0)  # pvlib gives all rows of an hour the same time
     data.index += _HOUR * ((by_hour.cumcount() + 0.5) / by_hour.ghi.transform("size")).to_numpy()
     return WeatherRows("EPW", site, data, _numbered(9, data))
@@ -121,11 +127,9 @@ def _read_pvgis(text: str, name: str) -> WeatherRows:
     site = Site.in_nearest_zone(location["latitude"], location["longitude"], location["elevation"])
     offset_h = location.get("irradiance_time_offset", location.get("irradiance time offset"))
     data.index += (offset_h or 0) * _HOUR
-    notes = [f"{name} does not state its irradiance time offset, so its timing may be off by up to half an hour."]
+    notes = (_NO_OFFSET.format(name),) if is_typical and offset_h is None else ()
     first_row = 2 + text[: max(text.find("\ntime"), 0) + 1].count("\n") if kind == "csv" else 1
-    return WeatherRows(
-        "PVGIS", site, data, _numbered(first_row, data), notes=tuple(notes * (is_typical and offset_h is None))
-    )
+    return WeatherRows("PVGIS", site, data, _numbered(first_row, data), notes=notes)
 
 
 def _on_the_horizontal(data: pd.DataFrame, inputs: dict[str, Any], name: str) -> pd.DataFrame:
