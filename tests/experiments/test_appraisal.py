@@ -179,6 +179,20 @@ def test_groups_that_only_some_draws_have_add_up_to_the_whole():
     assert (appraisal.stages.groupby("progress").adopter_share.nunique() == 1).all()
 
 
+def test_drawn_first_adopters_stay_the_same_and_a_group_of_one_draw_has_no_interval():
+    homes = {"prosumer": list("abcdefgh"), "load_kw": [1.0, 2, 3, 4, 1, 2, 3, 4]}
+    sections = {"adoption": {"solar_share": 0.5, "battery_share": 0.125}, "time": {"profiles": DAY}}
+    appraisal = vs.appraise(
+        street(homes, LINE, monte_carlo={"draws": 3, "fresh_adopters": True, "seed": 2}, **sections), designs="ns"
+    )
+    stages = appraisal.stages[appraisal.stages.adopted.str.startswith("solar")]
+    for _, paybacks in stages.groupby("adopted").first_payback_years:  # under NS, later adopters change nothing
+        assert list(paybacks) == pytest.approx([paybacks.iloc[0]] * len(paybacks))
+    draws_with_group = appraisal.prosumers.groupby("adopted").draw.nunique()
+    assert set(draws_with_group) >= {1, 3}
+    assert appraisal.groups.set_index("adopted").yearly_saving_low.isna().to_dict() == (draws_with_group == 1).to_dict()
+
+
 def test_under_a_peak_tariff_no_day_can_be_left_out():
     profiles = pd.DataFrame({"solar": [20.0] + [1.0] * 39, "load": 1.0})
     sections = {"time": {"interval_minutes": 1440}, "lines": (("station", "street", 1e-4, 10.0),)}

@@ -104,7 +104,7 @@ def appraise(
         `notes`, `plot()` and `to_latex()`. Savings and gains are for a year of 8,760 hours.
 
     Example:
-        >>> scenario = vs.load_scenario("solar-street", {"time.steps": 24, "adoption.solar_share": 0.5})
+        >>> scenario = vs.load_scenario("solar-street", {"time.steps": 24, "adoption.battery_share": 0.2})
         >>> list(vs.appraise(scenario, designs=["ns", "gs"], stages=1).table.index)
         ['ns', 'gs']
     """

@@ -25,7 +25,7 @@ from voltshare.scenarios.scenario import Scenario
 Row = dict[str, Any]
 GROUP_KEYS = ["adopted", "group"]
 _STAGE_KEYS = ["design", "progress", *GROUP_KEYS]
-_MEANS_PER_MEMBER = ["capital_cost", "annuity", "yearly_saving", "saving_over_ns", "first_capital_cost", "first_saving"]
+_MEANS_PER_MEMBER = ["capital_cost", "annuity", "yearly_saving", "saving_over_ns"]
 _COUNTS = ("draw", "adopters", "others", "prosumers", "better_off", "worse_off")
 _ENDS = ("_low", "_high")
 
@@ -86,12 +86,13 @@ class _Draw:
                 }
 
     def group_rows(self) -> Iterator[Row]:
-        """Yield the means over each group's members at every stage, and over the group's earliest adopters."""
-        first_members: dict[Any, Array] = {}
+        """Yield the means over each group's members at every stage, and totals over its earliest adopters."""
+        first_members: dict[Any, tuple[float, Array]] = {}
         for stage in self._savings:
             capital = self._capital[stage.progress]
             for key, members in capital.groupby(GROUP_KEYS).indices.items():
-                first, saving = first_members.setdefault(key, members), stage.in_all[:, members].mean(axis=1)
+                first_progress, first = first_members.setdefault(key, (stage.progress, members))
+                saving = stage.in_all[:, members].mean(axis=1)
                 row = {
                     "design": stage.design,
                     "progress": stage.progress,
@@ -101,8 +102,9 @@ class _Draw:
                     "prosumers": len(members),
                     **capital[["capital_cost", "annuity"]].iloc[members].mean(),
                     **self._per_year("yearly_saving", saving),
-                    "first_capital_cost": capital.capital_cost.iloc[first].mean(),
-                    "first_saving": self._days.per_year(stage.in_all[:, first].mean(axis=1))["value"],
+                    "first_progress": first_progress,
+                    "first_capital_cost": capital.capital_cost.iloc[first].sum(),
+                    "first_saving": self._days.per_year(stage.in_all[:, first].sum(axis=1))["value"],
                 }
                 if self._under_ns:
                     under_ns = self._under_ns[stage.progress][:, members].mean(axis=1)
@@ -136,7 +138,7 @@ def _tables(scenario: Scenario, draws: list[_Draw], runs: pd.DataFrame) -> list[
     by_prosumer = pd.DataFrame(row for draw in draws for row in draw.prosumer_rows())
     prosumers = _returns(by_prosumer, [*keys, "prosumer", *GROUP_KEYS])
     by_group = _pooled(pd.DataFrame(row for draw in draws for row in draw.group_rows()))
-    stages = _returns(by_group.drop(columns="draw"), _STAGE_KEYS)
+    stages = _returns(by_group, _STAGE_KEYS)
     stages["first_payback_years"] = _payback_years(stages.pop("first_capital_cost"), stages.pop("first_saving"), stages)
     final = stages[stages.progress == stages.progress.max()].drop(columns=["progress", "adopter_share"])
     groups = final.drop(columns="first_payback_years").merge(_winners_and_losers(prosumers), on=["design", *GROUP_KEYS])
@@ -149,21 +151,24 @@ def _tables(scenario: Scenario, draws: list[_Draw], runs: pd.DataFrame) -> list[
 
 
 def _pooled(by_draw: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for every group in every draw, such that the mean over the draws is that over all members.
+    """Return the groups' rows in order of design and stage, such that the mean over the draws is that over all members.
 
-    Drawn groups differ in size, and may be empty. So a draw's deviation from the pooled mean is weighted by its size.
+    Drawn groups differ in size, so a draw's deviation from the pooled mean is weighted by its size. A draw that lacks a
+    group has no row for it, and counts only towards its mean size.
     """
-    designs = pd.Index(by_draw.design.unique())
-    groups = by_draw[_STAGE_KEYS].drop_duplicates()
-    groups = groups.iloc[np.lexsort((groups.progress, designs.get_indexer(groups.design)))]
-    shares = by_draw[["design", "progress", "draw", "adopter_share"]].drop_duplicates()
-    rows = groups.merge(shares).merge(by_draw.drop(columns="adopter_share"), how="left").fillna({"prosumers": 0})
+    rows = by_draw.iloc[np.lexsort((by_draw.progress, pd.factorize(by_draw.design)[0]))].copy()
     group = rows.groupby(_STAGE_KEYS).ngroup()
     weight = rows.prosumers / rows.prosumers.groupby(group).transform("mean")
     for name in rows.columns.intersection(_MEANS_PER_MEMBER):
-        pooled = (weight * rows[name].fillna(0)).groupby(group).transform("mean")
-        rows[name] = pooled + weight * (rows[name].fillna(0) - pooled)
-    return rows
+        pooled = (weight * rows[name]).groupby(group).transform("mean")
+        rows[name] = pooled + weight * (rows[name] - pooled)
+    rows["prosumers"] = rows.prosumers.groupby(group).transform("sum") / rows.draw.nunique()
+    share_by_stage = rows.drop_duplicates(["progress", "draw"]).groupby("progress").adopter_share.mean()
+    rows["adopter_share"] = rows.progress.map(share_by_stage)
+    # The first adopters must be the same at every stage, so those of a draw in which the group begins later are none.
+    is_first = rows.first_progress == rows.groupby(GROUP_KEYS).first_progress.transform("min")
+    rows.loc[~is_first, ["first_capital_cost", "first_saving"]] = 0.0
+    return rows.drop(columns=["draw", "first_progress"])
 
 
 def _returns(by_draw: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

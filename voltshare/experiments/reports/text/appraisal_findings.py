@@ -93,7 +93,7 @@ def appraisal_notes(appraisal: AppraisalRecord) -> list[str]:
         *_notes_on_period(appraisal),
         *_notes_on_runs(appraisal),
         *([*_notes_on_other_adopters(appraisal), *_notes_on_savings(appraisal)] if len(appraisal.table) else ()),
-        *_notes_on_yield(appraisal.first_draw),
+        *_notes_on_yield(appraisal),
         *_notes_on_prices(appraisal),
         *(note for note in on_inputs if note != UNUSED_INVESTMENT),
     ]
@@ -133,7 +133,7 @@ def _notes_on_runs(appraisal: AppraisalRecord) -> Iterator[str]:
             "value on load that agents gave up."
         )
     for note in notes_on_unrecovered_runs(runs):
-        yield f'{note} A run with a surcharge cannot be set against one without. Try fees.recover = "per-meter".'
+        yield f"{note} A run with a surcharge cannot be set against one without."
     if (runs.paid_for_relief.astype(float) > 1e-6).any():
         yield (
             "Curtailed solar is paid for as if it had flowed, at the network operator's cost. That favours new solar, "
@@ -185,11 +185,16 @@ def _appraised_solar_kw(scenario: Scenario) -> Array:
     return scenario.adopted.solar_kw - scenario.at_progress(0).adopted.solar_kw
 
 
-def _notes_on_yield(scenario: Scenario) -> Iterator[str]:
-    solar_kw, profile = _appraised_solar_kw(scenario), scenario.profiles.adopted_solar
-    if profile is not None and solar_kw.any():
-        mean_factor = np.broadcast_to(profile.factors.mean(axis=0)[profile.column], len(solar_kw))
-        yearly_kwh = HOURS_PER_YEAR * np.average(mean_factor, weights=solar_kw)
+def _notes_on_yield(appraisal: AppraisalRecord) -> Iterator[str]:
+    scenario, mean_output_kw, installed_kw = appraisal.scenario, 0.0, 0.0
+    for draw in appraisal.runs.draw.unique().tolist():
+        drawn = scenario.for_draw(draw) if scenario.draws else scenario
+        solar_kw, profile = _appraised_solar_kw(drawn), drawn.profiles.adopted_solar
+        if profile is not None:
+            mean_output_kw += (solar_kw * profile.factors.mean(axis=0)[profile.column]).sum()
+            installed_kw += solar_kw.sum()
+    if installed_kw:
+        yearly_kwh = HOURS_PER_YEAR * mean_output_kw / installed_kw
         yield f"The adopted solar yields {yearly_kwh:,.0f} kWh per kW and year, before any curtailment or noise."
 
 
