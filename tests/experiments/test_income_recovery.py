@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 from helpers import assert_same, case, refusal, street
+from streets import random_run, with_random_fees
 
 import voltshare as vs
 from voltshare.experiments.execution.runner import Runner
@@ -142,3 +143,18 @@ def test_a_stepped_model_needs_the_surcharge():
     unused = vs.run(pair("none", fees={"surcharge": 0.04})).summary
     assert unused["network_income"] == pytest.approx(0.18)
     assert 'fees.surcharge is not used, as fees.recover is "none".' in unused["notes"]
+
+
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(4, 16))])
+def test_on_random_streets_with_wear_the_income_is_recovered_or_said_not_to_be(seed):
+    keys = {"fees.recover": ("per-kwh", "per-meter")[seed % 2], "fees.utility_per_kwh": 0.05, "relief.shedding": True}
+    keys |= {"battery.wear_per_kwh": 0.02 * (seed % 5), "battery.policy": "bid"}
+    scenario = with_random_fees(random_run(seed), seed).with_values(keys)
+    comparison = vs.compare(scenario, designs=["day-ahead", "mid-market", "export-limit"])
+    table = comparison.table.loc[list(comparison.results)]
+    is_recovered = (table.network_income - table.network_income["ns"]).abs() <= 2e-3 * table.network_income["ns"]
+    assert list(is_recovered) == list(table.surcharge.notna())
+    assert is_recovered.all() or keys["fees.recover"] == "per-kwh"
+    assert comparison.benchmark == "hindsight"  # it would be withdrawn if a design beat it
+    outside = table.retailer_balance + table.fuel_cost + table.unserved_cost + table.carried_cost
+    assert list(outside) == pytest.approx(list(table.total_cost))
