@@ -1,8 +1,8 @@
 """Simulate one day of a sample, as it would go within the whole run.
 
-Devices that link the steps are first run through the day before, which is not counted. Their plans see past the day's
-end, as the scenario still has all its steps. Days that were run singly, from empty batteries to empty ones, would
-understate what storage gains.
+Devices that link the steps are first run through the day before, or two for an auction, which are not counted. Their
+plans see past the day's end, as the scenario still has all its steps. Days that were run singly, from empty batteries
+to empty ones, would understate what storage gains.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -373,9 +373,9 @@ class Scenario:
         if background:
             net_load_kw -= background.table @ background.weights.sum(axis=0).real
         seed = 1 if time.sample_seed is None else time.sample_seed
-        return DaySample.draw(
-            timeline, net_load_kw, time.sample_days, stream_seed(seed, RandomStream.SAMPLED_DAYS, self.config.draw or 0)
-        )
+        stream = stream_seed(seed, RandomStream.SAMPLED_DAYS, self.config.draw or 0)
+        run_up_days = 2 if self.design.trading.holds_auction else 1  # an auction may keep energy for the next one
+        return DaySample.draw(timeline, net_load_kw, time.sample_days, stream, run_up_days)
 
     def stored_before_run_up(self, step: int, group: Array) -> Array:
         """Estimate the stored energy where a sampled day's run-up starts. Batteries serve their owner's `group`."""

@@ -25,7 +25,7 @@ class SampledDay(NamedTuple):
     steps: range
     stratum: int
     weight: float  # the number of the run's days that it stands for
-    run_up: range  # the steps of the day before, in which devices reach their state; empty on the run's first day
+    run_up: range  # the steps before it, in which devices reach their state; empty on the run's first day
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,9 @@ class DaySample:
     day_count: int  # of the whole run
 
     @classmethod
-    def draw(cls, timeline: Timeline, net_load_kw: Array, size: int, seed: np.random.SeedSequence) -> "DaySample":
+    def draw(
+        cls, timeline: Timeline, net_load_kw: Array, size: int, seed: np.random.SeedSequence, run_up_days: int = 1
+    ) -> "DaySample":
         """Draw `size` whole days, which must be fewer than the run has. `net_load_kw` is the feeder's, by step."""
         steps, whole, generator = _steps_by_day(timeline), whole_days(timeline), np.random.default_rng(seed)
         daily_net_load = np.add.reduceat(net_load_kw, day_starts(timeline))
@@ -46,7 +48,7 @@ class DaySample:
         for stratum, members in enumerate(strata):
             count = min(2 + (size % 2 if stratum == 0 else 0), len(members))
             for number in generator.choice(members, count, replace=False).tolist():
-                run_up = steps[number - 1] if number else range(0)
+                run_up = range(steps[max(number - run_up_days, 0)].start, steps[number].start)
                 days.append(SampledDay(number, steps[number], stratum, len(members) / count, run_up))
         return cls(tuple(sorted(days, key=lambda day: day.number)), len(steps))
 

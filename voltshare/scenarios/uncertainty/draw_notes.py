@@ -38,7 +38,7 @@ def check_sample(
     ]
     if has_batteries and config.battery.policy != "idle":
         notes.append(
-            "The batteries' charge on the day before each sampled day is estimated, and the intervals leave out that "
+            "The batteries' charge before each sampled day's run-up is estimated, and the intervals leave out that "
             "error. It matters for a battery that stores for several days, and most for its owner's bill."
         )
     return notes
