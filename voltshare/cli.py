@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,6 +19,7 @@ import voltshare
 from voltshare.errors import InputError
 
 if TYPE_CHECKING:
+    from voltshare.experiments.reports.text.payment_tables import CaptionedTable
     from voltshare.scenarios.scenario import Scenario
 
 FAILED, BAD_INPUT, NO_CLEARING, INTERRUPTED = 1, 2, 3, 130
@@ -196,9 +197,7 @@ def compare(
         )
     print(findings.comparison_finding(comparison), end="\n\n")
     terminal.print_table(summary_tables.comparison_table(comparison))
-    for _, title, table, _ in payment_tables.payment_tables(comparison):
-        terminal.print_table(table, title)
-    terminal.print_notes(comparison.notes)
+    _print_tables_and_notes(payment_tables.payment_tables(comparison), comparison.notes)
     _finish(out, summary.is_failure(comparison.results["gs"].summary))
 
 
@@ -212,15 +211,13 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a scenario's [sweep] and [monte_carlo] as a study. The same command resumes an interrupted study."""
-    from voltshare.experiments.reports.text import study_findings, study_tables, terminal
+    from voltshare.experiments.reports.text import study_findings, study_tables
 
     loaded = _load(scenario, settings, plugins)
-    with _handle_stop(lambda: f"Finished runs are kept in {out}; the same command resumes."):
+    with _handle_stop(lambda: _study_resume_hint(out)):
         study = voltshare.sweep(loaded, out, workers=workers, scheduler=scheduler, progress=True)
     print(study_findings.study_finding(study))
-    for _, title, table, _ in study_tables.all_tables(study):
-        terminal.print_table(table, title)
-    terminal.print_notes(study.notes)
+    _print_tables_and_notes(study_tables.all_tables(study), study.notes)
     _finish(out, (study.runs.status == "failed").any())
 
 
@@ -236,17 +233,15 @@ def appraise(
     plugins: Plugins = None,
 ) -> None:
     """Find the payback of [adoption] under each design, and who pays for it. The same command resumes."""
-    from voltshare.experiments.reports.text import appraisal_findings, appraisal_tables, terminal
+    from voltshare.experiments.reports.text import appraisal_findings, appraisal_tables
 
     loaded = _load(scenario, settings, plugins)
-    with _handle_stop(lambda: f"Finished runs are kept in {out}; the same command resumes."):
+    with _handle_stop(lambda: _study_resume_hint(out)):
         appraisal = voltshare.appraise(
             loaded, designs=designs or (), stages=stages, out=out, workers=workers, scheduler=scheduler, progress=True
         )
     print(appraisal_findings.appraisal_finding(appraisal))
-    for _, title, table, _ in appraisal_tables.all_tables(appraisal):
-        terminal.print_table(table, title)
-    terminal.print_notes(appraisal.notes)
+    _print_tables_and_notes(appraisal_tables.all_tables(appraisal), appraisal.notes)
     _finish(out, bool(appraisal.left_out.designs) or appraisal.table.empty)
 
 
@@ -404,6 +399,18 @@ def _parse_columns(text: str | None) -> dict[str, str] | list[str] | None:
     if not all("=" in name for name in names):
         raise InputError(f"--columns {text}: give either pairs such as r=r_ohm, or all the names in order.")
     return {old.strip(): new.strip() for old, _, new in (name.rpartition("=") for name in names)}
+
+
+def _print_tables_and_notes(tables: Iterable["CaptionedTable"], notes: Iterable[str]) -> None:
+    from voltshare.experiments.reports.text import terminal
+
+    for _, title, table, _ in tables:
+        terminal.print_table(table, title)
+    terminal.print_notes(notes)
+
+
+def _study_resume_hint(out: Path) -> str:
+    return f"Finished runs are kept in {out}; the same command resumes."
 
 
 def _resume_hint(out: Path | None) -> str:

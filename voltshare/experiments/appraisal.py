@@ -21,14 +21,13 @@ from voltshare.experiments.reports.text.appraisal_findings import appraisal_note
 from voltshare.experiments.reports.text.appraisal_tables import adopters_table
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.comparison_record import BENCHMARKS
-from voltshare.experiments.results.result_folders import atomic_write, catch_write_errors, write_json
-from voltshare.experiments.results.table_files import write_csv
+from voltshare.experiments.results.result_folders import catch_write_errors, write_json
 from voltshare.experiments.studies.adoption_savings import PairedRuns
 from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY, AppraisalJob
 from voltshare.experiments.studies.appraisal_record import AppraisalRecord
 from voltshare.experiments.studies.capital_costs import NOTHING, capital_table
 from voltshare.experiments.studies.study_record import NOTES_FILE
-from voltshare.experiments.sweeps import finished_study
+from voltshare.experiments.sweeps import finished_study, write_tables
 from voltshare.experiments.user_code import custom_agent_notes
 from voltshare.market.designs.catalogue import find_design
 from voltshare.scenarios.design_compatibility import designs_in_study
@@ -177,8 +176,6 @@ def _write_files(appraisal: Appraisal, folder: Path) -> None:
 
     tables = {name: getattr(appraisal, name) for name in ("groups", "prosumers", "stages", "equipment")}
     with catch_write_errors(folder):
-        for name, table in (tables | {"appraisal": appraisal.table.reset_index()}).items():
-            with atomic_write(folder / f"{name}.csv") as path:
-                write_csv(table, path)
+        write_tables(tables | {"appraisal": appraisal.table.reset_index()}, folder)
         write_json({"notes": appraisal.notes}, folder / NOTES_FILE)
         write_appraisal_report(appraisal, folder)

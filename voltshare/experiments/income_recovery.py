@@ -41,17 +41,17 @@ class _Trial(NamedTuple):
         return self.required_income - self.income
 
 
-def needs_search(scenario: Scenario) -> bool:
+def _needs_search(scenario: Scenario) -> bool:
     """Return whether a scenario recovers the network's income, and is not itself the run that defines that income."""
     fees = scenario.config.fees
-    if fees is None or fees.recover == "none":
+    if not (fees and scenario.config.recovers_income):
         return False
     return scenario.config.design != "ns" or (bool(fees.recover_adoption) and scenario.adopted.has_equipment)
 
 
 def find_recoveries(variants: Mapping[str, Scenario], run_all: RunAll) -> dict[str, Recovery]:
     """Search for the surcharge of each variant that needs one. They may differ only in their design and method."""
-    searches = {label: _Search(variant) for label, variant in variants.items() if needs_search(variant)}
+    searches = {label: _Search(variant) for label, variant in variants.items() if _needs_search(variant)}
     if not searches:
         return {}
     reference = _reference(variants[next(iter(searches))])

@@ -49,7 +49,7 @@ class Study(StudyRecord):
             raise InputError(f"The study has no run {run!r}. Choose one from the column `run` of `runs`.")
         draw, case = divmod(run, len(scenario.config.cases))
         scenario = scenario.with_values(case_values(scenario.config.cases[case]))
-        return equipment_table(scenario.for_draw(draw) if scenario.draws else scenario)
+        return equipment_table(scenario.for_study_draw(draw))
 
     def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
         """Plot the `overview`, `voltages`, `gain`, or a column of `runs` such as `curtailed_kwh`, over the sweep."""
@@ -117,15 +117,20 @@ def sweep(
     agents = AgentClasses(prosumer_class, local_market_class, upper_market_class)
     job, folder = StudyJob(load_scenario(scenario), agents), Path(out)
     with finished_study(job, folder, workers, scheduler, progress) as study, catch_write_errors(folder):
-        for name in ("outcomes", "statistics", "differences", "bus_statistics"):
-            if not (table := getattr(study, name)).empty:
-                with atomic_write(folder / f"{name}.csv") as path:
-                    write_csv(table, path)
+        tables = {name: getattr(study, name) for name in ("outcomes", "statistics", "differences", "bus_statistics")}
+        write_tables({name: table for name, table in tables.items() if not table.empty}, folder)
         designs = designs_in_study(job.scenario.design, job.scenario.config)
         notes = [*custom_agent_notes(agents, designs), *study_notes(study, job.scenario)]
         write_json({"notes": notes}, folder / NOTES_FILE)
         write_study_report(study, job.scenario, folder)
     return study
+
+
+def write_tables(tables: dict[str, "pd.DataFrame"], folder: Path) -> None:
+    """Write each table to a CSV file of its name. An earlier file is replaced only once the new one is complete."""
+    for name, table in tables.items():
+        with atomic_write(folder / f"{name}.csv") as path:
+            write_csv(table, path)
 
 
 @contextmanager

@@ -325,6 +325,10 @@ class Scenario:
             )
         return replace(scenario, shared_cache={})
 
+    def for_study_draw(self, draw: int) -> "Scenario":
+        """Return the scenario of a draw in a study. Without `[monte_carlo]`, its only draw is the scenario itself."""
+        return self.for_draw(draw) if self.draws else self
+
     def _in_window(self, profiles: Profiles) -> Profiles:
         """Return the part of a whole run's profiles that this scenario's steps cover."""
         first = self.profiles.timeline.step_offset

@@ -1,6 +1,6 @@
 """Render a report as HTML: a page for a browser, or a fragment for a notebook. Users' text is always escaped."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -17,7 +17,7 @@ from voltshare.experiments.reports.text import (
     study_tables,
     summary_tables,
 )
-from voltshare.experiments.reports.text.payment_tables import payment_tables
+from voltshare.experiments.reports.text.payment_tables import CaptionedTable, payment_tables
 from voltshare.experiments.results.comparison_record import ComparisonRecord
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.studies.appraisal_record import AppraisalRecord
@@ -55,22 +55,23 @@ def run_html(result: RunRecord) -> str:
     )
 
 
+def _sections(tables: Iterable[CaptionedTable]) -> list[ReportSection]:
+    return [ReportSection(title, table, caption) for _, title, table, caption in tables]
+
+
 def comparison_html(comparison: ComparisonRecord) -> str:
     """Return the HTML that a notebook shows for a comparison: its main finding, notes, designs and gains."""
-    tables = [
-        ReportSection("", summary_tables.comparison_table(comparison)),
-        *(ReportSection(title, table, caption) for _, title, table, caption in payment_tables(comparison)),
-    ]
+    tables = [ReportSection("", summary_tables.comparison_table(comparison)), *_sections(payment_tables(comparison))]
     return render_html(findings.comparison_finding(comparison), findings.comparison_notes(comparison), tables)
 
 
 def appraisal_html(appraisal: AppraisalRecord) -> str:
     """Return the HTML that a notebook shows for an appraisal: its main finding, its notes and its tables."""
-    tables = [ReportSection(title, table, text) for _, title, table, text in appraisal_tables.all_tables(appraisal)]
+    tables = _sections(appraisal_tables.all_tables(appraisal))
     return render_html(appraisal_findings.appraisal_finding(appraisal), appraisal.notes, tables)
 
 
 def study_html(study: StudyRecord) -> str:
     """Return the HTML that a notebook shows for a study: its main finding, its notes and its tables."""
-    tables = [ReportSection(title, table, caption) for _, title, table, caption in study_tables.all_tables(study)]
+    tables = _sections(study_tables.all_tables(study))
     return render_html(study_findings.study_finding(study), study.notes, tables)

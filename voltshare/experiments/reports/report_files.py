@@ -39,7 +39,7 @@ from voltshare.experiments.reports.text import (
 )
 from voltshare.experiments.reports.text.fee_notes import sharing_gains
 from voltshare.experiments.reports.text.latex import latex_table
-from voltshare.experiments.reports.text.payment_tables import payment_tables
+from voltshare.experiments.reports.text.payment_tables import CaptionedTable, payment_tables
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.results.hosting_record import HostingRecord
 from voltshare.experiments.results.result_folders import atomic_write
@@ -104,6 +104,10 @@ def _latex_section(title: str, table: pd.DataFrame, path: Path, caption: str = "
     """Write a table to a LaTeX file, and return a report section that shows the same table."""
     path.write_text(latex_table(table), encoding="utf-8")
     return ReportSection(title, table, caption)
+
+
+def _latex_sections(tables: Iterable[CaptionedTable], folder: Path) -> list[ReportSection]:
+    return [_latex_section(title, table, folder / f"{name}.tex", caption) for name, title, table, caption in tables]
 
 
 def _input_sections(scenario: Scenario, is_folded: bool = True) -> list[ReportSection]:
@@ -197,10 +201,7 @@ def write_comparison_report(comparison: ComparisonRecord, folder: Path) -> None:
     )
     sections = [
         _latex_section("Designs", summary_tables.comparison_table(comparison), folder / "comparison.tex", caption),
-        *(
-            _latex_section(title, table, folder / f"{name}.tex", text)
-            for name, title, table, text in payment_tables(comparison)
-        ),
+        *_latex_sections(payment_tables(comparison), folder),
         figure_section("Limits, costs and gains", comparison_figure(comparison), folder / "comparison"),
         ReportSection("Mean saving per prosumer against NS", summary_tables.regions_table(comparison), f"In {unit}."),
     ]
@@ -246,11 +247,8 @@ def write_hosting_report(hosting: HostingRecord, folder: Path) -> None:
 def write_appraisal_report(appraisal: AppraisalRecord, folder: Path) -> None:
     """Write the report of an appraisal: what adopters get, who pays for it, and how the payback moves with adoption."""
     scenario = appraisal.scenario
-    sections = [
-        _latex_section(title, table, folder / f"{name}.tex", caption)
-        for name, title, table, caption in appraisal_tables.all_tables(appraisal)
-        if not table.empty
-    ]
+    tables = [captioned for captioned in appraisal_tables.all_tables(appraisal) if not captioned.table.empty]
+    sections = _latex_sections(tables, folder)
     if sections:
         figure = payback_figure(appraisal)
         sections.append(figure_section("Payback as more adopt", figure, folder / "payback", PAYBACK_CAPTION))
@@ -264,10 +262,7 @@ def write_study_report(study: StudyRecord, scenario: Scenario, folder: Path) -> 
     """Write the report of a sweep or Monte Carlo study: means, outcomes, differences between designs, and figures."""
     sections = [
         figure_section("Costs, losses and limits", study_figure(study), folder / "study"),
-        *(
-            _latex_section(title, table, folder / f"{name}.tex", caption)
-            for name, title, table, caption in study_tables.all_tables(study)
-        ),
+        *_latex_sections(study_tables.all_tables(study), folder),
     ]
     if sharing_gains(study):
         caption = "The gain is that of the prosumers and the market operator together."

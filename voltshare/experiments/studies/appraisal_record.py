@@ -46,7 +46,7 @@ class AppraisalRecord:
     @cached_property
     def first_draw(self) -> Scenario:
         """The scenario of the first draw, with the whole adoption."""
-        return self.scenario.for_draw(int(self.runs.draw.min())) if self.scenario.draws else self.scenario
+        return self.scenario.for_study_draw(int(self.runs.draw.min()))
 
     @classmethod
     def from_runs(cls, scenario: Scenario, paired: PairedRuns) -> Self:
@@ -60,7 +60,7 @@ class _Draw:
     """The rows that one draw gives to each table. An amount has the ends of its interval beside it."""
 
     def __init__(self, scenario: Scenario, draw: int, days: CountedDays, savings: list[DailySavings]) -> None:
-        drawn = scenario.for_draw(draw) if scenario.draws else scenario
+        drawn = scenario.for_study_draw(draw)
         self._draw, self._days, self._savings = draw, days, savings
         self._capital = {progress: capital_table(drawn, progress) for progress in {stage.progress for stage in savings}}
         self._final = [stage for stage in savings if stage.progress == max(self._capital)]

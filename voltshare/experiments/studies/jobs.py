@@ -174,8 +174,7 @@ class StudyJob:
 
     def _execute_run(self, run: int) -> FinishedRuns:
         row = self._identifying_row(run)
-        scenario = self._case_scenario(row["case"])
-        scenario = scenario.for_draw(row["draw"]) if scenario.draws else scenario
+        scenario = self._case_scenario(row["case"]).for_study_draw(row["draw"])
         if row["design"] in BENCHMARKS:
             return self._run_benchmark(row, scenario.with_recovery(None))
         recovery = find_recoveries({"": scenario}, self._run_trials).get("")

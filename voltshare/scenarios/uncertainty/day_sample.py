@@ -14,6 +14,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.devices.batteries import Batteries
+from voltshare.errors import InputError
 from voltshare.tables.columns.timestamps import DAY_S
 from voltshare.tables.time.resampling import Timeline
 
@@ -61,6 +62,12 @@ class DaySample:
         """Divide the run's steps into a range for each sampled day, which holds that day and no other."""
         edges = [0, *(day.steps.start for day in self.days[1:]), run_steps]
         return list(map(range, edges, edges[1:]))
+
+
+def check_steps_divide_day(timeline: Timeline, place: str) -> None:
+    """Refuse steps that do not fill a day exactly. `place` names the key that needs them to."""
+    if DAY_S % round(60 * timeline.minutes):
+        raise InputError(f"{place}: needs a whole number of steps in a day. Change time.interval_minutes.")
 
 
 def day_starts(timeline: Timeline) -> list[int]:

@@ -6,9 +6,8 @@ from voltshare.errors import InputError, how_many
 from voltshare.grid.network import Network
 from voltshare.scenarios.config import ScenarioConfig
 from voltshare.scenarios.timeseries.profiles import Profiles
-from voltshare.scenarios.uncertainty.day_sample import day_starts, whole_days
+from voltshare.scenarios.uncertainty.day_sample import check_steps_divide_day, day_starts, whole_days
 from voltshare.scenarios.uncertainty.real_days import RealDays
-from voltshare.tables.columns.timestamps import DAY_S
 
 
 def check_sample(
@@ -18,8 +17,7 @@ def check_sample(
     size, place = config.time.sample_days, locate("time.sample_days")
     if size is None:
         return []
-    if DAY_S % round(60 * profiles.timeline.minutes):
-        raise InputError(f"{place}: needs a whole number of steps in a day. Change time.interval_minutes.")
+    check_steps_divide_day(profiles.timeline, place)
     if size >= (count := len(whole_days(profiles.timeline))):
         return [f"time.sample_days is not used, as the run has no more than {size:,} whole days. All are run."]
     if has_peaks:

@@ -21,6 +21,7 @@ from voltshare.scenarios.seeds import RandomStream, stream_seed
 from voltshare.scenarios.timeseries.joined_tables import JoinedTables
 from voltshare.scenarios.timeseries.profile_building import ProfileSource
 from voltshare.scenarios.timeseries.profiles import Profiles
+from voltshare.scenarios.uncertainty.day_sample import check_steps_divide_day
 from voltshare.scenarios.weather.weather_data import date_text
 from voltshare.tables.columns.timestamps import DAY_S
 from voltshare.tables.series.time_series import TimeSeries
@@ -192,8 +193,7 @@ def _picked(options: list[Array], choices: Array) -> Array:
 def _check_timeline(source: ProfileSource, timeline: Timeline, place: str) -> None:
     if not (source.selected.dated or source.roofs):
         raise InputError(f"{place}: needs real days. Add [weather], meter data with dates, or SimBench's profiles.")
-    if DAY_S % round(60 * timeline.minutes):
-        raise InputError(f"{place}: needs a whole number of steps in a day. Change time.interval_minutes.")
+    check_steps_divide_day(timeline, place)
 
 
 def _read_history(source: ProfileSource, timeline: Timeline) -> _History | None:

@@ -188,7 +188,7 @@ def _appraised_solar_kw(scenario: Scenario) -> Array:
 def _notes_on_yield(appraisal: AppraisalRecord) -> Iterator[str]:
     scenario, mean_output_kw, installed_kw = appraisal.scenario, 0.0, 0.0
     for draw in appraisal.runs.draw.unique().tolist():
-        drawn = scenario.for_draw(draw) if scenario.draws else scenario
+        drawn = scenario.for_study_draw(draw)
         solar_kw, profile = _appraised_solar_kw(drawn), drawn.profiles.adopted_solar
         if profile is not None:
             mean_output_kw += (solar_kw * profile.factors.mean(axis=0)[profile.column]).sum()

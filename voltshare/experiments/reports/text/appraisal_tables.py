@@ -23,12 +23,6 @@ INVESTMENTS = {
 LONGEST_PAYBACK_YEARS = 100
 
 
-def format_amount(row: Any, name: str, format_spec: str = ",.0f") -> str:
-    """Format an amount of money, with its interval if the appraisal has any."""
-    has_interval = f"{name}_low" in row
-    return format_with_interval(row, name, format_spec) if has_interval else format_number(row[name], format_spec)
-
-
 def format_payback(row: Any) -> str:
     """Format a payback in years, with its interval if the appraisal has any."""
 
@@ -85,11 +79,13 @@ def adopters_table(appraisal: AppraisalRecord) -> pd.DataFrame:
                 "Investment": name,
                 "Design": short_name(group["design"]),
                 "Capital": format_number(group["capital_cost"], ",.0f"),
-                "Saving": format_amount(group, "yearly_saving"),
+                "Saving": format_with_interval(group, "yearly_saving", ",.0f"),
             }
             if "saving_over_ns" in group and len(appraisal.table) > 1:
-                row["More than under NS"] = "" if group["design"] == "ns" else format_amount(group, "saving_over_ns")
-            row["Payback (years)"], row["Gain"] = format_payback(group), format_amount(group, "yearly_gain")
+                over_ns = format_with_interval(group, "saving_over_ns", ",.0f")
+                row["More than under NS"] = "" if group["design"] == "ns" else over_ns
+            row["Payback (years)"] = format_payback(group)
+            row["Gain"] = format_with_interval(group, "yearly_gain", ",.0f")
             rows.append(
                 row
                 | {"Adopters that gain": f"{format_count(group['better_off'])} of {format_count(group['prosumers'])}"}
@@ -104,7 +100,7 @@ def _others_table(appraisal: AppraisalRecord) -> pd.DataFrame:
             "They have": group["group"].capitalize(),
             "Design": short_name(group["design"]),
             "Prosumers": format_count(group["prosumers"]),
-            "Saving": format_amount(group, "yearly_saving", ",.2f"),
+            "Saving": format_with_interval(group, "yearly_saving", ",.2f"),
             "Pay less": format_count(group["better_off"]),
             "Pay more": format_count(group["worse_off"]),
         }
@@ -124,7 +120,7 @@ def _parties_table(appraisal: AppraisalRecord) -> pd.DataFrame:
     by_design = {}
     for design, row in appraisal.table.iterrows():
         cells = by_design[short_name(str(design))] = {
-            party: format_amount(row, name) for party, name in parties.items()
+            party: format_with_interval(row, name, ",.0f") for party, name in parties.items()
         }
         if "surcharge" in row:
             cells[surcharge_label(appraisal.scenario)] = format_number(row.surcharge, ",.4g")

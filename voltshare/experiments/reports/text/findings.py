@@ -77,9 +77,8 @@ def run_finding(result: RunRecord) -> str:
     cost, unit = summary["prosumer_cost"], run_money_unit(result)
     losses = "" if summary["loss_kwh"] is None else f", and the feeder loses {format_number(summary['loss_kwh'])} kWh"
     bills = f"Prosumers {'pay' if cost >= 0 else 'earn'} {format_number(abs(cost))} {unit}{losses}."
-    if (total_cost := summary.get("total_cost")) is not None:
-        amount = format_with_interval(summary, "total_cost") if "sampled_days" in summary else format_number(total_cost)
-        bills = f"The total cost is {amount} {unit}. {bills}"
+    if summary.get("total_cost") is not None:
+        bills = f"The total cost is {format_with_interval(summary, 'total_cost')} {unit}. {bills}"
     bills = " ".join([bills, *recovery_warnings([summary])])
     if "sampled_days" in summary:
         estimates = [

@@ -63,7 +63,7 @@ def _format_range(low: Any, high: Any, format_spec: str | None = None) -> str:
 
 def format_with_interval(row: Any, name: str, format_spec: str | None = None) -> str:
     """Format the value `name` of a row, with its confidence interval in brackets if it has one."""
-    interval = _format_range(row[f"{name}_low"], row[f"{name}_high"], format_spec)
+    interval = _format_range(row.get(f"{name}_low"), row.get(f"{name}_high"), format_spec)
     return format_number(row[name], format_spec) + ("" if interval == MISSING else f" ({interval})")
 
 
@@ -252,14 +252,17 @@ def comparison_table(comparison: ComparisonRecord) -> pd.DataFrame:
             values = table[column] if is_exact else _merge_near_equal(table[column], relative_tolerance(scenario))
             rows[label] = pd.Series([format_number(value, format_spec) for value in values.round(9)], table.index)
             if column in ("total_cost", "curtailed_kwh") and f"{column}_low" in table:
-                ends = zip(table[f"{column}_low"], table[f"{column}_high"], strict=True)
-                rows[f"{METRIC_LABELS[column]}, 95% interval"] = pd.Series(
-                    [_format_range(*pair, format_spec) for pair in ends], table.index
-                )
+                rows[f"{METRIC_LABELS[column]}, 95% interval"] = _interval_cells(table, column, format_spec)
     by_design = pd.DataFrame(rows).rename(index=short_name)
     return (
         by_design.T.rename_axis(index="Metric", columns=None) if has_few_designs else by_design.rename_axis("Design")
     ).reset_index()
+
+
+def _interval_cells(table: pd.DataFrame, column: str, format_spec: str | None) -> pd.Series:
+    """Return the confidence interval of a column as text, for each design."""
+    ends = zip(table[f"{column}_low"], table[f"{column}_high"], strict=True)
+    return pd.Series([_format_range(low, high, format_spec) for low, high in ends], table.index)
 
 
 def sampled_differences_table(comparison: ComparisonRecord) -> pd.DataFrame:
