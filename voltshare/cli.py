@@ -374,10 +374,10 @@ def init(
         raise InputError("Options such as --base-kv, --slack-bus and --own-prosumers describe a grid. Give --grid too.")
     if own_prosumers and not background:
         raise InputError("--own-prosumers needs the loads and generators that --no-background drops. Keep one.")
+    if own_prosumers and (meters or prices):
+        raise InputError("--own-prosumers takes its series from the grid, not from --meters or --prices. Keep one.")
     grid_keys = {"source": source, **given, "background": background} if source else None
     if meters or prices or (weather and not source):
-        if own_prosumers:
-            raise InputError("--own-prosumers takes its series from the grid, not from --meters or --prices. Keep one.")
         path, open_questions = write_meter_data_scenario(
             folder, meters or [], prices or [], weather or [], grid_keys, _parse_columns(columns), notes
         )

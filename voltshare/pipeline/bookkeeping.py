@@ -24,8 +24,8 @@ from voltshare.scenarios.scenario import Scenario
 class DeviceEnergy(NamedTuple):
     """The devices' energy in one step that has a cost besides its price, in kWh: by prosumer, or in total.
 
-    The first three are in no bill. The second and the third may be negative. Over a run they add up to what is due at
-    its end, and to the fall in what the batteries can deliver.
+    Only `discharged_kwh` is in a bill, as battery wear. `still_due_kwh` and `taken_from_storage_kwh` may be negative.
+    Over a run, they add up to what is due at its end, and to the fall in what the batteries can deliver.
     """
 
     missed_kwh: Array | StepValue = 0.0

@@ -25,7 +25,9 @@ def check_consistency(config: ScenarioConfig, file: ScenarioFile) -> None:
         _recovery_conflicts(config),
         _prosumer_source_conflicts(config),
         _grouping_conflicts(config),
-        _source_key_conflicts(config),
+        _grid_prosumer_conflicts(config),
+        _time_conflicts(config),
+        _missing_markets_conflicts(config),
         _monte_carlo_conflicts(config),
         _forecast_conflicts(config),
     )
@@ -68,19 +70,27 @@ def _grouping_conflicts(config: ScenarioConfig) -> Conflicts:
         yield "market.zone_size", 'needs market.group_by = "zone". Set that, or remove this key.'
 
 
-def _source_key_conflicts(config: ScenarioConfig) -> Conflicts:
-    """Yield conflicts of keys that apply to, or are needed by, only one source of prosumers or data."""
-    market, time = config.market, config.time
+def _grid_prosumer_conflicts(config: ScenarioConfig) -> Conflicts:
+    """Yield conflicts of keys that apply only if the grid's own units are the prosumers."""
+    market = config.market
     if market.elasticity != MarketConfig().elasticity and not market.from_grid:
         yield "market.elasticity", "is for from_grid. Set it in the markets' table, or as population.elasticity."
     if market.plants_in_stores and not market.from_grid:
         yield "market.plants_in_stores", "is for from_grid. In the background, storage units follow their own profiles."
+
+
+def _time_conflicts(config: ScenarioConfig) -> Conflicts:
+    time = config.time
     if time.meter_unit and not (time.load_kw or time.solar_kw):
         yield "time.meter_unit", "is for time.load_kw and time.solar_kw. Remove it."
     if time.sample_seed is not None and not time.sample_days and "time.sample_days" not in config.sweep:
         yield "time.sample_seed", "needs time.sample_days. Add it."
     if config.weather and time.solar_profile:
         yield "time.solar_profile", "and [weather] both give the solar. Keep one."
+
+
+def _missing_markets_conflicts(config: ScenarioConfig) -> Conflicts:
+    market = config.market
     if market.prosumers and not (market.markets or market.from_grid or config.population):
         yield "market.markets", "is missing. Name the table of markets."
 

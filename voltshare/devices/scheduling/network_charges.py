@@ -76,11 +76,11 @@ class PricedNetwork(NetworkConstraints):
         """Check a solution by an AC power flow, and return whether the program had to be revised."""
         if self._expansions == _MAX_EXPANSIONS or self.relief_kw.any():
             return super().revise(solution, scheduled_kw)
-        injected_kw = lossy_kw = self._injected_kw(solution, scheduled_kw)
+        injected_kw = loss_basis_kw = self._injected_kw(solution, scheduled_kw)
         if self._may_curtail:
-            lossy_kw = sum_rows_by(self.grid.node, scheduled_kw, self.tree.size)
-        if is_misjudged := self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw, lossy_kw):
-            self._expand_at(injected_kw, lossy_kw)
+            loss_basis_kw = sum_rows_by(self.grid.node, scheduled_kw, self.tree.size)
+        if is_misjudged := self._misjudges_limits(injected_kw) or self._misjudges_losses(injected_kw, loss_basis_kw):
+            self._expand_at(injected_kw, loss_basis_kw)
         return is_misjudged
 
     def _injected_kw(self, solution: QpSolution, scheduled_kw: Array) -> Array:
@@ -112,9 +112,9 @@ class PricedNetwork(NetworkConstraints):
                 return True
         return False
 
-    def _misjudges_losses(self, injected_kw: Array, lossy_kw: Array) -> bool:
+    def _misjudges_losses(self, injected_kw: Array, loss_basis_kw: Array) -> bool:
         """Return whether the expansion's marginal loss costs are too far from the AC power flow's."""
-        moved_kw = (self._flow_and_drop(lossy_kw)[0] - self._latest_flow) * self.is_monitored[:, None]
+        moved_kw = (self._flow_and_drop(loss_basis_kw)[0] - self._latest_flow) * self.is_monitored[:, None]
         error = self._loss_terms(injected_kw)[0] - self._loss_cost + self.tree.path_sums(self._curvature * moved_kw)
         largest = np.abs(error[self.grid.node, : self._firm_periods]).max()
         return bool(largest > _LOSS_TOLERANCE * self.horizon.price_scale)
@@ -127,14 +127,14 @@ class PricedNetwork(NetworkConstraints):
         resistance = self.tree.impedance.real.clip(min=0)[:, None]
         return self._loss_price * marginal_loss, self._loss_price * 2 * resistance / np.abs(flows.voltage.T) ** 2
 
-    def _expand_at(self, injected_kw: Array, lossy_kw: Array) -> None:
+    def _expand_at(self, injected_kw: Array, loss_basis_kw: Array) -> None:
         """Expand the losses and set the bounds around these injections. Monitor each limit that they break.
 
-        `lossy_kw` is the part of them that the losses' quadratic term sees.
+        `loss_basis_kw` is the part of them that the losses' quadratic term sees.
         """
         self._expansions += 1
         self._loss_cost, self._curvature = self._loss_terms(injected_kw)
-        self._latest_flow, values = self._flow_and_drop(lossy_kw)[0], self._flow_and_drop(injected_kw)
+        self._latest_flow, values = self._flow_and_drop(loss_basis_kw)[0], self._flow_and_drop(injected_kw)
         all_margins = self.headroom.margins(self.idle_kva + injected_kw)
         for bounds, value, margins in zip((self.flow, self.drop), values, all_margins, strict=True):
             bounds.relax()

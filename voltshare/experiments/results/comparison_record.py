@@ -45,7 +45,7 @@ _FURTHER_METRICS = (
     "network_income",
 )
 RELEASED_METRICS = (*_MAIN_METRICS, *_FURTHER_METRICS)  # the oldest saved comparisons lack some of these
-_GAINS = ("gain", "gain_vs_ls", "gain_after_balance")  # and some of these
+_GAINS = ("gain", "gain_vs_ls", "gain_after_balance")  # older saved comparisons lack some of these too
 _PEAK_DEPENDENT_METRICS = ("prosumer_cost", "network_fees", "peak_fees", "network_income", "network_balance")
 
 

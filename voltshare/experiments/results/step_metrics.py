@@ -151,9 +151,8 @@ def _power_flow_metrics(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
     assert outcome.loss_kw is not None and outcome.waste_kw is not None
     hours, bound = scenario.hours, outcome.clearing.bound
     cost_per_hour = social_cost(outcome, scenario.options)
-    wear_cost = outcome.ledger.total(
-        "battery_wear_cost"
-    )  # a bound is given only where the clearing does not move batteries
+    # The wear is a constant in the bound, which is given only where the clearing does not move batteries.
+    wear_cost = outcome.ledger.total("battery_wear_cost")
     overloads = sum(row["kind"] == "overload" for row in outcome.violations)
     metrics = {
         "loss_kw": outcome.loss_kw,

@@ -1,6 +1,8 @@
 """What each prosumer invests at a stage of the adoption, and what that costs it a year.
 
-annuity = capital * r / (1 - (1 + r)^-years),   with the discount rate r, for solar and for a battery each
+With the discount rate r, solar and a battery each have the annuity
+
+    annuity = capital * r / (1 - (1 + r)^-years)
 """
 
 import pandas as pd

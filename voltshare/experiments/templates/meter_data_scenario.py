@@ -107,7 +107,7 @@ def write_meter_data_scenario(
     ids = [*_AZIMUTHS_DEG] if weather and not meters else _prosumer_ids(meters)
     tables = _place_prosumers(ids, read_grid(**grid, columns=columns), has_meters=bool(meters))
     if weather:
-        tables["prosumers"] = _with_roofs(tables["prosumers"], has_meters=bool(meters))
+        tables["prosumers"] = _with_roof_columns(tables["prosumers"], has_meters=bool(meters))
     paths = {key: [str(path) for path in files] for key, files in (("load_kw", meters), ("profiles", prices)) if files}
     sections: Sections = {
         "grid": grid,
@@ -174,7 +174,7 @@ def _place_prosumers(ids: list[str], feeder: Feeder, has_meters: bool) -> dict[s
     }
 
 
-def _with_roofs(prosumers: pd.DataFrame, has_meters: bool) -> pd.DataFrame:
+def _with_roof_columns(prosumers: pd.DataFrame, has_meters: bool) -> pd.DataFrame:
     """Add the columns of a roof. They are blank for the user to fill in, unless the prosumers are invented."""
     if has_meters:
         return prosumers.assign(solar_peak_kw=np.nan, tilt_deg=np.nan, azimuth_deg=np.nan)

@@ -256,10 +256,10 @@ def community_from_table(
         next(profiles),
         ~np.isnan(table.numbers["load_kw"]),
     )
-    return _with_roofs(community, table, notes) if config.weather else community
+    return _with_roof_orientations(community, table, notes) if config.weather else community
 
 
-def _with_roofs(community: Community, table: ComponentTable, notes: list[str]) -> Community:
+def _with_roof_orientations(community: Community, table: ComponentTable, notes: list[str]) -> Community:
     """Return the community with its roofs' orientations. The weather scales `solar_peak_kw`, or else `solar_kw`."""
     peak_kw, stated_kw = table.numbers["solar_peak_kw"], community.prosumers.solar_kw
     is_sized_by_peak = ~np.isnan(peak_kw) & (text_array(table.texts["solar_profile"]) == "")

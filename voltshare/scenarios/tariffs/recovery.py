@@ -35,9 +35,9 @@ class Recovery(NamedTuple):
         is_per_kwh = config.fees.recover == "per-kwh"
         unit = f"{config.market.currency} per {'kWh bought' if is_per_kwh else 'meter and year'}"
         target = f"the {self.required_income:,.5g} that it earns under {reference}"
-        scope = f" These incomes leave out {how_many(self.steps_left_out, 'step')} without a clearing." * bool(
-            self.steps_left_out
-        )
+        scope = ""
+        if self.steps_left_out:
+            scope = f" These incomes leave out {how_many(self.steps_left_out, 'step')} without a clearing."
         if self.surcharge is None:
             return (
                 f"{NOT_RECOVERED}: no surcharge in {unit} was found that gives it {target}. The nearest trial gave "

@@ -94,7 +94,7 @@ class ProfileSource:
         profiles = _common_profiles(config, self.load, solar, joined)
         profiles = replace(profiles, slack_pu=source_voltages_pu(config.grid, joined.columns, notes))
         if self.roofs and joined.roofs is not None:
-            profiles = _with_roofs(profiles, solar, Profile(joined.roofs, self.roofs.of_prosumer))
+            profiles = _with_solar_from_weather(profiles, solar, Profile(joined.roofs, self.roofs.of_prosumer))
         profiles = self._with_grid(profiles, joined, notes)
         profiles = with_meter_data(profiles, self.selected.meters, joined.meters, community, notes)
         if not config.adoption or self.roofs:
@@ -115,7 +115,7 @@ class ProfileSource:
         return _with_background(profiles, network, joined, notes) if self.selected.simbench else profiles
 
 
-def _with_roofs(profiles: Profiles, assignment: ProfileAssignment, roofs: Profile) -> Profiles:
+def _with_solar_from_weather(profiles: Profiles, assignment: ProfileAssignment, roofs: Profile) -> Profiles:
     """Return the profiles with all solar in the weather, except that of prosumers who name a profile."""
     named, in_weather = profiles.solar, np.array(assignment.names)[assignment.name_index] == assignment.kind
     solar = Profile(

@@ -90,6 +90,7 @@ class RealDays:
         numbers, block_of_step = np.unique((day - day[0]) // block_days, return_inverse=True)
         solar_day = weather.solar_day if weather else day[:, None]
         block_of_piece = np.searchsorted(numbers, (solar_day - day[0]) // block_days).clip(max=len(numbers) - 1)
+        # The weather was observed on the tables' days if it has at least half of the run's own dates.
         together = bool(
             weather and history and not weather.follows_simbench and np.mean(weather.own_shift_days == 0) >= 0.5
         )

@@ -144,7 +144,8 @@ def _candidate_starts(axis: TimeAxis, length_s: int, settings: TimeSettings) -> 
         raise InputError(
             f"{settings.place}.{key}: no step from {axis.to_text(first_s)} lies within the tables: {axis.spans}. {fix}"
         )
-    first_s -= (first_s - begin_s) // length_s * length_s * settings.begins_with_tables
+    if settings.begins_with_tables:
+        first_s -= (first_s - begin_s) // length_s * length_s
     check_count(settings.place, (end_s - first_s) // length_s, 50 * settings.max_steps, "steps")
     return np.arange(first_s, end_s - length_s + 1, length_s)
 

@@ -181,17 +181,19 @@ def duration_curve(axes: Any, result: RunRecord, metric: str, steps: Array | Non
         {"value": np.asarray(STEP_METRICS[metric][0](result), float), "weight": step_weights(result.steps)}
     )
     by_step = by_step.iloc[slice(None) if steps is None else steps].dropna().sort_values("value", ascending=False)
-    by_step, feeder = by_step[by_step.value > 0] if metric == "curtailment" else by_step, result.scenario.grid
-    values = np.append(by_step.value, 0 if metric == "curtailment" or by_step.empty else by_step.value.iloc[-1])
+    if metric == "curtailment":  # its curve ends where it falls to 0
+        by_step, last_value = by_step[by_step.value > 0], 0.0
+    else:
+        last_value = np.nan if by_step.empty else by_step.value.iloc[-1]
     (line,) = axes.plot(
         result.scenario.hours * np.append(0, by_step.weight.cumsum()),
-        values if len(by_step) or metric == "curtailment" else [np.nan],
+        np.append(by_step.value, last_value),
         drawstyle="steps-post",
         **({"color": _colour(result)} | style),
     )
-    if np.isfinite(
-        limit := {"loading": feeder.max_loading_percent, "voltage": feeder.v_max_pu.max()}.get(metric, np.nan)
-    ):
+    feeder = result.scenario.grid
+    limit = {"loading": feeder.max_loading_percent, "voltage": feeder.v_max_pu.max()}.get(metric, np.nan)
+    if np.isfinite(limit):
         axes.axhline(limit, **LIMIT_STYLE)
     axes.set(xlabel="Hours at or above the value", ylabel=STEP_METRICS[metric][1])
     widen_narrow_axis(axes.yaxis)
