@@ -25,11 +25,16 @@ class Street:
     cars: pd.DataFrame  # with hours from the start
     supply_kw: float
 
+    @property
+    def lines(self):
+        count = self.load_kw.shape[1]
+        ends = {"from_bus": [0, *(1 if k % 4 == 0 else k + 1 for k in range(count))], "to_bus": range(1, count + 2)}
+        amperes = [self.supply_kw / 0.4 / 3**0.5, *[1000] * count]
+        return pd.DataFrame(ends | {"r_ohm": 0.01, "x_ohm": 0.005, "max_i_a": amperes})
+
     def load(self, **overrides):
         hours, count = self.load_kw.shape
         times, names = pd.date_range("2025-05-05", periods=hours, freq="h"), [f"h{k}" for k in range(count)]
-        lines = {"from_bus": [0, *(1 if k % 4 == 0 else k + 1 for k in range(count))], "to_bus": range(1, count + 2)}
-        amperes = [self.supply_kw / 0.4 / 3**0.5, *[1000] * count]
         homes = {"prosumer": names, "market": np.arange(count) // 4, "bus": np.arange(count) + 2}
         cars = self.cars.assign(
             prosumer=[names[k] for k in self.cars.prosumer],
@@ -37,7 +42,7 @@ class Street:
         )
         scenario = {
             "grid": {
-                "source": pd.DataFrame(lines | {"r_ohm": 0.01, "x_ohm": 0.005, "max_i_a": amperes}),
+                "source": self.lines,
                 "base_kv": 0.4,
                 "slack_bus": "0",
                 "v_min_pu": 0.9,

@@ -18,6 +18,7 @@ the one that is nearest to what the earlier auction expected the devices' energy
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,18 @@ from voltshare.market.local.positions import Positions
 
 _MAX_ROUNDS = 30  # two or three are usual
 _ACCEPTANCE_TOLERANCE = 1e-6  # as a share of an offer's range
+
+
+class ExpectedPrices(NamedTuple):
+    """What an auction expects of the prices in the next one."""
+
+    values_of_energy: Array  # as the next one starts: by battery, then by charging window; NaN where it has none
+    limit_prices: Array  # of the flow limits and then the voltage limits, by node and by period of the next one
+
+    def for_horizon(self, devices: Array, periods: int) -> "ExpectedPrices":
+        """Return the prices for these devices and for so many periods. Periods beyond those seen have no price."""
+        limit_prices = np.pad(self.limit_prices, ((0, 0), (0, 0), (0, periods)))[:, :, :periods]
+        return ExpectedPrices(self.values_of_energy[devices], limit_prices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +59,7 @@ class AuctionResult:
     missed_kwh: Array  # by charging window
     needs_relief: Array  # by period: whether no schedule holds the feeder's limits
     has_converged: bool
-    values_of_energy: Array  # after the firm periods: by battery, then by charging window; NaN if the run ends there
+    expected: ExpectedPrices
 
     def positions(self, period: int) -> Positions:
         """Return the prosumers' positions in one period."""
@@ -64,23 +77,24 @@ class AuctionResult:
 
 
 def clear_auction(
-    horizon: HorizonData, devices: ScheduledDevices, firm_periods: int, earlier_values: Array
+    horizon: HorizonData, devices: ScheduledDevices, firm_periods: int, earlier: ExpectedPrices
 ) -> AuctionResult:
     """Clear the horizon, in which each prosumer is a group by itself. Only the first `firm_periods` become binding.
 
-    `earlier_values` are the previous auction's `values_of_energy` for these devices, and NaN where it has none.
+    `earlier` is what the previous auction expected, for these devices and periods.
     """
     assert horizon.grid is not None
-    network = PricedNetwork(horizon, horizon.grid, firm_periods, _flexible_kw(horizon, devices))
+    network = PricedNetwork(horizon, horizon.grid, firm_periods, _flexible_kw(horizon, devices), earlier.limit_prices)
     program = solve_in_rounds(horizon, devices, network, _MAX_ROUNDS)
     assert program.sharing is not None
-    program.prefer_values_of_energy(earlier_values)
+    program.prefer_values_of_energy(earlier.values_of_energy)
     solution, (sell, buy) = program.solution, horizon.price_band
     charge, looks_further = network.charges(solution), firm_periods < horizon.periods.length
     # Where nobody shares, a whole range of prices clears the auction, so we choose one between the tariffs.
     price = np.clip(solution.price[program.sharing.total], sell.min(axis=0), buy.max(axis=0))
     premium = charge + program.value_behind_meters
     energy_value = np.clip(solution.price[program.balances.rows], sell, buy) + premium
+    values_of_energy = program.values_of_energy(firm_periods) if looks_further else np.nan * earlier.values_of_energy
     return AuctionResult(
         OptimalSchedule.from_program(program, energy_value, firm_periods),
         price,
@@ -91,8 +105,8 @@ def clear_auction(
         solution.value[program.offers.column],
         horizon.periods.hours * solution.value[program.loads.missed],
         np.count_nonzero(network.relief_kw, axis=0) > 0,
-        has_converged=program.is_final,
-        values_of_energy=program.values_of_energy(firm_periods) if looks_further else np.nan * earlier_values,
+        has_converged=program.is_final and solution.is_optimal,
+        expected=ExpectedPrices(values_of_energy, network.limit_prices(solution)[:, :, firm_periods:]),
     )
 
 

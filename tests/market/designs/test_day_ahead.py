@@ -68,6 +68,51 @@ def test_successive_auctions_keep_the_prices_of_one_auction(hours):
     assert np.abs(gains_by_rescheduling(several)).max() < 1e-3
 
 
+def charger_at_a_full_supply(due_kwh, limit, **sections):
+    """The load needs more than the lossy supply carries from 18:00 to 08:00, so the battery stores the rest before."""
+    hours = pd.date_range("2025-06-02 12:00", periods=24, freq="h")
+    load = pd.DataFrame({"prosumer": ["a"], "energy_kwh": due_kwh, "max_kw": 22.0})
+    load = load.assign(arrival="2025-06-02 18:00", deadline="2025-06-03 08:00")
+    homes = {"prosumer": ["a", "b"], "market": ["far", "near"], "load_kw": [0.5, 1.0], "battery_kwh": [0, 20.0]}
+    lines = ("station", "near", 0.4, 10.0 if limit == "current" else 99.0), ("near", "far", 0.6, 99.0)
+    sections |= {
+        "time": {"profiles": pd.DataFrame({"time": hours, "load": 1 + 0.5 * np.sin(np.arange(24))})},
+        "waiting_loads": {"table": load},
+        "battery": {"policy": "bid", "initial_soc": 0, "stored_per_kwh": 0},
+    }
+    scenario = street(homes | {"battery_kw": [0, 6.0]}, lines, design="day-ahead", relief={}, **sections)
+    return scenario.with_values({"grid.v_min_pu": 0.9 if limit == "current" else 0.94})
+
+
+@pytest.mark.parametrize(("limit", "due_kwh"), [("current", 116.0), ("current", 122.0), ("voltage", 120.0)])
+@pytest.mark.parametrize("hours", [3, 12])
+def test_a_limit_that_binds_across_two_auctions_keeps_its_charge(limit, due_kwh, hours):
+    one, several = (vs.run(charger_at_a_full_supply(due_kwh, limit, day_ahead={"hours": h})) for h in (24, hours))
+    assert one.prosumers.battery_kw.clip(lower=0).sum() > 1
+    assert by_home(several, "network_charge") == pytest.approx(by_home(one, "network_charge"), abs=1e-3)
+    assert several.summary["shortfall_kwh"] < 1e-3
+    assert np.abs(gains_by_rescheduling(several)).max() < 1e-3 * several.bills.cost.max()
+
+
+def test_a_resumed_auction_takes_over_the_same_prices_of_limits():
+    whole = MarketPipeline(charger_at_a_full_supply(116.0, "current", day_ahead={"hours": 6}))
+
+    def bills(pipeline, steps):
+        return [pipeline.run(pipeline.world.scenario_inputs(step)).by_prosumer["cost"].tolist() for step in steps]
+
+    bills(whole, range(14))
+    resumed = MarketPipeline(whole.scenario, state=json.loads(json.dumps(whole.device_fleet.state())))
+    assert bills(resumed, range(14, 24)) == bills(whole, range(14, 24))
+
+
+@pytest.mark.parametrize("seed", [0, 36])
+def test_a_car_that_is_full_before_its_deadline_does_not_upset_the_next_auctions_prices(seed):
+    homes = random_street(seed, "night", supply_kw=np.random.default_rng(seed).uniform(17, 30))
+    scenario = homes.load(**{"design": "day-ahead", "day_ahead.hours": 6, "battery.horizon_hours": 72, "relief": {}})
+    result = vs.run(scenario.with_values({"grid.source": homes.lines.assign(r_ohm=0.05, x_ohm=0.02)}))
+    assert np.abs(gains_by_rescheduling(result)).max() < 0.01
+
+
 def night_on_stored_solar(**sections):
     """Each kWh of the night is stored at noon, where it would fetch 0.05, and 90% of it comes back."""
     homes = {"prosumer": ["a", "b"], "load_kw": [0, 1.0], "solar_kw": [8.0, 0], "battery_kwh": [9.0, 0]}
@@ -295,7 +340,7 @@ def test_no_home_turns_its_solar_down_while_it_buys():
 
 def test_an_auction_that_runs_out_of_rounds_says_so(monkeypatch):
     monkeypatch.setattr(day_ahead_auction, "_MAX_ROUNDS", 1)
-    assert "rounds ended before" in notes(vs.run(street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={})))
+    assert "solver stopped before" in notes(vs.run(street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={})))
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,10 @@ The charge is the multiplier of a node's power balance, less its marginal loss c
 saves in losses, congestion and voltage. The first rounds move the expansion and the limits' bounds to each new
 schedule, so that a limit has a price only where it binds on the AC equations. Later rounds only tighten the bounds.
 
+An auction may leave the devices just the energy that fits a limit in the next auction's periods. That auction finds a
+slightly different bound, and would price a tiny shortage as a missed deadline, or a tiny surplus at 0. So a bound that
+the previous auction priced may move by a part of its safety margin, at that price.
+
 Solar that cannot respond to a charge may be curtailed, at the cost of what it would have earned. Where that or the
 program's penalty holds a limit, the charge would be a price that nobody has responded to. A last round therefore takes
 the relief that is needed as given. The dearest response that prosumers do make then sets the charge.
@@ -17,26 +21,75 @@ import numpy as np
 
 from voltshare.arrays import Array, sum_by, sum_rows_by
 from voltshare.devices.scheduling.horizon_data import HorizonData, NetworkHorizon
-from voltshare.devices.scheduling.network_constraints import NetworkConstraints
+from voltshare.devices.scheduling.network_constraints import Bounds, NetworkConstraints
 from voltshare.devices.scheduling.quadratic_program import InjectionVariables, QpSolution, QuadraticProgram
 from voltshare.devices.scheduling.trade_constraints import pay_for_injections
 from voltshare.grid.powerflow.headroom import HeadroomAtBestControls
 from voltshare.grid.powerflow.sensitivities import loss_sensitivity
 
-_MAX_EXPANSIONS = 5
+_MAX_EXPANSIONS = 7
 _MAX_LOSSY_EDGES = 40  # only so many edges get the quadratic term, as each makes the program slower
 _LOSS_TOLERANCE = 2e-3  # as a share of the highest tariff: the error in a charge for losses that ends the rounds
 _MIN_LOSS_PRICE = 1e-2  # as a share of the highest tariff; at a price of 0 or less the program would not be convex
 _MAX_MARGINAL_LOSS = 0.5  # more occurs only where the power flow has no solution
-_LOOSE_MARGINS = 3  # a bound that holds the schedule so many margins inside the limit is too tight
+# Both of these are shares of a limit's safety margin. The flexibility covers the errors of two auctions.
+_BOUND_TOLERANCE = 0.25  # the error in a bound that ends the rounds
+_BOUND_FLEXIBILITY = 0.7  # how far a bound may move at the previous auction's price
+_FLEXIBILITY_SLOPE = 5e-3  # as a share of the highest tariff: the rise in that price, which spreads the move over time
+_MIN_LIMIT_PRICE = 1e-6  # as a share of the highest tariff; a lower multiplier is the solver's rounding
 _SLACK_TOLERANCE, _EXTRA_RELIEF = 1e-6, 1e-4  # as shares of the largest power at a node
 
 
-class PricedNetwork(NetworkConstraints):
-    """The feeder's limits and losses in the auction. `flexible_kw` is the power that each prosumer can move."""
+class _PricedBounds(Bounds):
+    """Bounds that may move a little at their `earlier_price`, which is by node and period.
 
-    def __init__(self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int, flexible_kw: Array) -> None:
-        super().__init__(horizon, grid, firm_periods)
+    The price of an upper bound is positive, and that of a lower bound is negative.
+    """
+
+    def __init__(self, bounds: Bounds, earlier_price: Array, price_scale: float) -> None:
+        super().__init__(bounds.margin[:, 0], earlier_price.shape[1])
+        self._earlier_price, self._price_scale = earlier_price, price_scale
+        self._edges, self._bounded, self._unit = np.zeros(0, int), np.zeros((0, earlier_price.shape[1]), int), 1.0
+
+    def variables(self, program: QuadraticProgram, edges: Array, unit: float = 1.0) -> Array:
+        """Add a variable for each edge and period. With an earlier price, it is a bounded part plus a priced move."""
+        self._edges, self._bounded, self._unit = edges, super().variables(program, edges, unit), unit
+        columns, price = self._bounded.copy(), self._earlier_price[edges] * unit
+        is_priced = price != 0
+        max_move = _BOUND_FLEXIBILITY * np.broadcast_to(self.margin[edges], price.shape)[is_priced] / unit
+        curvature = _FLEXIBILITY_SLOPE * self._price_scale / max_move
+        move = program.add_variables(max_move, price[is_priced], curvature, lower=-max_move)
+        columns[is_priced] = program.add_variables(np.full(len(move), np.inf), lower=-np.inf)
+        rows = program.add_equations(np.zeros(len(move)))
+        program.add_terms(rows, columns[is_priced], 1)
+        program.add_terms(rows, self._bounded[is_priced], -1)
+        program.add_terms(rows, move, -1)
+        return columns
+
+    def prices(self, solution: QpSolution) -> Array:
+        """Return the bounds' multipliers by node and period, in a solution of the latest program."""
+        prices, gain = np.zeros(self._earlier_price.shape), solution.gain[self._bounded]
+        prices[self._edges] = np.where(np.abs(gain) > _MIN_LIMIT_PRICE * self._price_scale, gain / self._unit, 0)
+        return prices
+
+
+class PricedNetwork(NetworkConstraints):
+    """The feeder's limits and losses in the auction.
+
+    `flexible_kw` is the power that each prosumer can move. `earlier_prices` are the previous auction's `limit_prices`
+    for these periods.
+    """
+
+    flow: _PricedBounds
+    drop: _PricedBounds
+
+    def __init__(
+        self, horizon: HorizonData, grid: NetworkHorizon, firm_periods: int, flexible_kw: Array, earlier_prices: Array
+    ) -> None:
+        # The later periods must hold the limits too, as their prices decide what the firm periods leave for them.
+        super().__init__(horizon, grid, horizon.periods.length)
+        self.flow = _PricedBounds(self.flow, earlier_prices[0], horizon.price_scale)
+        self.drop = _PricedBounds(self.drop, earlier_prices[1], horizon.price_scale)
         self.headroom = HeadroomAtBestControls(grid.feeder, grid.slack_pu)
         self._firm_periods, self._expansions = firm_periods, 0
         # Cheap curtailment must not pay through the losses, so those then get flows of their own that leave it out.
@@ -72,6 +125,10 @@ class PricedNetwork(NetworkConstraints):
         multiplier[edges] = sum(solution.price[rows] for rows in self._price_rows)
         return (multiplier[monitored_node] - loss_cost)[self.grid.node] + 0.0
 
+    def limit_prices(self, solution: QpSolution) -> Array:
+        """Return the multipliers of the bounds on flows and then on voltage drops, by node and period."""
+        return np.array([self.flow.prices(solution), self.drop.prices(solution)])
+
     def revise(self, solution: QpSolution, scheduled_kw: Array) -> bool:
         """Check a solution by an AC power flow, and return whether the program had to be revised."""
         if self._expansions == _MAX_EXPANSIONS or self.relief_kw.any():
@@ -102,13 +159,15 @@ class PricedNetwork(NetworkConstraints):
         return bool(is_needed.any())
 
     def _misjudges_limits(self, injected_kw: Array) -> bool:
-        """Return whether the schedule breaks a limit, or is held back by a bound although its limit is not reached."""
+        """Return whether the schedule is near a bound or a limit that the AC power flow puts elsewhere."""
         all_margins = self.headroom.margins(self.idle_kva + injected_kw)
         values = self._flow_and_drop(injected_kw)
         for bounds, value, margins in zip((self.flow, self.drop), values, all_margins, strict=True):
-            is_at_bound = np.array([bounds.upper - value, value - bounds.lower]) < bounds.margin / 10
-            is_held_back = is_at_bound & (margins > (_LOOSE_MARGINS + self.allowed_margins) * bounds.margin)
-            if is_held_back[:, self._edges].any() or (margins < -self.allowed_margins * bounds.margin).any():
+            to_bound = np.where(self.is_monitored[:, None], [bounds.upper - value, value - bounds.lower], np.inf)
+            # The distances to the bound and to where it should be count only up to one margin.
+            modelled, actual = np.minimum(to_bound, bounds.margin), np.minimum(margins - bounds.margin, bounds.margin)
+            is_wrong = np.abs(modelled - actual) > _BOUND_TOLERANCE * bounds.margin
+            if (is_wrong & (np.minimum(modelled, actual) < _BOUND_TOLERANCE * bounds.margin)).any():
                 return True
         return False
 
@@ -128,7 +187,7 @@ class PricedNetwork(NetworkConstraints):
         return self._loss_price * marginal_loss, self._loss_price * 2 * resistance / np.abs(flows.voltage.T) ** 2
 
     def _expand_at(self, injected_kw: Array, loss_basis_kw: Array) -> None:
-        """Expand the losses and set the bounds around these injections. Monitor each limit that they break.
+        """Expand the losses and set the bounds around these injections. Monitor each limit that they reach.
 
         `loss_basis_kw` is the part of them that the losses' quadratic term sees.
         """
@@ -139,4 +198,4 @@ class PricedNetwork(NetworkConstraints):
         for bounds, value, margins in zip((self.flow, self.drop), values, all_margins, strict=True):
             bounds.relax()
             bounds.tighten(value, margins, np.ones(margins.shape, bool))
-            self._monitor((margins < 0).sum(axis=(0, 2)) > 0)
+            self._monitor((margins < (1 + _BOUND_TOLERANCE) * bounds.margin).sum(axis=(0, 2)) > 0)

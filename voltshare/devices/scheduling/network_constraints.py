@@ -34,7 +34,7 @@ class _SlackVariables(NamedTuple):
     excess_demand: Array
 
 
-class _Bounds:
+class Bounds:
     """The bounds on F or on D, by node and period. Headroom is a pair: for more power drawn, and for more injected."""
 
     def __init__(self, margin: Array, periods: int) -> None:
@@ -65,8 +65,8 @@ class NetworkConstraints:
         self.headroom = Headroom(grid.feeder, grid.slack_pu)
         self.idle_kva = grid.fixed_kva + sum_rows_by(grid.node, horizon.surplus_kw, self.tree.size)
         self.allowed_margins = np.where(np.arange(horizon.periods.length) < firm_periods, 0, _LATER_MARGINS)
-        self.flow = _Bounds(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), horizon.periods.length)
-        self.drop = _Bounds(_MARGIN * self.headroom.slack_voltage_margin, horizon.periods.length)
+        self.flow = Bounds(_MARGIN * np.nan_to_num(self.headroom.rating_kva, posinf=0), horizon.periods.length)
+        self.drop = Bounds(_MARGIN * self.headroom.slack_voltage_margin, horizon.periods.length)
         self.is_monitored = np.zeros(self.tree.size, bool)
         self.monitored_node = self.tree.root  # by node: the nearest monitored node upstream, or else its slack bus
         self._slacks: _SlackVariables | None = None

@@ -20,6 +20,7 @@ _BLOCK_VARIABLES = 10_000  # the approximate size of a block that is solved by i
 _MAX_ITERATIONS, _ACCEPTABLE_RESIDUAL = 100, 1e-5  # PIQP usually needs 15, but may stall just short of its tolerance
 _ACTIVE_TOLERANCE = 1e-4  # as a share of the unit of power: a variable so near a bound may have a multiplier there
 _OTHER_ROWS_WEIGHT = 1e-7  # keeps the multipliers that have no preferred value as near as possible to the solver's
+_MAX_GAIN_SHIFTS = 10  # a reduced cost counts up to so many times the largest wanted shift of a multiplier
 
 
 class QpSolution(NamedTuple):
@@ -119,7 +120,8 @@ class QuadraticProgram:
         """Return the same optimum with those of its multipliers that are nearest to `preferred` in these `rows`.
 
         A degenerate optimum has a whole set of multipliers. The projection on that set is the dual of a program over
-        the directions in which the variables can leave the optimum, where each equation may be missed at a cost.
+        the directions in which the variables can leave the optimum, where each equation may be missed at a cost. If
+        the solver fails on that program, the solution keeps its multipliers and no longer counts as optimal.
         """
         lower, upper, cost, curvature, entries, target = self.data()
         matrix, tolerance = entries.to_csc(len(target), len(cost)), _ACTIVE_TOLERANCE * self._unit_kw
@@ -128,14 +130,21 @@ class QuadraticProgram:
         gain = gain.clip(np.where(at_lower, -np.inf, 0), np.where(at_upper, np.inf, 0))
         wanted_shift, weight = np.zeros(len(target)), np.full(len(target), _OTHER_ROWS_WEIGHT)
         wanted_shift[rows], weight[rows] = preferred - solution.price[rows], 1.0
-        cone = QuadraticProgram(1.0, self._unit_price, is_precise=True)
-        directions = cone.add_variables(np.where(at_upper, 0, np.inf), -gain, lower=np.where(at_lower, 0, -np.inf))
+        # A huge reduced cost would spoil the scaling. A smaller one only narrows the set, far from where it matters.
+        max_gain = _MAX_GAIN_SHIFTS * np.abs(wanted_shift).max() + self._unit_price
+        is_movable = ~(at_lower & at_upper)
+        cone, movable = QuadraticProgram(1.0, self._unit_price, is_precise=True), matrix[:, is_movable].tocoo()
+        directions = cone.add_variables(
+            np.where(at_upper, 0, np.inf)[is_movable],
+            -gain.clip(-max_gain, max_gain)[is_movable],
+            lower=np.where(at_lower, 0, -np.inf)[is_movable],
+        )
         missed = cone.add_variables(np.full(len(target), np.inf), -wanted_shift, self._unit_price / weight, -np.inf)
         equations = cone.add_equations(0 * target)
-        cone.add_terms(entries.row, directions[entries.column], entries.value)
+        cone.add_terms(movable.row, directions[movable.col], movable.data)
         cone.add_terms(equations, missed, -1)
         if not (projection := cone.solve()).is_optimal:
-            return solution
+            return solution._replace(is_optimal=False)
         gain = np.where(upper > lower, solution.gain + matrix.T @ projection.price, solution.gain)
         return solution._replace(price=solution.price + projection.price, gain=gain)
 

@@ -225,8 +225,14 @@ class ScheduleProgram:
         return self.solution.price[self._energy_rows(period)]
 
     def prefer_values_of_energy(self, preferred: Array) -> None:
-        """Choose the multipliers that bring `values_of_energy(0)` nearest to `preferred`, where that is not NaN."""
-        if (is_known := ~np.isnan(preferred)).any():
+        """Choose the multipliers that bring `values_of_energy(0)` nearest to `preferred`, where that is not NaN.
+
+        A window with nothing due is left out. Its multiplier has no lower bound, and the solver's can be huge.
+        """
+        windows = self.devices.windows
+        is_due = windows.energy_kwh > _POWER_TOLERANCE * windows.max_kw * self.horizon.periods.hours
+        is_known = ~np.isnan(preferred) & np.append(np.ones(len(self.devices.owner), bool), is_due)
+        if is_known.any():
             rows = self._energy_rows(0)[is_known]
             self.solution = self._program.with_nearest_multipliers(self.solution, rows, preferred[is_known])
 

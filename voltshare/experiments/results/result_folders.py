@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 from voltshare.errors import InputError
 
 FORMAT_VERSION = 1
-REVISION = 8  # rises when a release corrects results or adds metrics, so old and new rows are never mixed unnoticed
+REVISION = 9  # rises when a release corrects results or adds metrics, so old and new rows are never mixed unnoticed
 _MANIFEST = ".voltshare-files"  # lists the files that voltshare wrote, to tell them from a user's
 
 

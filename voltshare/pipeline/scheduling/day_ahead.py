@@ -11,7 +11,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.devices.battery_policies import BatteryFleet
-from voltshare.devices.day_ahead_auction import AuctionResult, clear_auction
+from voltshare.devices.day_ahead_auction import AuctionResult, ExpectedPrices, clear_auction
 from voltshare.devices.device import ScheduledStep
 from voltshare.devices.scheduling.horizon_data import FINE_TIE_BREAKING, HorizonData
 from voltshare.devices.scheduling.optimal_schedule import OptimalSchedule
@@ -35,8 +35,8 @@ _HIGH_CHARGE = (
     "sets it."
 )
 _NOT_CONVERGED = (
-    "The auction's rounds ended before its schedule was final. Its charges may be wrong, and so may the bills. The "
-    "limits are still kept in real time."
+    "The auction's solver stopped before its schedule and prices were final. Its charges may be wrong, and so may the "
+    "bills. The limits are still kept in real time."
 )
 
 
@@ -63,8 +63,9 @@ class DayAheadAuctions(RollingHorizon):
         self, world: World, battery: BatteryFleet | None, waiting: WaitingLoads | None, in_market: bool
     ) -> None:
         super().__init__(world, battery, waiting, in_market)
-        # What an auction expects energy to be worth at the next one, by battery and then by charging window.
-        self._latest_values = self._earlier_values = np.full(len(self._owners), np.nan)
+        # What the latest auction expects of the next one, and what it took over from the previous one.
+        no_limit_prices = np.zeros((2, self.scenario.feeder.tree.size, 0))
+        self._expected = self._taken_over = ExpectedPrices(np.full(len(self._owners), np.nan), no_limit_prices)
 
     def scheduled_step(self, step: int, net_load_kw: Array, peak_kw: Array) -> ScheduledStep | None:
         """Return this step of the devices' schedule, and hold an auction first if one is due."""
@@ -118,17 +119,26 @@ class DayAheadAuctions(RollingHorizon):
         if horizon.ends_run:
             horizon = replace(horizon, deferred_price=np.full(len(horizon.group), self.scenario.mean_buy_price))
         devices = np.append(np.arange(len(fleet.owner)), len(fleet.owner) + self._open_windows(inputs.steps))
-        self._earlier_values, self._latest_values = self._latest_values, np.full(len(self._owners), np.nan)
-        self._auction = clear_auction(horizon, fleet, valid_steps, self._earlier_values[devices])
-        self._latest_values[devices] = self._auction.values_of_energy
+        earlier = self._expected.for_horizon(devices, horizon.periods.length)
+        self._auction = clear_auction(horizon, fleet, valid_steps, earlier)
+        values_of_energy = np.full(len(self._owners), np.nan)
+        values_of_energy[devices] = self._auction.expected.values_of_energy
+        self._taken_over = self._expected
+        self._expected = self._auction.expected._replace(values_of_energy=values_of_energy)
         return self._auction.schedule
 
     def state(self) -> dict[str, Any] | None:
-        """Return the latest auction's initial conditions, with the values of energy that it took over."""
-        state = super().state()
-        return state and state | {"earlier_values": self._earlier_values.tolist()}
+        """Return the latest auction's initial conditions, with the prices that it took over."""
+        state, (values_of_energy, limit_prices) = super().state(), self._taken_over
+        priced = [[*map(int, index), float(limit_prices[*index])] for index in np.argwhere(limit_prices)]
+        return state and state | {"earlier_values": values_of_energy.tolist(), "earlier_limit_prices": priced}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Hold the latest auction again, from what `state` returned."""
-        self._latest_values = np.array(state.get("earlier_values", self._latest_values), dtype=float)
-        super().restore({name: value for name, value in state.items() if name != "earlier_values"})
+        state = dict(state)
+        values_of_energy = np.array(state.pop("earlier_values", self._expected.values_of_energy), dtype=float)
+        limit_prices = np.zeros((*self._expected.limit_prices.shape[:2], self._further_steps))
+        for *index, price in state.pop("earlier_limit_prices", []):
+            limit_prices[*index] = price
+        self._expected = ExpectedPrices(values_of_energy, limit_prices)
+        super().restore(state)
