@@ -87,7 +87,7 @@ def clear_auction(
     network = PricedNetwork(horizon, horizon.grid, firm_periods, _flexible_kw(horizon, devices), earlier.limit_prices)
     program = solve_in_rounds(horizon, devices, network, _MAX_ROUNDS)
     assert program.sharing is not None
-    program.prefer_values_of_energy(earlier.values_of_energy)
+    has_chosen_prices = program.prefer_values_of_energy(earlier.values_of_energy)
     solution, (sell, buy) = program.solution, horizon.price_band
     charge, looks_further = network.charges(solution), firm_periods < horizon.periods.length
     # Where nobody shares, a whole range of prices clears the auction, so we choose one between the tariffs.
@@ -105,7 +105,7 @@ def clear_auction(
         solution.value[program.offers.column],
         horizon.periods.hours * solution.value[program.loads.missed],
         np.count_nonzero(network.relief_kw, axis=0) > 0,
-        has_converged=program.is_final and solution.is_optimal,
+        has_converged=program.is_final and has_chosen_prices,
         expected=ExpectedPrices(values_of_energy, network.limit_prices(solution)[:, :, firm_periods:]),
     )
 

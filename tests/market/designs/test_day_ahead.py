@@ -11,6 +11,7 @@ from streets import random_run, random_street, with_random_fees
 
 import voltshare as vs
 from voltshare.devices import day_ahead_auction
+from voltshare.devices.scheduling.quadratic_program import QuadraticProgram
 from voltshare.experiments.benchmarks.hindsight import combine_subproblems, solve_hindsight
 from voltshare.pipeline.stages import MarketPipeline
 from voltshare.pipeline.world import World
@@ -341,6 +342,12 @@ def test_no_home_turns_its_solar_down_while_it_buys():
 def test_an_auction_that_runs_out_of_rounds_says_so(monkeypatch):
     monkeypatch.setattr(day_ahead_auction, "_MAX_ROUNDS", 1)
     assert "solver stopped before" in notes(vs.run(street(FAR_ROOF, WEAK_LINES, design="day-ahead", relief={})))
+
+
+def test_an_auction_that_cannot_choose_among_its_prices_says_so(monkeypatch):
+    monkeypatch.setattr(QuadraticProgram, "with_nearest_multipliers", lambda *_: None)
+    text = notes(vs.run(night_on_stored_solar(day_ahead={"hours": 2})))
+    assert ("solver stopped before" in text, "short of the optimum" in text) == (True, False)
 
 
 @pytest.fixture(scope="module")

@@ -46,8 +46,8 @@ class _PricedBounds(Bounds):
     The price of an upper bound is positive, and that of a lower bound is negative.
     """
 
-    def __init__(self, bounds: Bounds, earlier_price: Array, price_scale: float) -> None:
-        super().__init__(bounds.margin[:, 0], earlier_price.shape[1])
+    def __init__(self, margin: Array, earlier_price: Array, price_scale: float) -> None:
+        super().__init__(margin, earlier_price.shape[1])
         self._earlier_price, self._price_scale = earlier_price, price_scale
         self._edges, self._bounded, self._unit = np.zeros(0, int), np.zeros((0, earlier_price.shape[1]), int), 1.0
 
@@ -88,8 +88,8 @@ class PricedNetwork(NetworkConstraints):
     ) -> None:
         # The later periods must hold the limits too, as their prices decide what the firm periods leave for them.
         super().__init__(horizon, grid, horizon.periods.length)
-        self.flow = _PricedBounds(self.flow, earlier_prices[0], horizon.price_scale)
-        self.drop = _PricedBounds(self.drop, earlier_prices[1], horizon.price_scale)
+        self.flow = _PricedBounds(self.flow.margin[:, 0], earlier_prices[0], horizon.price_scale)
+        self.drop = _PricedBounds(self.drop.margin[:, 0], earlier_prices[1], horizon.price_scale)
         self.headroom = HeadroomAtBestControls(grid.feeder, grid.slack_pu)
         self._firm_periods, self._expansions = firm_periods, 0
         # Cheap curtailment must not pay through the losses, so those then get flows of their own that leave it out.
@@ -164,8 +164,8 @@ class PricedNetwork(NetworkConstraints):
         values = self._flow_and_drop(injected_kw)
         for bounds, value, margins in zip((self.flow, self.drop), values, all_margins, strict=True):
             to_bound = np.where(self.is_monitored[:, None], [bounds.upper - value, value - bounds.lower], np.inf)
-            # The distances to the bound and to where it should be count only up to one margin.
-            modelled, actual = np.minimum(to_bound, bounds.margin), np.minimum(margins - bounds.margin, bounds.margin)
+            to_right_bound = margins - bounds.margin  # the AC headroom, less the safety margin
+            modelled, actual = np.minimum([to_bound, to_right_bound], bounds.margin)  # a larger distance is no matter
             is_wrong = np.abs(modelled - actual) > _BOUND_TOLERANCE * bounds.margin
             if (is_wrong & (np.minimum(modelled, actual) < _BOUND_TOLERANCE * bounds.margin)).any():
                 return True

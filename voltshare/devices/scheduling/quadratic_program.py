@@ -20,6 +20,7 @@ _BLOCK_VARIABLES = 10_000  # the approximate size of a block that is solved by i
 _MAX_ITERATIONS, _ACCEPTABLE_RESIDUAL = 100, 1e-5  # PIQP usually needs 15, but may stall just short of its tolerance
 _ACTIVE_TOLERANCE = 1e-4  # as a share of the unit of power: a variable so near a bound may have a multiplier there
 _OTHER_ROWS_WEIGHT = 1e-7  # keeps the multipliers that have no preferred value as near as possible to the solver's
+_DIRECTION_CURVATURE = 1e-7  # without it, directions that cost nothing are unbounded, and the solver stalls
 _MAX_GAIN_SHIFTS = 10  # a reduced cost counts up to so many times the largest wanted shift of a multiplier
 
 
@@ -116,12 +117,12 @@ class QuadraticProgram:
         gain = np.where(at_lower, np.minimum(gain, 0), np.where(at_upper, np.maximum(gain, 0), 0))
         return QpSolution(is_optimal, value, gain, price)
 
-    def with_nearest_multipliers(self, solution: QpSolution, rows: Array, preferred: Array) -> QpSolution:
+    def with_nearest_multipliers(self, solution: QpSolution, rows: Array, preferred: Array) -> QpSolution | None:
         """Return the same optimum with those of its multipliers that are nearest to `preferred` in these `rows`.
 
         A degenerate optimum has a whole set of multipliers. The projection on that set is the dual of a program over
-        the directions in which the variables can leave the optimum, where each equation may be missed at a cost. If
-        the solver fails on that program, the solution keeps its multipliers and no longer counts as optimal.
+        the directions in which the variables can leave the optimum, where each equation may be missed at a cost.
+        Return None if the solver fails on that program.
         """
         lower, upper, cost, curvature, entries, target = self.data()
         matrix, tolerance = entries.to_csc(len(target), len(cost)), _ACTIVE_TOLERANCE * self._unit_kw
@@ -137,6 +138,7 @@ class QuadraticProgram:
         directions = cone.add_variables(
             np.where(at_upper, 0, np.inf)[is_movable],
             -gain.clip(-max_gain, max_gain)[is_movable],
+            _DIRECTION_CURVATURE * self._unit_price,
             lower=np.where(at_lower, 0, -np.inf)[is_movable],
         )
         missed = cone.add_variables(np.full(len(target), np.inf), -wanted_shift, self._unit_price / weight, -np.inf)
@@ -144,7 +146,7 @@ class QuadraticProgram:
         cone.add_terms(movable.row, directions[movable.col], movable.data)
         cone.add_terms(equations, missed, -1)
         if not (projection := cone.solve()).is_optimal:
-            return solution._replace(is_optimal=False)
+            return None
         gain = np.where(upper > lower, solution.gain + matrix.T @ projection.price, solution.gain)
         return solution._replace(price=solution.price + projection.price, gain=gain)
 

@@ -224,17 +224,21 @@ class ScheduleProgram:
         """Return the multipliers of the batteries' stored energy as `period` starts, then of the due energy."""
         return self.solution.price[self._energy_rows(period)]
 
-    def prefer_values_of_energy(self, preferred: Array) -> None:
+    def prefer_values_of_energy(self, preferred: Array) -> bool:
         """Choose the multipliers that bring `values_of_energy(0)` nearest to `preferred`, where that is not NaN.
 
-        A window with nothing due is left out. Its multiplier has no lower bound, and the solver's can be huge.
+        Return whether that succeeded. A window with nothing due is left out, as its multiplier has no lower bound.
         """
         windows = self.devices.windows
         is_due = windows.energy_kwh > _POWER_TOLERANCE * windows.max_kw * self.horizon.periods.hours
         is_known = ~np.isnan(preferred) & np.append(np.ones(len(self.devices.owner), bool), is_due)
-        if is_known.any():
-            rows = self._energy_rows(0)[is_known]
-            self.solution = self._program.with_nearest_multipliers(self.solution, rows, preferred[is_known])
+        if not is_known.any():
+            return True
+        nearest = self._program.with_nearest_multipliers(
+            self.solution, self._energy_rows(0)[is_known], preferred[is_known]
+        )
+        self.solution = nearest or self.solution
+        return nearest is not None
 
     def _energy_rows(self, period: int) -> Array:
         return np.append(self.battery.rows[self.pools.pool, period], self.loads.rows)

@@ -32,7 +32,7 @@ _NEEDS_RELIEF = (
 _HIGH_CHARGE = (
     "A network charge reaches {:,.4g} per kWh, which is above every tariff. It can dominate the bills, but it is paid "
     "within the feeder, and so is not in the total cost. Where deadlines are missed, waiting_loads.missed_per_kwh "
-    "sets it."
+    "sets it, and a longer battery.horizon_hours may avoid it."
 )
 _NOT_CONVERGED = (
     "The auction's solver stopped before its schedule and prices were final. Its charges may be wrong, and so may the "
