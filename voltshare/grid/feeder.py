@@ -188,8 +188,8 @@ class Feeder:
         """Divide each node's reactive support among its fused buses, in proportion to their headroom."""
         node = self.tree.node_of_bus
         default = np.clip(0, self.q_min_kvar, self.q_max_kvar)
-        extra = (by_node - self.tree.sum_by_node(default))[node]
+        extra = (by_node - self.tree.sum_by_node(default))[..., node]
         margin = np.minimum(np.where(extra > 0, self.q_max_kvar - default, default - self.q_min_kvar), np.abs(extra))
-        total = self.tree.sum_by_node(margin)[node]
-        by_bus = default + extra * np.divide(margin, total, out=np.zeros(len(node)), where=total > 0)
+        total = self.tree.sum_by_node(margin)[..., node]
+        by_bus = default + extra * np.divide(margin, total, out=np.zeros(margin.shape), where=total > 0)
         return np.clip(by_bus, self.q_min_kvar, self.q_max_kvar)

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from voltshare.arrays import Array, sum_by
+from voltshare.arrays import Array, clip, sum_by
 from voltshare.grid.controls import Controls
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.opf.cone_program import ConeProgram, SolverResult, SparseEntries, sparse_entries
@@ -199,13 +199,17 @@ class BranchFlow:
         is_below_slack = self.feeder.tree.parent[node] >= 0  # the slack bus absorbs what is injected there
         return sparse_entries((self._row[node], column, is_below_slack * kw / self.base[node]))
 
+    def flow_rhs(self, injection_kva: Array) -> Array:
+        """Return the flow equations' right-hand side for these fixed injections by node, or for each row of them."""
+        injected = (injection_kva / self.base)[..., self.feeder.tree.edges]
+        return self._equality_rhs - np.concatenate([injected.real, injected.imag, np.zeros(injected.shape)], axis=-1)
+
     def build_program(self, variables: MarketVariables) -> ConeProgram:
         """Return the complete program: the network's variables, followed by the markets' variables."""
-        tree, (node, column, kw) = self.feeder.tree, variables.injection_kw
+        node, column, kw = variables.injection_kw
         injection = self.injection_entries(node, self.size + column, kw)
-        ones, rhs = np.ones(len(variables.lower)), np.concatenate([self._equality_rhs, variables.equality_rhs])
-        if variables.fixed_kw is not None:
-            rhs[: len(tree.edges)] -= (variables.fixed_kw / self.base)[tree.edges]
+        flow_rhs = self._equality_rhs if variables.fixed_kw is None else self.flow_rhs(variables.fixed_kw)
+        ones, rhs = np.ones(len(variables.lower)), np.concatenate([flow_rhs, variables.equality_rhs])
         equalities: list[tuple[Any, Any, Any]] = [
             self._equalities,
             injection,
@@ -243,8 +247,6 @@ class BranchFlow:
             len(result.multipliers) - len(self._inequality_rhs),
         )
         extra = float(x[self._extra_support]) * self._extra_base_kvar if self.objective.per_extra_kvar else 0.0
-        p, q, current, v = x[self._cones]
-        weight = (self.base / self.base.max()) ** 2 * (tree.impedance != 0)
         return OpfSolution(
             result.status,
             x[self.size :],
@@ -254,7 +256,7 @@ class BranchFlow:
             self.read_controls(x, elastic_support=bool(extra)),
             float(x[self._violation]) * VIOLATION_UNIT if self.objective.per_violation else 0.0,
             extra,
-            sum_by(tree.edges, current * v - p**2 - q**2, tree.size) * weight,
+            self.cone_gap(x),
             x[: self._violation],
             self._limit_multipliers(multipliers[equalities:]),
         )
@@ -262,13 +264,23 @@ class BranchFlow:
     def read_controls(self, x: Array, elastic_support: bool = False) -> Controls:
         """Return the operator's controls in the solution `x`. With `elastic_support`, support may exceed its limits."""
         feeder, tree = self.feeder, self.feeder.tree
-        support = self._fixed_support.copy()
-        support[self._supported] = x[self._support] * self.base[self._supported]
         return Controls.from_shares(
-            support if elastic_support else np.clip(support, *feeder.node_support_limits),
+            self.read_support(x, elastic_support),
             self._relief.read_shares(x, self.base),
             np.clip(np.sqrt(np.abs(x[self._v[tree.root]])), *feeder.node_slack_limits),
         )
+
+    def read_support(self, x: Array, is_elastic: bool = False) -> Array:
+        """Return the reactive support by node in the solution `x`, or in each of its rows."""
+        support = self._fixed_support + np.zeros((*x.shape[:-1], 1))
+        support[..., self._supported] = x[..., self._support] * self.base[self._supported]
+        return support if is_elastic else clip(support, *self.feeder.node_support_limits)
+
+    def cone_gap(self, x: Array) -> Array:
+        """Return l v - p^2 - q^2 by node, on the whole feeder's base, in the solution `x` or in each of its rows."""
+        tree, (p, q, current, v) = self.feeder.tree, (x[..., columns] for columns in self._cones)
+        weight = (self.base / self.base.max()) ** 2 * (tree.impedance != 0)
+        return sum_by(tree.edges, current * v - p**2 - q**2, tree.size) * weight
 
     def _limit_multipliers(self, multipliers: Array) -> LimitMultipliers:
         voltage, current = np.zeros(self.feeder.tree.size), np.zeros(self._rated.shape)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import StepValue
 from voltshare.grid.controls import Controls
 from voltshare.grid.opf.cone_program import SolverStatus, SparseEntries, sparse_entries
 
@@ -50,7 +51,7 @@ class OpfSolution:
 
     status: SolverStatus
     values: Array  # of the market variables
-    bound: float
+    bound: StepValue
     injection_multipliers: Array  # by node: the derivative of the Lagrangian per kW injected
     equality_multipliers: Array  # of the markets' equalities
     controls: Controls

@@ -9,15 +9,11 @@ Y is factorised once. The balanced model is not used.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
 from voltshare.arrays import Array
 from voltshare.grid.circuit import Circuit
@@ -26,14 +22,6 @@ _MAX_ITERATIONS, _UNDAMPED_ITERATIONS, _TOLERANCE_PU = 400, 40, 1e-9
 _DAMPED_TOLERANCE_PU = 5e-8  # rounding error may allow no better on a large circuit with ideal switches
 _JACOBIAN_ITERATIONS = 5  # each gains about a digit
 _MAX_DENSE_PORTS, _CACHED_PORT_SETS = 200, 4
-
-
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread. On a busy machine, its threads make the small products here three times as slow."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-_thread_pools = cache(ThreadpoolController)
 
 
 class Ports:

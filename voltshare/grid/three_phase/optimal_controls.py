@@ -22,10 +22,11 @@ import piqp
 from scipy.sparse import csr_array
 
 from voltshare.arrays import Array, sum_by
+from voltshare.grid.blas_threads import single_threaded_blas
 from voltshare.grid.powerflow.backward_forward_sweep import SECURITY_TOLERANCE
 from voltshare.grid.three_phase.connection_points import ConnectionPoints
 from voltshare.grid.three_phase.limits import PhaseLimits
-from voltshare.grid.three_phase.nodal_equations import factorised_equations, single_threaded_blas, voltage_jacobian
+from voltshare.grid.three_phase.nodal_equations import factorised_equations, voltage_jacobian
 from voltshare.grid.three_phase.power_flow import ThreePhaseFlow, ports_in_use, source_voltage_scales
 
 _MAX_ITERATIONS, _FULL_STEP_ITERATIONS = 35, 10  # after these, the step limit keeps halving, to prevent cycling

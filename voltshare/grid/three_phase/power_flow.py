@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
+from voltshare.grid.blas_threads import single_threaded_blas
 from voltshare.grid.circuit import BALANCED_PHASORS, Circuit
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.phase_connections import PHASES
@@ -14,7 +15,6 @@ from voltshare.grid.three_phase.background_power import phase_background
 from voltshare.grid.three_phase.nodal_equations import (
     Ports,
     factorised_equations,
-    single_threaded_blas,
     solve_fixed_point,
 )
 

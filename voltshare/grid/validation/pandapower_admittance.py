@@ -5,6 +5,7 @@ fixed point V = Y^-1 (conj(S / V) - Y_slack V_slack). Neither our tree nor our p
 pandapower's internals, so `ac_check.py` compares its result with `runpp`, and stops using it if they differ.
 """
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from voltshare.arrays import Array, sum_by
 from voltshare.batches import StepValue, is_any, step_value
+from voltshare.grid.blas_threads import single_threaded_blas
 
 _MAX_ITERATIONS, _TOLERANCE_PU = 100, 1e-11
 _FROM_BUS, _TO_BUS, _BASE_KV = 0, 1, 9  # columns of pandapower's internal tables
@@ -52,7 +54,7 @@ class AdmittanceModel:
         power = self._fixed_power + sum_by(self._node, injection_kva / self._base_kva, len(self._fixed_power))
         voltage, power = np.empty(power.shape, complex), power[..., self._pq]
         v_pq = no_load = self._no_load @ v_slack
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), single_threaded_blas() if power.ndim > 1 else nullcontext():
             for _ in range(_MAX_ITERATIONS):
                 previous, v_pq = v_pq, no_load + self._factors.solve((power / v_pq).conj().T).T
                 if not is_any((change := np.abs(v_pq - previous).max(axis=-1)) >= _TOLERANCE_PU):
