@@ -51,5 +51,11 @@ def forget_registrations():
 
 
 @pytest.fixture
+def without_batches(monkeypatch):
+    """For tests that compare a run bit for bit with one whose agents take every step alone."""
+    monkeypatch.setattr("voltshare.pipeline.batch_stepping._FEWEST_STEPS", float("inf"))
+
+
+@pytest.fixture
 def homes(tmp_path):
     return Homes(tmp_path)

@@ -74,6 +74,10 @@ class StepAxis:
         """Repeat each step's value, so that it lines up with a stacked array of length `size`."""
         return np.repeat(np.broadcast_to(by_step, self.shape), size // self.count) if self.shape else by_step
 
+    def step_of_entries(self, size: int) -> Array:
+        """Return, for each entry of a stacked array of length `size`, the position of its step in the batch."""
+        return np.arange(self.count).repeat(size // self.count)
+
     def first_step(self, stacked: Array) -> Array:
         """Return the first step's entries of a stacked array, for data that are the same in every step."""
         return stacked[: len(stacked) // self.count]

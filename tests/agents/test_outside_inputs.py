@@ -329,7 +329,7 @@ def test_the_benchmarks_get_what_agents_set(tmp_path):
     assert runs.total_cost.tolist() == pytest.approx(theirs.table.total_cost[runs.index].tolist(), rel=1e-5)
 
 
-def test_empty_subclasses_change_nothing_in_a_comparison():
+def test_empty_subclasses_change_nothing_in_a_comparison(without_batches):
     empty = {
         keyword: type("Empty", (base,), {})
         for keyword, base in zip(
@@ -387,7 +387,7 @@ def with_tariffs(buy_price, sell_price):
     return {"local_market_class": type("Retail", (vs.LocalMarketAgent,), {"observe": observe})}
 
 
-def test_a_tariff_counts_as_set_even_where_it_equals_the_scenarios():
+def test_a_tariff_counts_as_set_even_where_it_equals_the_scenarios(without_batches):
     flat = reactive_street(design="ns", battery={"policy": "bid", "stored_per_kwh": 0.05})
     profiles = pd.DataFrame({"load": [0.5, 0.7, 1.0, 1.5] * 2, "solar": 0.0})
     time_of_use = flat.with_values({"time.profiles": profiles.assign(buy_price=[0.2, 0.3, 0.5, 0.2] * 2)})
@@ -435,7 +435,7 @@ def test_a_search_for_the_hosting_capacity_warns_of_agents_that_set_solar():
 
 
 @pytest.mark.parametrize(("outlook", "horizon_hours"), [("yesterday", 24), ("perfect", 8)])
-def test_setting_one_tariff_as_it_is_leaves_the_cars_schedule_as_it_is(outlook, horizon_hours):
+def test_setting_one_tariff_as_it_is_leaves_the_cars_schedule_as_it_is(outlook, horizon_hours, without_batches):
     values = {"outlook.method": outlook, "battery.horizon_hours": horizon_hours, "time.interval_minutes": 120}
     night = case("street-night", values | {"time.steps": 16, "design": "ns"})
     by_step = [{"sell_price": night.markets_at(step).sell_price} for step in range(night.steps)]

@@ -33,7 +33,7 @@ from voltshare.market.participants import Markets, Prosumers, market_sizes
 from voltshare.market.three_phase.corrective_controls import ControlSearch, DispatchedClearing
 from voltshare.market.three_phase.limit_adjustment import Candidate, search_adjusted_limits, without_limits
 from voltshare.market.three_phase.redispatch_search import RedispatchVariables, search_redispatch
-from voltshare.market.upper.fixed_injections import default_operating_point
+from voltshare.market.upper.fixed_injections import unconstrained_point
 from voltshare.market.upper.network_models import RelaxedNetwork, solve_without_curves
 from voltshare.market.upper.primal_recovery import price_band
 from voltshare.market.upper.problem import Incumbent, MarketGrid, relative_gap
@@ -129,7 +129,7 @@ class _DispatchProblem:
         feeder = self.curtailable.feeder_with_actions(limits, options)
         if not len(self.free):  # with nothing to dispatch, only a limit calls for a solve
             grid = MarketGrid(feeder, self.markets, self.response.connections, self.max_abs_kw)
-            point, needs_solve = default_operating_point(grid, self.min_injection_kw)
+            point, needs_solve = unconstrained_point(grid, self.min_injection_kw)
             if point:
                 return self._to_solution(grid, point, 0.0)._replace(needs_solve=needs_solve)
         if self.markets.steps.is_batch:

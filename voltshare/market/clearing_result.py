@@ -26,7 +26,7 @@ class Clearing:
     injection_kw: Array = field(default_factory=lambda: np.zeros(0))
     support_kvar: Array = field(default_factory=lambda: np.zeros(0))
     bound: StepValue | None = None
-    gap: float | None = None
+    gap: StepValue | None = None
     cone_gap: Array | None = None
     notes: tuple[str, ...] = ()
     diagnosis: dict[str, Any] | None = None

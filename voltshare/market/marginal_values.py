@@ -11,7 +11,6 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.batches import StepValue
-from voltshare.grid.opf.problem_data import LimitMultipliers
 from voltshare.grid.powerflow.backward_forward_sweep import PowerFlow
 from voltshare.grid.powerflow.sensitivities import loading_sensitivity, loss_sensitivity, voltage_sensitivity
 from voltshare.grid.validation.violations import AT_LIMIT_PERCENT, AT_LIMIT_PU
@@ -50,10 +49,8 @@ def marginal_values(outcome: Outcome, per_loss_kw: StepValue) -> Array:
     components = np.full((3, *outcome.steps.shape, tree.size), np.nan)
     if flow is not None:
         components[0] = (per_loss_kw * loss_sensitivity(flow).T).T
-        if outcome.steps.is_batch:
-            components[1:] = 0
-        elif _multipliers_apply(outcome):
-            components[1], components[2] = _limit_components(flow, outcome.design, outcome.clearing.limit_multipliers)
+        if _multipliers_apply(outcome):
+            components[1], components[2] = _limit_components(outcome, flow)
     return components[..., tree.node_of_bus] + 0.0
 
 
@@ -71,11 +68,11 @@ def _multipliers_apply(outcome: Outcome) -> bool:
     return not (violations or outcome.differs_from_bids)
 
 
-def _limit_components(
-    flow: PowerFlow, design: Design, multipliers: LimitMultipliers | None
-) -> tuple[Array | float, Array | float]:
+def _limit_components(outcome: Outcome, flow: PowerFlow) -> tuple[Array | float, Array | float]:
     """Return the voltage and congestion components. A limit that does not bind contributes 0, under any method."""
-    nodes, branches = _binding_masks(flow, design)
+    if outcome.steps.is_batch:  # no limit binds in the steps that it settles
+        return 0.0, 0.0
+    (nodes, branches), multipliers = _binding_masks(flow, outcome.design), outcome.clearing.limit_multipliers
     voltage: Array | float = 0.0
     congestion: Array | float = 0.0
     if nodes.any():

@@ -57,7 +57,7 @@ class OperatorProblem:
         """Return the clearing. If it sheds load or is insecure, and devices can be dimmed, try stricter priorities."""
         usual = self.trading.clear(self)
         gave_up = usual.status == "not_converged" and not self.method.promises_security
-        if gave_up or not self._may_dim:
+        if gave_up or not self._may_dim or self.response.markets.steps.is_batch:
             return usual
         best = minimise_shedding(
             usual, self._clear_at_priority, self._shed_kw, (PriorityLevel.HOMES_FIRST, PriorityLevel.DEVICES_IDLE)
@@ -71,12 +71,20 @@ class OperatorProblem:
 
     def equilibrium_at(self, sharing_price: Array | None) -> Equilibrium:
         """Return the bidders' equilibrium at these sharing prices, or with None at those that they find themselves."""
+        if not self.trading.bids_curves:
+            return self._equilibrium_at_any_price
         return self.trading.equilibrium_at(self.response, sharing_price, self.options)
+
+    @cached_property
+    def _equilibrium_at_any_price(self) -> Equilibrium:
+        """The equilibrium of a scheme without curves, which no announced price affects."""
+        return self.trading.equilibrium_at(self.response, None, self.options)
 
     def equilibrium_of(self, clearing: Clearing) -> Equilibrium:
         """Return the bidders' equilibrium under a clearing, which may have kept their devices idle."""
-        response = self.response.with_idle_devices if clearing.devices_idle else self.response
-        return self.trading.equilibrium_at(response, clearing.sharing_price, self.options)
+        if clearing.devices_idle:
+            return self.trading.equilibrium_at(self.response.with_idle_devices, clearing.sharing_price, self.options)
+        return self.equilibrium_at(clearing.sharing_price)
 
     @cached_property
     def _may_dim(self) -> bool:

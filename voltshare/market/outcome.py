@@ -179,7 +179,7 @@ def _settle(outcome: Outcome, options: Options, power_kw: StepValue, faults: Che
     assert outcome.equilibrium and outcome.trades and outcome.delivery
     equilibrium, trades, delivery = outcome.equilibrium, outcome.trades, outcome.delivery
     markets = equilibrium.response.markets
-    community_of_market = outcome.design.trading.communities(np.arange(len(markets)), options)
+    community_of_market = outcome.design.trading.communities(np.arange(len(markets)), options, outcome.steps)
     ledger = postings.post_bills(equilibrium, trades.billed, options.rebate)
     ledger = postings.post_undelivered(ledger, equilibrium, trades)
     ledger = postings.post_unmatched(ledger, equilibrium, trades, community_of_market, outcome.differs_from_bids)
@@ -228,7 +228,7 @@ def _verify_controls(
     outcome: Outcome, feeder: Feeder, options: Options, power_kw: StepValue, faults: CheckResults
 ) -> None:
     support, controls = outcome.clearing.support_kvar, outcome.clearing.controls
-    excess_kvar = np.maximum(support - feeder.q_max_kvar, feeder.q_min_kvar - support).max()
+    excess_kvar = np.maximum(support - feeder.q_max_kvar, feeder.q_min_kvar - support).max(axis=-1)
     faults.require(
         excess_kvar <= _EQUILIBRIUM_TOLERANCE * power_kw,
         lambda: f"reactive support is {excess_kvar:.3g} kvar beyond its limit",

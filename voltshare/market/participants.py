@@ -63,6 +63,12 @@ class Offers:
             return parts[0]
         return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
 
+    def as_dimmable(self) -> "Offers":
+        """Return a copy in which every offer is dimmable. Unlike `replace`, it does not validate them again."""
+        dimmable = copy.copy(self)
+        vars(dimmable)["dimmable"] = np.ones(len(self))
+        return dimmable
+
     def cost(self, power_kw: Array) -> Array:
         """Return each offer's cost per hour at this power: c p^2 / 2 + b p."""
         return (self.cost_quadratic / 2 * power_kw + self.cost_linear) * power_kw

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import ONE_STEP, StepAxis
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.local.curve_building import build_curves
 from voltshare.market.local.equilibrium import Equilibrium, PriceResponse
@@ -51,9 +52,12 @@ class TradingScheme:
         """Return whether prosumers of different local markets can trade with each other."""
         return not (self.uses_sharing_scope and options.sharing_scope == "market")
 
-    def communities(self, market: Array, options: Options) -> Array:
-        """Return each prosumer's group number, given its market. Those in one group may trade with each other."""
-        return np.zeros_like(market) if self.shares_across_markets(options) else market
+    def communities(self, market: Array, options: Options, steps: StepAxis = ONE_STEP) -> Array:
+        """Return each prosumer's group number, given its market. Those in one group may trade with each other.
+
+        Each step of a batch has groups of its own.
+        """
+        return steps.step_of_entries(len(market)) if self.shares_across_markets(options) else market
 
     def clear(self, problem: "OperatorProblem") -> Clearing:
         """Return the trades, with the operator's controls for them. By default the operator has no say in trades."""

@@ -58,7 +58,8 @@ class Bookkeeper:
             return
         ledger = self.post(outcome.ledger, step, dispatch.bought_kw, dispatch.injection_kw, device_energy)
         if scenario.fees and outcome.equilibrium and outcome.trades:
-            communities = scenario.design.trading.communities(np.arange(len(scenario.market_ids)), scenario.options)
+            markets = np.arange(len(outcome.equilibrium.response.markets))
+            communities = scenario.design.trading.communities(markets, scenario.options, outcome.steps)
             bought_kw = balancing_purchases_kw(
                 outcome.equilibrium, outcome.trades, communities, outcome.differs_from_bids
             )

@@ -18,7 +18,7 @@ _SUSPICIOUS_FACTOR = 10
 def notes_on_step(scenario: Scenario, inputs: StepInputs, outcome: Outcome, is_truthful: bool) -> Iterator[str]:
     """Yield notes on a step past the scenario's end, on untruthful bids, and on implausible values that were set."""
     has_schedules = scenario.has_scheduled_devices or scenario.charging_windows is not None
-    if not inputs.steps.is_batch and inputs.step == scenario.steps and (scenario.steps > 1 or has_schedules):
+    if inputs.step == scenario.steps and (scenario.steps > 1 or has_schedules):
         yield (
             "The scenario begins again here, with the values and the time of its first step."
             + " Its devices were scheduled as if the run ended with the step before." * has_schedules

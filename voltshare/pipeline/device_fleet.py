@@ -1,16 +1,15 @@
 """Manage all of a scenario's devices: collect their offers, and update their states with the delivered power."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from voltshare.arrays import Array, sum_by
-from voltshare.batches import ONE_STEP, StepAxis
-from voltshare.devices.battery_policies import BatteryFleet
-from voltshare.devices.device import USER_DEVICES, Device, DeviceContext, is_built_in_column
+from voltshare.devices.battery_policies import BID, USER_POLICIES, BatteryFleet
+from voltshare.devices.device import USER_DEVICES, Device, DeviceContext, SetpointOverride, is_built_in_column
+from voltshare.devices.forecast_registry import BUILT_IN_OUTLOOKS
 from voltshare.devices.waiting_loads import WaitingLoads
 from voltshare.errors import InputError
 from voltshare.market.local.positions import Positions
@@ -23,10 +22,29 @@ from voltshare.pipeline.energy_tracing import EnergyTracer
 from voltshare.pipeline.forecasting.price_forecast import local_price_forecast
 from voltshare.pipeline.scheduling.day_ahead import DayAheadAuctions
 from voltshare.pipeline.scheduling.households import HouseholdSchedules
-from voltshare.pipeline.scheduling.rolling_horizon import RollingHorizon
+from voltshare.pipeline.scheduling.rolling_horizon import ActiveSchedule, RollingHorizon
 from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.pipeline.world import World
 from voltshare.scenarios.scenario import Scenario
+
+
+class DeviceResults(NamedTuple):
+    """What the devices did in a step, or in a batch."""
+
+    columns: dict[str, Array]  # of the prosumers' table
+    energy: DeviceEnergy
+    is_valid: Any = True  # in a batch: the steps for which these are right
+
+
+class FleetSnapshot(NamedTuple):
+    """The state of the built-in devices between two steps, with the schedule that they follow."""
+
+    arrays: list[Array]
+    schedule: ActiveSchedule | None
+
+    def has_state_of(self, other: "FleetSnapshot") -> bool:
+        """Return whether the devices have the same state in both."""
+        return all(np.array_equal(*pair) for pair in zip(self.arrays, other.arrays, strict=True))
 
 
 def _scheduler_class(scenario: Scenario, in_market: bool) -> type[RollingHorizon]:
@@ -52,10 +70,10 @@ class DeviceFleet:
         self._scheduler: RollingHorizon | None = None
         if self._holds_auction or any(device.is_scheduled for device in built_in.values()):
             self._scheduler = _scheduler_class(scenario, in_market)(world, battery, waiting, in_market)
-        self._energy_tracer = EnergyTracer(scenario)
+        self.energy_tracer = EnergyTracer(scenario)
         self.bookkeeper = Bookkeeper(scenario)
-        self.device_energy = DeviceEnergy()  # of the latest step
-        self._offered: dict[str, tuple[Offers, slice]] = {}  # this step's offers, and their rows among all offers
+        self.device_energy = DeviceEnergy()  # of the latest step that was run alone
+        self._offered: dict[str, Offers] = {}  # in this step
 
     @property
     def notes(self) -> list[str]:
@@ -73,10 +91,48 @@ class DeviceFleet:
             self._scheduler.observe(step, outcome)
 
     @property
+    def has_active_devices(self) -> bool:
+        """Whether there is any device but idle batteries."""
+        idle = {"battery"} if self.scenario.config.battery.policy == "idle" else set()
+        return bool(self.devices.keys() - idle)
+
+    @property
     def couples_steps(self) -> bool:
         """Whether a step depends on earlier ones, through a device's state, an auction or the bills."""
-        idle = {"battery"} if self.scenario.config.battery.policy == "idle" else set()
-        return bool(self.devices.keys() - idle) or self._holds_auction or self.bookkeeper.couples_steps
+        return self.has_active_devices or self._holds_auction or self.bookkeeper.couples_steps
+
+    @property
+    def can_roll_forward(self) -> bool:
+        """Whether the devices' power can be predicted before the steps are cleared, and can be taken back.
+
+        A user's device, policy or forecaster may keep a hidden state, and so must see each step once and in order.
+        """
+        config, trading = self.scenario.config, self.scenario.design.trading
+        has_user_policy = self._battery is not None and self._battery.policy in USER_POLICIES
+        if config.devices or has_user_policy or self._holds_auction or self.bookkeeper.couples_steps:
+            return False
+        if self._scheduler is None:
+            return True
+        bids = (self._battery and self._battery.policy == BID) or (self._waiting and self._waiting.is_scheduled)
+        bids_against_others = bids and (trading.schedules_jointly or not self._in_market)
+        learns_prices = isinstance(self._scheduler, HouseholdSchedules)
+        return config.outlook_method in BUILT_IN_OUTLOOKS and not (bids_against_others or learns_prices)
+
+    def snapshot(self) -> FleetSnapshot:
+        """Return a copy of the built-in devices' state, to which `rewind` can go back."""
+        arrays = [getattr(device, field).copy() for device, field in self._remembered]
+        return FleetSnapshot(arrays, self._scheduler.active if self._scheduler else None)
+
+    def rewind(self, snapshot: FleetSnapshot) -> None:
+        """Give the built-in devices the state and the schedule of a snapshot."""
+        for (device, field), values in zip(self._remembered, snapshot.arrays, strict=True):
+            setattr(device, field, values.copy())
+        if self._scheduler:
+            self._scheduler.active = snapshot.schedule
+
+    @property
+    def _remembered(self) -> list[tuple[Device, str]]:
+        return [(device, field) for device in self.devices.values() for field in device.remembered or ()]
 
     def skip_to(self, step: int) -> None:
         """Give the built-in devices a likely state at the step from which a sampled day is run."""
@@ -95,15 +151,24 @@ class DeviceFleet:
             return trading.communities(market, self.scenario.options)
         return np.arange(len(market))
 
-    def tracer(self, steps: StepAxis) -> EnergyTracer:
-        """Return the run's energy tracer, or for a batch, whose devices are idle, a new one in the batch's layout."""
-        return EnergyTracer(self.scenario, steps) if steps.is_batch else self._energy_tracer
-
     def offers(self, inputs: StepInputs) -> list[Offers]:
         """Return each kind of device's offers for this step. They must be appended after the prosumers' own offers."""
         if not (self.devices or self._scheduler):
             return []
-        scenario, step, markets, expected = self.scenario, inputs.step, inputs.markets, inputs.expected
+        markets, expected = inputs.markets, inputs.expected
+        tariffs = markets.buy_price[expected.market], markets.sell_price[expected.market]
+        return self.make_offers(inputs.step, expected.net_load_kw, *tariffs, inputs.overrides)
+
+    def make_offers(
+        self,
+        step: int,
+        net_load_kw: Array,
+        buy_price: Array,
+        sell_price: Array,
+        overrides: Mapping[str, SetpointOverride] | None = None,
+    ) -> list[Offers]:
+        """Return each kind of device's offers for a step with these values, which are by prosumer."""
+        scenario = self.scenario
         if self._waiting:
             self._waiting.begin_step(step)
         peak_tracker = self.bookkeeper.peak_tracker
@@ -112,21 +177,19 @@ class DeviceFleet:
             step=step,
             hours=scenario.hours,
             hour=scenario.hour_at(step),
-            net_load_kw=expected.net_load_kw,
-            buy_price=markets.buy_price[expected.market],
-            sell_price=markets.sell_price[expected.market],
-            schedule=self._scheduler.scheduled_step(step, expected.net_load_kw, peak_kw) if self._scheduler else None,
+            net_load_kw=net_load_kw,
+            buy_price=buy_price,
+            sell_price=sell_price,
+            schedule=self._scheduler.scheduled_step(step, net_load_kw, peak_kw) if self._scheduler else None,
             local_prices=partial(local_price_forecast, self._world, step),
-            overrides=inputs.overrides,
+            overrides=overrides or {},
         )
-        row = 0 if expected.offers is None else len(expected.offers)
         for name, device in self.devices.items():
             offers = device.offers(self._context)
             if not isinstance(offers, Offers):
                 raise InputError(f"Device {name!r} returned {type(offers).__name__}. Return a voltshare.Offers.")
-            self._offered[name] = replace(offers, dimmable=True), slice(row, row + len(offers))
-            row += len(offers)
-        return [offers for offers, _ in self._offered.values()]
+            self._offered[name] = offers.as_dimmable()
+        return list(self._offered.values())
 
     def observable_states(self, step: int) -> dict[str, Array]:
         """Return the built-in devices' ratings and states at the start of a step, by prosumer."""
@@ -144,19 +207,22 @@ class DeviceFleet:
     @property
     def user_device_offers(self) -> list[Offers]:
         """This step's offers of the user's registered devices."""
-        return [self._offered[name][0] for name in self.scenario.config.devices]
+        return [self._offered[name] for name in self.scenario.config.devices]
 
-    def advance(self, offer_kw: Array | None, steps: StepAxis = ONE_STEP) -> dict[str, Array]:
-        """Update the devices with each offer's delivered power, or 0 if None. Return result columns by prosumer."""
+    def idle_results(self) -> DeviceResults:
+        """Return the results of any step of a fleet that has no active devices."""
+        zeros = np.zeros(len(self.scenario.community.prosumers))
+        return DeviceResults({"battery_kw": zeros, **self._battery.report()} if self._battery else {}, DeviceEnergy())
+
+    def advance(self, offer_kw: Array | None) -> DeviceResults:
+        """Update the devices with each offer's delivered power, or with 0 if that is None. Their offers come last."""
         columns, count = {}, len(self.scenario.community.prosumers)
-        if steps.is_batch:  # it has no devices but idle batteries
-            self.device_energy = DeviceEnergy()
-            idle = {"battery_kw": np.zeros(count), **self._battery.report()} if self._battery else {}
-            return {name: steps.tile(column) for name, column in idle.items()}
+        row = 0 if offer_kw is None else len(offer_kw) - sum(map(len, self._offered.values()))
         due_before_kwh = self._waiting.due_from_earlier_steps_kwh(self._context) if self._waiting else 0.0
         deliverable_before_kwh = self._deliverable_kwh
-        for name, (offers, rows) in self._offered.items():
-            power_kw = np.zeros(len(offers)) if offer_kw is None else offer_kw[rows].copy()
+        for name, offers in self._offered.items():
+            power_kw = np.zeros(len(offers)) if offer_kw is None else offer_kw[row : row + len(offers)].copy()
+            row += len(offers)
             columns[f"{name}_kw"] = sum_by(offers.prosumer, power_kw, count) + 0.0
             self.devices[name].advance(power_kw, self._context)
             self._add_report(name, columns)
@@ -165,7 +231,7 @@ class DeviceFleet:
         self.device_energy = DeviceEnergy(
             missed_kwh, due_kwh - due_before_kwh, deliverable_before_kwh - self._deliverable_kwh, discharged_kwh
         )
-        return columns
+        return DeviceResults(columns, self.device_energy)
 
     @property
     def _deliverable_kwh(self) -> Array | float:
@@ -194,7 +260,7 @@ class DeviceFleet:
         }
         return {
             "devices": devices,
-            "origins": self._energy_tracer.state(),
+            "origins": self.energy_tracer.state(),
             "plan": self._scheduler.state() if self._scheduler else None,
             "books": self.bookkeeper.state(),
         }
@@ -204,7 +270,7 @@ class DeviceFleet:
         for name, fields in state["devices"].items():
             for field, values in fields.items():
                 setattr(self.devices[name], field, np.array(values))
-        self._energy_tracer.restore(state["origins"])
+        self.energy_tracer.restore(state["origins"])
         self.bookkeeper.restore(state["books"])
         if self._scheduler and state["plan"]:
             self._scheduler.restore(state["plan"])

@@ -5,7 +5,7 @@
     outcome = the design clears the bids, prosumers respond to its prices, and the power flow is checked
     record  = the devices advance, and the ledger is completed
 
-A batch of independent steps takes the same stages at once.
+A batch of steps takes the same stages at once. Its devices are rolled forward first, by `device_trajectory.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from voltshare.arrays import Array
 from voltshare.batches import StepNumbers
 from voltshare.market.local.positions import CommittedProsumers, with_indifferent_offers_fixed
 from voltshare.market.methods import ClearingMethod
@@ -22,7 +23,8 @@ from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Markets, Offers, Prosumers
 from voltshare.market.protocol import Interval
 from voltshare.pipeline.change_notes import notes_on_step
-from voltshare.pipeline.device_fleet import DeviceFleet
+from voltshare.pipeline.device_fleet import DeviceFleet, DeviceResults
+from voltshare.pipeline.device_trajectory import DeviceTrajectory
 from voltshare.pipeline.forecasting.safety_margins import with_safety_margins
 from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.pipeline.step_records import SettledSteps, StepRecord
@@ -48,6 +50,7 @@ class StepPipeline(ABC):
     """The stages that the market designs and the planner share. `state` resumes an interrupted run."""
 
     is_market = True  # whether prosumers pay the fees, and so schedule their devices with those in mind
+    trajectory: DeviceTrajectory  # of the latest batch
 
     def __init__(
         self, scenario: Scenario, checks: CheckSettings = ALL_CHECKS, state: Mapping[str, Any] | None = None
@@ -60,18 +63,26 @@ class StepPipeline(ABC):
 
     @property
     def can_batch(self) -> bool:
-        """Whether the steps are independent, and may clear with the operator's controls at their default settings."""
+        """Whether the devices can be rolled forward, and the operator's controls can be set for many steps at once."""
         scenario = self.scenario
-        has_choices = scenario.feeder.without_voltage_limits().has_free_controls  # GS-NVC may use the slack's range
-        is_special = has_choices or scenario.grid.network.circuit or scenario.clears_on_forecast
-        return not (is_special or self.device_fleet.couples_steps or scenario.profiles.slack_pu is not None)
+        low_pu, high_pu = scenario.feeder.slack_range_pu or (0, 0)  # the best voltage in a range is at a limit
+        is_special = low_pu < high_pu or scenario.grid.network.circuit or scenario.clears_on_forecast
+        return self.device_fleet.can_roll_forward and not (is_special or scenario.profiles.slack_pu is not None)
 
     def commit(self, inputs: StepInputs) -> list[Offers]:
-        """Make the inputs the world's present, and return the devices' offers. In a batch all devices are idle."""
+        """Make the inputs the world's present, and return the devices' offers."""
         if inputs.steps.is_batch:
-            return []
+            self.trajectory = DeviceTrajectory(self.world, self.device_fleet, inputs)
+            return self.trajectory.offers
         self.world.record(inputs.step, inputs.changes)
         return self.device_fleet.offers(inputs)
+
+    def advance_devices(self, inputs: StepInputs, offer_kw: Array | None) -> DeviceResults:
+        """Return the devices' results for the offers' delivered power, which is None without a clearing."""
+        if not inputs.steps.is_batch:
+            return self.device_fleet.advance(offer_kw)
+        assert offer_kw is not None
+        return self.trajectory.results(offer_kw)
 
     def needs_runpp(self, step: StepNumbers) -> Any:
         """Return whether a full `runpp` is to check a step, or each step of a batch."""
@@ -88,7 +99,7 @@ class MarketPipeline(StepPipeline):
 
     @property
     def can_batch(self) -> bool:
-        """Whether the steps are independent, and the design can clear many at once."""
+        """Whether the scenario allows batches, and the design can clear many steps at once."""
         return self.scenario.design.can_batch(self.scenario.method) and super().can_batch
 
     def run(self, inputs: StepInputs) -> StepRecord | None:
@@ -114,7 +125,8 @@ class MarketPipeline(StepPipeline):
             inputs.feeder, inputs.markets, bidders, self.options, design, method or scenario.method, actual
         )
         outcome = with_safety_margins(scenario, inputs.step, interval).run(self.needs_runpp(inputs.step))
-        outcome.notes += [*self.device_fleet.notes, *notes_on_step(scenario, inputs, outcome, is_truthful)]
+        if not inputs.steps.is_batch:
+            outcome.notes += [*self.device_fleet.notes, *notes_on_step(scenario, inputs, outcome, is_truthful)]
         return outcome
 
     def _with_offers(self, prosumers: Prosumers, markets: Markets, device_offers: list[Offers]) -> Prosumers:
@@ -130,7 +142,7 @@ class MarketPipeline(StepPipeline):
     def settle(self, inputs: StepInputs, outcome: Outcome) -> StepRecord:
         """Advance the devices by what they delivered, complete the ledger, and return the step's record."""
         fleet = self.device_fleet
-        device_columns = fleet.advance(outcome.dispatch.offer_kw if outcome.dispatch else None, inputs.steps)
+        devices = self.advance_devices(inputs, outcome.dispatch.offer_kw if outcome.dispatch else None)
         fleet.observe(inputs.step, outcome)
-        fleet.bookkeeper.complete(outcome, inputs.step, fleet.device_energy)
-        return StepRecord.from_outcome(inputs, self.scenario.hours, outcome, device_columns, fleet.tracer(inputs.steps))
+        fleet.bookkeeper.complete(outcome, inputs.step, devices.energy)
+        return StepRecord.from_outcome(inputs, self.scenario.hours, outcome, devices, fleet.energy_tracer)

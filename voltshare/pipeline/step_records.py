@@ -15,7 +15,8 @@ from voltshare.market.local.equilibrium import Dispatch
 from voltshare.market.local.positions import Positions
 from voltshare.market.outcome import Outcome
 from voltshare.market.participants import Markets, Prosumers
-from voltshare.pipeline.energy_tracing import EnergyTracer
+from voltshare.pipeline.device_fleet import DeviceResults
+from voltshare.pipeline.energy_tracing import EnergyOrigins, EnergyTracer
 from voltshare.pipeline.step_inputs import StepInputs
 
 
@@ -31,6 +32,9 @@ class SettledSteps:
         """The number of the step, or those of all the steps of a batch."""
         return self.inputs.step
 
+    def trace_energy(self, position: int) -> None:
+        """Trace the energy of a batch's step through storage, once all earlier steps are traced. By default none is."""
+
 
 @dataclass(frozen=True, eq=False)
 class StepRecord(SettledSteps):
@@ -39,20 +43,25 @@ class StepRecord(SettledSteps):
     hours: float
     outcome: Outcome
     devices: dict[str, Array]  # the devices' result columns, by prosumer
-    self_supplied_kw: Array | None  # None with no clearing
+    energy_origins: EnergyOrigins | None  # None with no clearing
 
     @classmethod
     def from_outcome(
-        cls, inputs: StepInputs, hours: float, outcome: Outcome, devices: dict[str, Array], energy_tracer: EnergyTracer
+        cls, inputs: StepInputs, hours: float, outcome: Outcome, devices: DeviceResults, energy_tracer: EnergyTracer
     ) -> "StepRecord":
-        """Record a settled step. This also advances the energy tracer by that step."""
-        prosumers, self_supplied_kw = inputs.actual, None
+        """Record a settled step or batch. A single step also advances the energy tracer."""
+        prosumers, origins = inputs.actual, None
         if outcome.trades and outcome.delivery:
             delivered = outcome.trades.delivered
-            columns = {"load_kw": prosumers.load_kw, "offers_kw": table_offers_kw(prosumers, delivered)} | devices
-            self_supplied_kw = energy_tracer.self_supplied_kw(columns, outcome.delivery.shed_kw, delivered)
-        is_included = ~outcome.needs_rerun if inputs.steps.is_batch else True
-        return cls(inputs, hours, outcome, devices, self_supplied_kw, is_included=is_included)
+            columns = {"load_kw": prosumers.load_kw, "offers_kw": table_offers_kw(prosumers, delivered)}
+            origins = energy_tracer.trace(columns | devices.columns, outcome.delivery.shed_kw, delivered, inputs.steps)
+        is_included = ~outcome.needs_rerun & devices.is_valid if inputs.steps.is_batch else True
+        return cls(inputs, hours, outcome, devices.columns, origins, is_included=is_included)
+
+    def trace_energy(self, position: int) -> None:
+        """Trace the energy of a batch's step through storage, once all earlier steps are traced."""
+        assert self.energy_origins
+        self.energy_origins.trace_step(position)
 
     @property
     def markets(self) -> Markets:
@@ -90,7 +99,7 @@ class StepRecord(SettledSteps):
         """The prosumers' result columns, for a step that cleared. Power is in kW, and money is for the whole step."""
         outcome, prosumers = self.outcome, self.prosumers
         dispatch, bills, delivery = outcome.dispatch, outcome.bills, outcome.delivery
-        assert dispatch and bills and delivery and outcome.bids and self.self_supplied_kw is not None
+        assert dispatch and bills and delivery and outcome.bids and self.energy_origins
         positions = outcome.bids.prosumers.positions
         return {
             **{
@@ -106,7 +115,7 @@ class StepRecord(SettledSteps):
             **({"dimmed_kw": delivery.dimmed_kw} if self.devices else {}),
             "offers_kw": table_offers_kw(prosumers, dispatch),
             **({"turned_down_kw": dispatch.turned_down_kw} if prosumers.solar_turns_down or positions else {}),
-            "self_supplied_kw": self.self_supplied_kw,
+            "self_supplied_kw": self.energy_origins.self_supplied_kw,
             **(_position_columns(positions) if positions else {}),
         }
 

@@ -37,7 +37,9 @@ class World:
 
     def record(self, step: int, changes: Changes) -> None:
         """Remember the changes in the present step."""
-        self._now = step = step % self.scenario.steps
+        if (step := step % self.scenario.steps) != self._now + 1:  # the cache is trimmed by one step at a time
+            self._last_day.clear()
+        self._now = step
         for by_step, length in ((self._changes, self._remembered_steps), (self._last_day, self._day_steps)):
             if step == 0:  # past its last step, a model begins the scenario again
                 by_step.clear()

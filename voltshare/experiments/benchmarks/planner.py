@@ -19,6 +19,7 @@ from voltshare.market.outcome import Outcome, verify_power_flow
 from voltshare.market.settlement.ledger import Entry
 from voltshare.market.settlement.postings import post_losses_and_shedding, verify_energy_balance
 from voltshare.pipeline.batch_stepping import CompletedSteps, run_in_batches
+from voltshare.pipeline.bookkeeping import DeviceEnergy
 from voltshare.pipeline.stages import StepPipeline
 from voltshare.pipeline.step_inputs import StepInputs
 from voltshare.pipeline.step_records import SettledSteps
@@ -55,16 +56,20 @@ class Planner(StepPipeline):
 
     def run(self, inputs: StepInputs) -> PlannerRecord | None:
         """Dispatch, verify and settle a step. A batch settles only the steps with nothing to decide."""
-        fleet, steps = self.device_fleet, inputs.steps
+        steps = inputs.steps
         prosumers = inputs.actual.with_offers(self.commit(inputs))
         dispatch = solve_central_dispatch(inputs.feeder, inputs.markets, prosumers, self.options)
         metrics, is_verified = self._verified_metrics(inputs, dispatch) if dispatch else ({}, False)
         if dispatch is None or not np.any(is_verified):
+            if steps.is_batch:
+                return None
             status = {"status": "not_converged" if dispatch else "infeasible"}
-            return None if steps.is_batch else PlannerRecord(inputs, status | device_metrics(fleet.advance(None)))
-        metrics |= device_metrics(fleet.advance(dispatch.offer_kw, steps), steps)
-        metrics |= self._money_metrics(inputs, dispatch, metrics["loss_kw"])
-        return PlannerRecord(inputs, metrics, is_included=is_verified & np.logical_not(dispatch.needs_solve))
+            return PlannerRecord(inputs, status | device_metrics(self.advance_devices(inputs, None).columns))
+        devices = self.advance_devices(inputs, dispatch.offer_kw)
+        metrics |= device_metrics(devices.columns, steps)
+        metrics |= self._money_metrics(inputs, dispatch, metrics["loss_kw"], devices.energy)
+        is_included = is_verified & devices.is_valid & np.logical_not(dispatch.needs_solve)
+        return PlannerRecord(inputs, metrics, is_included=is_included)
 
     def _verified_metrics(self, inputs: StepInputs, dispatch: CentralDispatch) -> tuple[dict[str, Any], Any]:
         """Verify a dispatch as any design's is. Return its metrics, and whether (by step) it passed every check."""
@@ -91,7 +96,9 @@ class Planner(StepPipeline):
         }
         return {name: np.nan if value is None else value for name, value in metrics.items()}, ~faults.where
 
-    def _money_metrics(self, inputs: StepInputs, dispatch: CentralDispatch, loss_kw: StepValue) -> dict[str, StepValue]:
+    def _money_metrics(
+        self, inputs: StepInputs, dispatch: CentralDispatch, loss_kw: StepValue, device_energy: DeviceEnergy
+    ) -> dict[str, StepValue]:
         """Post a verified dispatch to a ledger, and return its sums."""
         scenario, steps = self.scenario, inputs.steps
         ledger = post_benchmark_bills(
@@ -101,7 +108,7 @@ class Planner(StepPipeline):
             injection_kw=dispatch.billed_kw,
             offers_cost=dispatch.offers_cost,
             utility_cost=dispatch.billed_utility_cost,
-            device_energy=self.device_fleet.device_energy,
+            device_energy=device_energy,
             delivered_kw=dispatch.delivered_kw,
         )
         undelivered_kw = steps.sum(dispatch.billed_kw - dispatch.delivered_kw)

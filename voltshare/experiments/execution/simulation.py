@@ -171,7 +171,7 @@ class Simulations:
             advance(completed.stop - (pending[-1].stop if pending else first))
             pending.append(completed)
             ends_batch = completed.stop == step_range.stop or completed.stop % pipeline.scenario.batch_length == 0
-            if ends_batch or time.monotonic() - started > _CHUNK_S:
+            if completed.can_resume and (ends_batch or time.monotonic() - started > _CHUNK_S):
                 yield collect_records(first, pending), None if self.agents.custom else pipeline.device_fleet.state()
                 first, started, pending = completed.stop, time.monotonic(), []
 

@@ -132,7 +132,7 @@ def _branch_columns(scenario: Scenario, record: StepRecord) -> Columns:
         "q_kvar": power_kva[..., 0, :].imag,
         "loss_kw": power_kva.real.sum(axis=-2),
         "loading_percent": actual_flow.loading_percent if actual_flow else unknown,
-        "cone_gap": unknown if gap is None else np.where(edge >= 0, np.maximum(gap[edge], 0), 0.0),
+        "cone_gap": unknown if gap is None else np.where(edge >= 0, np.maximum(gap[..., edge], 0), 0.0),
         "branch": network.branch_names,
     }
 

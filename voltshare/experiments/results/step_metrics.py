@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array
-from voltshare.batches import ONE_STEP, StepAxis, StepValue
+from voltshare.batches import ONE_STEP, StepAxis, StepValue, step_value
 from voltshare.errors import listing
 from voltshare.experiments.results.money.money_metrics import LEDGER_METRICS, money_metrics
 from voltshare.grid.powerflow.backward_forward_sweep import OVERLOAD_WEIGHT
@@ -139,7 +139,7 @@ def _market_metrics(scenario: Scenario, record: StepRecord) -> dict[str, Any]:
         "net_load_kwh": total(np.abs(record.prosumers.net_load_kw)),
         "imbalance_kw": outcome.imbalance_kw,
         "voltage_violations": len(scenario.grid.buses),  # replaced below if the power flow has a solution
-        "cone_gap": None if clearing.cone_gap is None else max(clearing.cone_gap.max(), 0.0),
+        "cone_gap": None if clearing.cone_gap is None else step_value(clearing.cone_gap.max(axis=-1, initial=0.0)),
         "gap": clearing.gap,
         **{f"{name}_kwh": total(by_prosumer[f"{name}_kw"]) for name in energies},
         "consumed_kwh": total(consumed_kw(by_prosumer, scenario.config.devices)),

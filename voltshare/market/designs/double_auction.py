@@ -65,12 +65,12 @@ class DoubleAuction(TradingScheme):
     """Trading by a uniform-price double auction in each community."""
 
     uses_sharing_scope = schedules_jointly = True
-    can_batch = False
     used_keys = ("sharing.scope", "schedule.by")
 
     def equilibrium_at(self, response: PriceResponse, sharing_price: Array | None, options: Options) -> Equilibrium:
         """Clear the auction in each community, and return the dispatch at its price. `sharing_price` is not used."""
-        supply, community = response.supply, self.communities(response.prosumers.market, options)
+        supply = response.supply
+        community = self.communities(response.prosumers.market, options, response.markets.steps)
         # A prosumer whose sell price is above its buy price prefers the utility, so it forms a community by itself.
         stays_out, count = supply.sell_price > supply.buy_price, len(community)
         _, community = np.unique(np.where(stays_out, -1 - np.arange(count), community), return_inverse=True)

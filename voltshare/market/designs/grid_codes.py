@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from voltshare.arrays import Array, share_of
+from voltshare.batches import CheckResults
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.powerflow.backward_forward_sweep import OVERLOAD_WEIGHT
 from voltshare.market.clearing_result import Clearing
@@ -17,12 +18,12 @@ from voltshare.market.congestion.curtailable_power import CurtailablePower
 from voltshare.market.congestion.delivered_power import DeliveredPower
 from voltshare.market.designs.design import Design
 from voltshare.market.local.equilibrium import Equilibrium, PriceResponse
-from voltshare.market.methods import ClearingMethod
 from voltshare.market.operator_problem import OperatorProblem
 from voltshare.market.options import Options
 
 _BISECTION_STEPS, _SCAN_POINTS = 24, 17
 _TOLERANCE = 1e-9
+_ABOVE_LIMIT = "Generators export {:,.4g} kW above the export limit, as it cuts only solar and devices."
 
 
 class UncontrolledInjections:
@@ -33,6 +34,7 @@ class UncontrolledInjections:
         self.feeder, self._equilibrium, self.injection_kw = feeder, equilibrium, equilibrium.dispatch.injection_kw
         curtailable = CurtailablePower.from_supply(feeder, supply).with_running_solar(supply, offer_kw)
         self.curtailable, self.prosumers = curtailable.with_devices(supply, offer_kw, offer_kw), supply.prosumers
+        self.steps = supply.markets.steps
 
     @property
     def solar_peak_kw(self) -> Array:
@@ -78,10 +80,9 @@ class UncontrolledInjections:
         dimmed_kw = np.minimum(excess_kw, self.curtailable.device_supply_kw)
         curtailed_kw = np.minimum(excess_kw - dimmed_kw, np.maximum(self.curtailable.solar_kw - exempt_kw, 0))
         clearing = self.apply_relief(curtailed_kw, dimmed_kw)
-        if (remaining_kw := (excess_kw - dimmed_kw - curtailed_kw).sum()) <= _TOLERANCE:
-            return clearing
-        note = f"Generators export {remaining_kw:,.4g} kW above the export limit, as it cuts only solar and devices."
-        return replace(clearing, notes=(note,))
+        remaining_kw, notes = self.steps.sum(excess_kw - dimmed_kw - curtailed_kw), CheckResults(self.steps)
+        notes.add(remaining_kw > _TOLERANCE, lambda: _ABOVE_LIMIT.format(remaining_kw))
+        return replace(clearing, notes=tuple(notes.messages), needs_search=notes.where)
 
     def delivery(self, clearing: Clearing) -> DeliveredPower:
         """Return the power that reaches the grid under this clearing."""
@@ -103,10 +104,6 @@ class GridCode(Design, ABC):
     def adjust_options(self, options: Options) -> Options:
         """Return the options with the rule in place of relief. Nobody is paid for what it cuts."""
         return replace(options, curtailment="least", dimming=True, shedding=False, settle="delivered")
-
-    def can_batch(self, method: ClearingMethod) -> bool:
-        """Return False, as a rule takes one step at a time."""
-        return False
 
     def clear(self, problem: OperatorProblem) -> Clearing:
         """Apply the rule to what the prosumers would inject."""
@@ -165,6 +162,8 @@ class Envelope(GridCode):
 
     def apply(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
         """Find the largest secure export limit by bisection, and apply it."""
+        if uncontrolled.steps.is_batch:  # the check of the power flow finds the steps that do need a limit
+            return uncontrolled.limit_exports(np.inf)
         low, high = 0.0, float(uncontrolled.injection_kw.max(initial=0))
         if (unlimited := _violations_pu(uncontrolled, np.inf)).max() <= 0:
             return uncontrolled.limit_exports(np.inf)

@@ -5,17 +5,21 @@ are then a fixed point, which plain iteration overshoots on a weak feeder. Each 
 Aitken's rule.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from voltshare.arrays import Array
+from voltshare.batches import StepAxis, is_any
 from voltshare.grid.phase_connections import mean_over_phases, phase_mask
+from voltshare.grid.three_phase.power_flow import ThreePhaseFlow
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.designs.grid_codes import GridCode, UncontrolledInjections
 from voltshare.market.options import CurvePoints, Options
 
 _MAX_ITERATIONS, _TOLERANCE_PU, _MIN_RELAXATION = 400, 1e-8, 0.01
+_UNSOLVED_PU = 1.2  # the voltage that is assumed where the power flow has no solution
 _LOW_VOLTAGE_V = (200, 260)  # the phase-to-neutral base voltages at which a curve in volts applies without scaling
 _NOT_CONVERGED = "The voltages did not converge under the inverter curves. Make the curves less steep."
 
@@ -70,17 +74,27 @@ class InverterCurves(GridCode):
 
     def apply(self, uncontrolled: UncontrolledInjections, options: Options) -> Clearing:
         """Iterate between the curves and the power flow until the voltages converge, and return that clearing."""
-        inverters = _Inverters(uncontrolled, options)
-        v_pu, relaxation, previous = np.ones(len(uncontrolled.solar_peak_kw)), 0.5, None
+        inverters, steps = _Inverters(uncontrolled, options), uncontrolled.steps
+        v_pu, relaxation, previous = np.ones(len(uncontrolled.solar_peak_kw)), np.full(steps.shape, 0.5), None
         for _ in range(_MAX_ITERATIONS):
             clearing = inverters.clearing_at(v_pu)
             residual = (inverters.voltages_pu(clearing) - v_pu) * (uncontrolled.solar_peak_kw > 0)
-            if np.abs(residual).max() < _TOLERANCE_PU:
+            if not is_any(is_moving := steps.max(np.abs(residual)) >= _TOLERANCE_PU):
                 return clearing
-            if previous is not None and (change := residual - previous).any():
-                relaxation = float(np.clip(-relaxation * (previous @ change) / (change @ change), _MIN_RELAXATION, 1))
-            v_pu, previous = v_pu + relaxation * residual, residual
+            if previous is not None:
+                relaxation = _aitken_relaxation(relaxation, previous, residual, steps)
+            v_pu, previous = v_pu + steps.broadcast(relaxation * is_moving, len(v_pu)) * residual, residual
+        if steps.is_batch:
+            return replace(clearing, needs_search=is_moving)
         return Clearing("not_converged", notes=(_NOT_CONVERGED,))
+
+
+def _aitken_relaxation(relaxation: Array, previous: Array, residual: Array, steps: StepAxis) -> Array:
+    """Return each step's next relaxation factor, from its last two residuals. It stays if they are the same."""
+    change = residual - previous
+    squared_change, factor = steps.sum(change**2), np.ones(steps.shape)
+    np.divide(-steps.sum(previous * change), squared_change, out=factor, where=squared_change > 0)
+    return np.clip(relaxation * factor, _MIN_RELAXATION, 1)
 
 
 class _Inverters:
@@ -105,5 +119,7 @@ class _Inverters:
         """Return each inverter's voltage, as the mean over its phases. With no power flow, assume an overvoltage."""
         flow, bus = self._uncontrolled.delivery(clearing).actual_flow(), self._uncontrolled.curtailable.bus
         if flow is None:
-            return np.full(len(bus), 1.2)
-        return mean_over_phases(flow.v_pu.reshape(len(flow.v_pu), -1)[bus], self._is_on_phase)
+            return np.full(len(bus), _UNSOLVED_PU)
+        if isinstance(flow, ThreePhaseFlow):
+            return mean_over_phases(flow.v_pu[bus], self._is_on_phase)
+        return np.nan_to_num(flow.v_pu[..., self._uncontrolled.steps.first_step(bus)].ravel(), nan=_UNSOLVED_PU)

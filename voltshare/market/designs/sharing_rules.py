@@ -119,7 +119,6 @@ class SharingRule(TradingScheme):
     """Trading by a built-in or registered sharing rule, whose result is validated on every call."""
 
     uses_sharing_scope = True
-    can_batch = False
     used_keys = ("sharing.scope",)
 
     def __init__(
@@ -130,7 +129,8 @@ class SharingRule(TradingScheme):
 
     def equilibrium_at(self, response: PriceResponse, sharing_price: Array | None, options: Options) -> Equilibrium:
         """Dispatch as with no sharing, and then apply the rule in each community. `sharing_price` is not used."""
-        apply_rule = partial(self._apply_rule, response, self.communities(response.prosumers.market, options))
+        community = self.communities(response.prosumers.market, options, response.markets.steps)
+        apply_rule = partial(self._apply_rule, response, community)
         return Equilibrium.from_dispatch(response, apply_rule(response.dispatch_without_sharing()), apply_rule)
 
     def _apply_rule(self, response: PriceResponse, community: Array, metered: Dispatch) -> Dispatch:

@@ -80,9 +80,9 @@ def post_unmatched(
     """
     if trades.delivered is equilibrium.dispatch and not differs_from_bids:
         return ledger
-    markets = equilibrium.response.markets
+    markets, total = equilibrium.response.markets, ledger.steps.sum
     imbalance, unmatched = (
-        Entry(float(short_kw.sum()), float(short_kw @ np.where(short_kw > 0, markets.buy_price, markets.sell_price)))
+        Entry(total(short_kw), total(short_kw * np.where(short_kw > 0, markets.buy_price, markets.sell_price)))
         for short_kw in _shortages_kw(equilibrium, trades, community_of_market, differs_from_bids)
     )
     cancelled = Entry(unmatched.kw - imbalance.kw, unmatched.amount - imbalance.amount)

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from voltshare.batches import step_value
 from voltshare.grid.opf.cutting_planes import build_cuts
 from voltshare.grid.opf.problem_data import OpfSolution
 from voltshare.market.clearing_result import Clearing
 from voltshare.market.upper.branch_and_bound import BranchAndBound, SearchLimits
 from voltshare.market.upper.column_generation import NetworkModel
-from voltshare.market.upper.fixed_injections import default_operating_point
+from voltshare.market.upper.fixed_injections import unconstrained_point
 from voltshare.market.upper.least_violation import find_least_violation, infeasible_clearing
 from voltshare.market.upper.network_models import ExactNetwork, RelaxedNetwork
 from voltshare.market.upper.problem import Incumbent, UpperProblem, relative_gap, reported_bound
@@ -59,16 +60,18 @@ def _initial_statistics() -> dict[str, Any]:
 
 
 def _clear_without_search(problem: UpperProblem) -> Clearing | None:
-    """Return the clearing if no injection depends on the price and the default controls are optimal, else None."""
+    """Return the clearing if no injection depends on the price and no limit binds, and otherwise None."""
     recovery = problem.recovery
     if recovery.needs_search_by_cost:
         return None
-    point, needs_search = default_operating_point(problem.grid, recovery.injection_range[0])
+    point, needs_search = unconstrained_point(problem.grid, recovery.injection_range[0])
     if point is None:
         return None
     price = problem.prices_to_announce(recovery.prices_for_injection(recovery.lowest.injection)[0])
     cost = problem.markets.steps.sum(problem.curves.evaluate(price).cost)
-    proof = {"bound": problem.loss_weight * point.value + problem.cost_weight * cost, "gap": 0.0}
+    value, bound = (problem.loss_weight * kw + problem.cost_weight * cost for kw in (point.value, point.solution.bound))
+    gap = step_value(np.divide(value - bound, np.abs(value), out=np.zeros(np.shape(value)), where=value > bound))
+    proof = {"bound": step_value(np.minimum(bound, value)), "gap": gap}
     details = {"voltage": point.flow.voltage, "needs_search": needs_search, "statistics": _initial_statistics()}
     return problem.clearing_at(price, point.solution, **proof, **details)
 

@@ -1,5 +1,6 @@
 """Optimise only the operator's controls, for fixed injections: under NS and LS, or at announced prices."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,34 @@ from voltshare.grid.opf.cone_program import sparse_entries
 from voltshare.grid.opf.problem_data import MarketVariables, OpfSolution
 from voltshare.grid.powerflow.backward_forward_sweep import PowerFlow
 from voltshare.market.clearing_result import Clearing
+from voltshare.market.upper.batch_support import least_loss_support
 from voltshare.market.upper.network_models import RelaxedNetwork, solve_without_curves
 from voltshare.market.upper.problem import Incumbent, MarketGrid, UpperProblem
 
+_SUPPORT_GAP = 1e-6  # as a share of the loss
 
-def default_operating_point(grid: MarketGrid, injection_kw: Array) -> tuple[Incumbent | None, Any]:
-    """Return the operating point at default controls if it is secure and provably optimal, and whether to search.
 
-    In a batch the point is returned even if some steps fail that test, and the second result marks those steps.
+def unconstrained_point(grid: MarketGrid, injection_kw: Array) -> tuple[Incumbent | None, Any]:
+    """Return the point of least loss without relief if it is secure and provably optimal, and whether to search.
+
+    Its solution's bound is on the loss. In a batch the point is returned even if some steps fail that test, and the
+    second result marks those steps. A single step with controls to choose always needs the search.
     """
-    feeder = grid.feeder
-    flow = None if feeder.has_free_controls else grid.power_flow(injection_kw, feeder.default_controls)
-    if flow is None:
+    feeder, is_batch = grid.feeder, grid.markets.steps.is_batch
+    if not feeder.has_free_controls:
+        solution = OpfSolution.from_controls(feeder.default_controls, np.zeros(feeder.tree.size))
+    elif is_batch:
+        solution = least_loss_support(grid, injection_kw)
+    else:
         return None, True
-    needs_search = np.logical_not(flow.is_secure) | (feeder.relief is not None and _relief_may_pay(flow))
-    if not grid.markets.steps.is_batch and needs_search:
+    if (flow := grid.power_flow(injection_kw, solution.controls)) is None:
         return None, True
-    solution = OpfSolution.from_controls(feeder.default_controls, np.zeros(feeder.tree.size))
+    if not feeder.has_free_controls:
+        solution = replace(solution, bound=flow.loss_kw)
+    is_optimal = flow.is_secure & (flow.loss_kw - solution.bound <= _SUPPORT_GAP * flow.loss_kw)
+    needs_search = np.logical_not(is_optimal) | (feeder.relief is not None and _relief_may_pay(flow))
+    if not is_batch and needs_search:
+        return None, True
     return Incumbent(flow.loss_kw, np.zeros(0), solution, flow), needs_search
 
 
@@ -45,7 +57,7 @@ def optimise_controls(grid: MarketGrid, injection_kw: Array) -> Incumbent | None
 
     Return None if no operating point is found.
     """
-    return default_operating_point(grid, injection_kw)[0] or _solve_controls(grid, injection_kw)
+    return unconstrained_point(grid, injection_kw)[0] or _solve_controls(grid, injection_kw)
 
 
 def _solve_controls(grid: MarketGrid, injection_kw: Array) -> Incumbent | None:
@@ -59,7 +71,7 @@ def clear_fixed_injections(
     """Return the clearing for these prices and injections (by connection), with the operator's controls optimised."""
     if not (grid.feeder.has_free_controls or grid.feeder.relief):  # nothing to decide; the later check judges security
         return grid.make_clearing(price, shared_kw, injection_kw, None)
-    point, needs_search = default_operating_point(grid, injection_kw)
+    point, needs_search = unconstrained_point(grid, injection_kw)
     if point:
         details = {"voltage": point.flow.voltage, "needs_search": needs_search}
         return grid.make_clearing(price, shared_kw, injection_kw, point.solution, **details)

@@ -70,8 +70,8 @@ class DayAheadAuctions(RollingHorizon):
     def scheduled_step(self, step: int, net_load_kw: Array, peak_kw: Array) -> ScheduledStep | None:
         """Return this step of the devices' schedule, and hold an auction first if one is due."""
         scheduled = super().scheduled_step(step, net_load_kw, peak_kw)
-        assert self._active is not None
-        self._period = step - self._active.initial.step
+        assert self.active is not None
+        self._period = step - self.active.initial.step
         return scheduled and scheduled._replace(forgone_kwh=self._auction.missed_kwh)
 
     @property

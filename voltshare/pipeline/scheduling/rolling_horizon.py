@@ -75,12 +75,12 @@ class RollingHorizon:
         self._owners, self._in_market = np.append(self._battery_owner, self._windows.prosumer), in_market
         self._by = self.scenario.scheduler if in_market else Scheduler.OPERATOR
         self._firmness = 1.0 if in_market else _PLANNER_FIRMNESS
-        self._active: ActiveSchedule | None = None
+        self.active: ActiveSchedule | None = None
 
     @property
     def notes(self) -> list[str]:
         """A note if the solver did not reach the current schedule's optimum, and otherwise none."""
-        schedule = self._active and self._active.schedule
+        schedule = self.active and self.active.schedule
         return [_NOT_OPTIMAL] if schedule and not schedule.is_optimal else []
 
     @property
@@ -96,9 +96,9 @@ class RollingHorizon:
         stored_kwh = self.battery.stored_kwh if self.battery else np.zeros(0)
         due_kwh = self.waiting.due_kwh.copy() if self.waiting else np.zeros(0)
         now = InitialConditions(step, stored_kwh, due_kwh, net_load_kw, peak_kw)
-        if self._active is None or self._is_outdated(self._active, now):
-            self._active = self._optimise(now)
-        active = self._active
+        if self.active is None or self._is_outdated(self.active, now):
+            self.active = self._optimise(now)
+        active = self.active
         if active.schedule is None:
             return None
         period = now.step - active.initial.step
@@ -220,11 +220,11 @@ class RollingHorizon:
 
     def state(self) -> dict[str, Any] | None:
         """Return the current schedule's initial conditions in JSON types, for a checkpoint, or None."""
-        if self._active is None:
+        if self.active is None:
             return None
-        return {name: np.asarray(value).tolist() for name, value in self._active.initial._asdict().items()}
+        return {name: np.asarray(value).tolist() for name, value in self.active.initial._asdict().items()}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Reproduce the schedule from the initial conditions that `state` returned."""
         arrays = {name: np.array(values, dtype=float) for name, values in state.items() if name != "step"}
-        self._active = self._optimise(InitialConditions(state["step"], **arrays))
+        self.active = self._optimise(InitialConditions(state["step"], **arrays))
