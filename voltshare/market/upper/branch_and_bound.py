@@ -14,7 +14,7 @@ needs only one solve.
 import heapq
 import itertools
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ from voltshare.market.upper.problem import Incumbent, relative_gap
 
 # A loss within 1e-4 fixes prices only to 1e-2. Small cases can afford a few more nodes to refine (polish) them.
 _POLISH_MARKETS, _POLISH_NODES, _POLISHED_GAP = 40, 15, 1e-7
+_SHORT_CURVES = 80  # breakpoints in all
 
 
 @dataclass(frozen=True)
@@ -106,10 +107,21 @@ class BranchAndBound:
 
     def run(self) -> "BranchAndBound":
         """Search until the gap closes, no useful node is left or a limit is reached. Return the search itself."""
-        # The box relaxation ignores cost, so it serves a cost objective only where that needs no search.
-        if (self.network.cost_weight and self.recovery.needs_search_by_cost) or not self._solve_box_relaxation():
+        if not (self._is_box_worth_solving and self._solve_box_relaxation()):
             self._branch()
         return self
+
+    @property
+    def _is_box_worth_solving(self) -> bool:
+        """Whether the box relaxation is likely to save time.
+
+        It ignores cost. It also lets the buses of one market move independently, though one price moves them all. It
+        then often fails, and on short curves a node's relaxation is solved almost as fast.
+        """
+        if self.network.cost_weight and self.recovery.needs_search_by_cost:
+            return False
+        market = self.curves.connections.market[self.recovery.flexible_connections]
+        return len(self.curves.price) > _SHORT_CURVES or not (market[1:] == market[:-1]).any()
 
     def _is_within_gap(self, bound: float, gap: float) -> bool:
         return self.best is not None and relative_gap(self.best.value, bound, self.network.gap_floor) <= gap
@@ -123,12 +135,12 @@ class BranchAndBound:
             bound, min(self.limits.gap, _POLISHED_GAP) if self._is_polishing else self.limits.gap
         )
 
-    def _update_incumbent(self, price: Array, solution: OpfSolution) -> None:
+    def _update_incumbent(self, price: Array, solution: OpfSolution, is_cheapest_on_flats: bool = False) -> None:
         self.last_solution = solution
         cost = float(self.curves.evaluate(price).cost.sum()) if self.network.cost_weight else 0.0
         point = self.network.check(price, self.curves.injections(price), cost, solution)
         if point and not self._is_within_gap(point.value, 1e-8):
-            self.best = point
+            self.best = replace(point, is_cheapest_on_flats=is_cheapest_on_flats)
 
     def _solve_box_relaxation(self) -> bool:
         """Solve the box relaxation, and return whether that ends the search. Usually flat parts can balance X."""
@@ -159,7 +171,7 @@ class BranchAndBound:
         if is_exact and connections.is_multi_bus:  # a market's total fixes its injection at every bus
             error_kw = connections.by_market(np.abs(self.curves.injections(price) - injection))
             is_exact = bool((error_kw <= 2 * SNAP_TOLERANCE * recovery.size_kw).all())
-        self._update_incumbent(price, solution)
+        self._update_incumbent(price, solution, is_exact)
         if is_exact and len(recovery.flexible_connections) and not self._is_within_gap(bound, self.limits.gap):
             self._update_incumbent(recovery.prices_for_injection(total, snap=1e-9)[0], solution)
         return price if is_exact else None

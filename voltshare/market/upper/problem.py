@@ -29,6 +29,7 @@ class Incumbent:
     price: Array
     solution: OpfSolution
     flow: PowerFlow
+    is_cheapest_on_flats: bool = False  # whether `prices_for_injection` gave these prices for these injections
 
     def adjust_bound(self, bound: float) -> float:
         """Return `bound`, lowered by what this point may gain from passing the limits within the check's tolerance."""

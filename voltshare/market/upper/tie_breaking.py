@@ -55,11 +55,13 @@ def _minimise_cost(
     )
     at_slack = single & (problem.feeder.tree.parent[member_of] < 0)
     can_swap = single & (movable > 1) & (rising > 0) & (falling > 0) & ~at_slack
+    free = can_swap | at_slack
+    if best.is_cheapest_on_flats and recovery.flat_parts_are_convex and not free.any():
+        return best, False
     network = _FixedClusters(problem, best, np.where(can_swap, member_of, -1), max_waste_kw)
     cheapest = network.check_prices(recovery.prices_for_injection(injection, snap=1e-12)[0]) or network.check_prices(
         best.price
     )
-    free = can_swap | at_slack
     if free.any() or not recovery.flat_parts_are_convex:
         flats = curves.prices_for("injection", injection, recovery.price_range)
         restricted = PrimalRecovery(
