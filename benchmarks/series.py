@@ -1,21 +1,23 @@
-"""Long runs and comparisons on a SimBench feeder, against pandapower's `run_timeseries` in the same run.
+"""Long runs and comparisons on a SimBench feeder, against the power flows alone of other tools in the same run.
 
 Usage: python benchmarks/series.py [--year]
+
+It needs the extra `peers`: pip install '.[peers]'
 """
 
 import argparse
-import logging
 import os
 import subprocess
 import sys
 import time
-import warnings
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import pandapower.timeseries as timeseries
-import simbench
+from peers import pandapower_s, power_grid_model_s
 from timing import in_turns, report, seconds
+
+import voltshare as vs
 
 RURAL = "1-LV-rural1--2-sw"
 SCENARIO = f"""
@@ -25,24 +27,23 @@ relief = {{}}
 battery = {{ policy = "idle" }}
 time = {{ profiles = "simbench", start = "2016-06-20", interval_minutes = 15 }}
 """
-QUIET, BUSY = [], ["market.inverter_power_factor=0.95", "battery.policy=bid"]
+SUPPORT = {"market.inverter_power_factor": 0.95}
+RUNS = {
+    "quiet": {},
+    "self-consuming": {"battery.policy": "self-consumption", "adoption.battery_share": 0.25},  # in 7 of the 13 homes
+    "mid-market": {"design": "mid-market"},
+    "export-limit": {"design": "export-limit"},
+    "look-ahead": {"battery.policy": "look-ahead"},
+    "support": SUPPORT,
+    "busy": SUPPORT | {"battery.policy": "bid"},
+}
 DAY, JUNE_20, YEAR = 96, 171 * 96, 366 * 96
-
-
-def pandapower_s(steps):
-    """Power flows alone, with no numba and no file. The writer logs its default columns."""
-    net = simbench.get_simbench_net(RURAL)
-    simbench.apply_const_controllers(net, simbench.get_absolute_values(net, profiles_instead_of_study_cases=True))
-    timeseries.OutputWriter(net, steps, output_path=None)
-    logging.getLogger("pandapower").setLevel(logging.CRITICAL)
-    with warnings.catch_warnings(action="ignore"):
-        return seconds(lambda: timeseries.run_timeseries(net, steps, verbose=False, numba=False))
 
 
 def command(verb, folder, settings):
     """The whole command, with its files and its report. Returns its seconds, and its peak memory in MB."""
     words = [sys.executable, "-m", "voltshare", verb, folder / "scenario.toml", "--out", folder / verb, "--overwrite"]
-    words += [word for setting in settings for word in ("--set", setting)]
+    words += [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     started = time.perf_counter()
     process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -51,29 +52,34 @@ def command(verb, folder, settings):
 
 
 def further_step_s(folder, settings):
-    short, long = (command("run", folder, [*settings, f"time.steps={days * DAY}"])[0] for days in (1, 21))
+    """The difference between a run of 21 days and one of a day, by step. Both write their files and their report."""
+    scenarios = [vs.load_scenario(folder, settings | {"time.steps": days * DAY}) for days in (1, 21)]
+    short, long = (seconds(partial(vs.run, scenario, out=folder / "run", overwrite=True)) for scenario in scenarios)
     return (long - short) / (20 * DAY)
 
 
 def steps(folder):
-    theirs, quiet, busy = in_turns(
-        lambda: pandapower_s(range(JUNE_20, JUNE_20 + 5 * DAY)) / (5 * DAY),
-        lambda: further_step_s(folder, QUIET),
-        lambda: further_step_s(folder, BUSY),
-        repeats=3,
-    )
-    report("a quiet step / run_timeseries", quiet, theirs)
-    report("a busy step / run_timeseries", busy, theirs)
+    days = range(JUNE_20, JUNE_20 + 5 * DAY)
+    peers = {
+        "pandapower": lambda: pandapower_s(RURAL, days) / len(days),
+        "with numba": lambda: pandapower_s(RURAL, days, numba=True) / len(days),
+        "power-grid-model": lambda: power_grid_model_s(RURAL, days) / len(days),
+    }
+    ours = {name: partial(further_step_s, folder, settings) for name, settings in RUNS.items()}
+    times = dict(zip(peers | ours, in_turns(*(peers | ours).values(), repeats=5), strict=True))
+    print(f"{'A step, and its ratio to':<26}{'ms':>8}" + "".join(f"{name:>18}" for name in peers))
+    for name, step_s in times.items():
+        print(f"{name:<26}{1e3 * step_s:>8.3f}" + "".join(f"{step_s / times[peer]:>18.3f}" for peer in peers))
 
 
 def year(folder):
-    theirs = pandapower_s(range(YEAR))
-    for label, verb, settings in (("quiet", "compare", QUIET), ("quiet", "run", QUIET), ("busy", "run", BUSY)):
+    theirs = pandapower_s(RURAL, range(YEAR))
+    for verb, name in (("compare", "quiet"), ("run", "quiet"), ("run", "self-consuming"), ("run", "busy")):
         (_, month_mb), (ours, year_mb) = (
-            command(verb, folder, [*settings, "time.start=2016-01-01", f"time.steps={count}"])
+            command(verb, folder, RUNS[name] | {"time.start": "2016-01-01", "time.steps": count})
             for count in (31 * DAY, YEAR)
         )
-        report(f"{verb}, a {label} year / run_timeseries", ours, theirs)
+        report(f"{verb}, a {name} year / run_timeseries", ours, theirs)
         print(f"    peak memory {year_mb} MB, against {month_mb} MB for a month", flush=True)
 
 
