@@ -1,10 +1,10 @@
-"""Array layout for clearing many independent steps at once, as one batch.
+"""Array layout for clearing many steps at once, as one batch.
 
-Independent steps are treated as more markets, on more copies of the feeder. Arrays of markets and prosumers are
+The steps are treated as more markets, on more copies of the feeder. Arrays of markets and prosumers are
 stacked: they hold the steps end to end. Arrays of the grid, and values of a whole step, have a leading axis for the
 step. A single step has no such axis, so the same code serves it, and its values are plain numbers.
 
-A batch runs no optimisation and produces no notes. A step that needs either is marked, and is then run again alone.
+A batch runs no branch and bound and produces no notes. A step that needs either is marked, and is then run again alone.
 """
 
 from collections.abc import Callable
