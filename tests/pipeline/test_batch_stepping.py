@@ -280,3 +280,13 @@ def test_a_users_policy_sees_each_step_once_and_in_order():
     time = {"profiles": pd.DataFrame({"load": [1, 1, 30, 1, 1, 1]})}
     vs.run(street(homes, time=time, battery={"policy": "counted"}, relief={}))
     assert seen == list(range(6))
+
+
+def test_a_batch_remembers_only_the_charging_windows_that_are_open_in_it():
+    cars = pd.DataFrame({"prosumer": ["a"], "energy_kwh": 5.0, "max_kw": 3.0, "arrival": "18:00", "deadline": "06:00"})
+    time = {"profiles": pd.DataFrame({"load": 1.0}, pd.date_range("2025-01-01", periods=24 * 60, freq="h"))}
+    pipeline = MarketPipeline(
+        street({"prosumer": ["a"]}, time=time, waiting_loads={"table": cars, "policy": "on-arrival"})
+    )
+    next(run_in_batches(pipeline, range(48)))
+    assert {len(snapshot.due_kwh) for snapshot in pipeline.trajectory.snapshots} <= {2, 3}

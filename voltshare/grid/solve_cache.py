@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 Value = TypeVar("Value")
-_MAX_INPUT_BYTES = 64 * 2**20  # this bounds the memory, as results are smaller than their inputs
+_MAX_INPUT_BYTES = 64 * 2**20  # this bounds the memory, as results are at most ten times their inputs
 _MIN_ENTRY_BYTES = 2**14
 
 

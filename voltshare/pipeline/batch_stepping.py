@@ -82,13 +82,13 @@ def _run_with_devices(pipeline: StepPipeline, steps: range) -> Iterator[Complete
     """
     may_batch, step = np.append(_has_ordinary_tariffs(pipeline.scenario, steps), False), steps.start
     while step < steps.stop:
-        ahead = may_batch[step - steps.start :]
-        length = int(ahead.argmin())
+        position = step - steps.start
+        length = int(may_batch[position:].argmin())  # up to the next step that may not, which at the latest is the end
         if length < _FEWEST_STEPS:
             progress = iter([CompletedSteps(step + 1, _run_alone(pipeline, step))])
         else:
             batch = _run_batch(pipeline, np.arange(step, step + length))
-            ahead[:length] = batch.is_included if batch else False
+            may_batch[position : position + length] = batch.is_included if batch else False
             progress = _follow_batch(pipeline, batch)
         for completed in progress:
             step = completed.stop
@@ -106,8 +106,8 @@ def _follow_batch(pipeline: StepPipeline, batch: SettledSteps | None) -> Iterato
             batch.trace_energy(position)
             continue
         fleet.rewind(snapshots[position])
-        single = _run_alone(pipeline, step)
-        if step == batch.step[-1] or not fleet.snapshot().has_state_of(snapshots[position + 1]):
+        single, predicted = _run_alone(pipeline, step), snapshots[position + 1]
+        if step == batch.step[-1] or not fleet.snapshot(predicted.windows).has_state_of(predicted):
             yield CompletedSteps(step + 1, single, _within(batch, 0, step))
             return
         yield CompletedSteps(step + 1, single)

@@ -39,12 +39,14 @@ class DeviceResults(NamedTuple):
 class FleetSnapshot(NamedTuple):
     """The state of the built-in devices between two steps, with the schedule that they follow."""
 
-    arrays: list[Array]
+    stored_kwh: Array
+    windows: Array  # the indices of the charging windows that it covers
+    due_kwh: Array  # of those windows
     schedule: ActiveSchedule | None
 
     def has_state_of(self, other: "FleetSnapshot") -> bool:
         """Return whether the devices have the same state in both."""
-        return all(np.array_equal(*pair) for pair in zip(self.arrays, other.arrays, strict=True))
+        return np.array_equal(self.stored_kwh, other.stored_kwh) and np.array_equal(self.due_kwh, other.due_kwh)
 
 
 def _scheduler_class(scenario: Scenario, in_market: bool) -> type[RollingHorizon]:
@@ -118,21 +120,26 @@ class DeviceFleet:
         learns_prices = isinstance(self._scheduler, HouseholdSchedules)
         return config.outlook_method in BUILT_IN_OUTLOOKS and not (bids_against_others or learns_prices)
 
-    def snapshot(self) -> FleetSnapshot:
-        """Return a copy of the built-in devices' state, to which `rewind` can go back."""
-        arrays = [getattr(device, field).copy() for device, field in self._remembered]
-        return FleetSnapshot(arrays, self._scheduler.active if self._scheduler else None)
+    def windows_open_in(self, steps: Array) -> Array:
+        """Return the indices of the charging windows whose state can change in these consecutive steps."""
+        if self._waiting is None:
+            return np.zeros(0, int)
+        return self._waiting.windows.open_between(steps[0] * self.scenario.hours, (steps[-1] + 1) * self.scenario.hours)
+
+    def snapshot(self, windows: Array) -> FleetSnapshot:
+        """Return the state of the batteries and of these charging windows, to which `rewind` can go back."""
+        stored_kwh = self._battery.stored_kwh if self._battery else np.zeros(0)
+        due_kwh = self._waiting.due_kwh[windows] if self._waiting else np.zeros(0)
+        return FleetSnapshot(stored_kwh, windows, due_kwh, self._scheduler.active if self._scheduler else None)
 
     def rewind(self, snapshot: FleetSnapshot) -> None:
         """Give the built-in devices the state and the schedule of a snapshot."""
-        for (device, field), values in zip(self._remembered, snapshot.arrays, strict=True):
-            setattr(device, field, values.copy())
+        if self._battery:
+            self._battery.stored_kwh = snapshot.stored_kwh
+        if self._waiting:
+            self._waiting.due_kwh[snapshot.windows] = snapshot.due_kwh
         if self._scheduler:
             self._scheduler.active = snapshot.schedule
-
-    @property
-    def _remembered(self) -> list[tuple[Device, str]]:
-        return [(device, field) for device in self.devices.values() for field in device.remembered or ()]
 
     def skip_to(self, step: int) -> None:
         """Give the built-in devices a likely state at the step from which a sampled day is run."""

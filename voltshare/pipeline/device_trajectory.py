@@ -40,19 +40,19 @@ class DeviceTrajectory:
             self._results = [fleet.idle_results()] * inputs.steps.count
 
     def _roll_forward(self, fleet: DeviceFleet, inputs: StepInputs) -> None:
-        prosumers, markets = inputs.actual, inputs.markets
+        prosumers, markets, windows = inputs.actual, inputs.markets, fleet.windows_open_in(inputs.step)
         by_prosumer = prosumers.net_load_kw, markets.buy_price[prosumers.market], markets.sell_price[prosumers.market]
         for position, (step, *values) in enumerate(
             zip(inputs.step.tolist(), *map(self._steps.as_rows, by_prosumer), strict=True)
         ):
-            self.snapshots.append(fleet.snapshot())
+            self.snapshots.append(fleet.snapshot(windows))
             self._world.record(step, {})
             offers = fleet.make_offers(step, *values)
             self._offers += [(position, part) for part in offers]
             self._power_kw.append(self._power_without_sharing_kw(step, offers))
             self._has_notes[position] = bool(fleet.notes)
             self._results.append(fleet.advance(self._power_kw[-1]))
-        self.snapshots.append(fleet.snapshot())
+        self.snapshots.append(fleet.snapshot(windows))
 
     def _power_without_sharing_kw(self, step: int, offers: list[Offers]) -> Array:
         """Return each offer's power if its owner acts as with no sharing."""

@@ -65,8 +65,13 @@ class StepPipeline(ABC):
     def can_batch(self) -> bool:
         """Whether the devices can be rolled forward, and the operator's controls can be set for many steps at once."""
         scenario = self.scenario
-        low_pu, high_pu = scenario.feeder.slack_range_pu or (0, 0)  # the best voltage in a range is at a limit
+        # With a range for the slack's voltage, a voltage limit nearly always binds, so a batch would settle nothing.
+        low_pu, high_pu = scenario.feeder.slack_range_pu or (0, 0)
         is_special = low_pu < high_pu or scenario.grid.network.circuit or scenario.clears_on_forecast
+        prosumers, operator_dispatches = scenario.community.prosumers, scenario.design.sets_prices or not self.is_market
+        has_flexible_offers = prosumers.capacity_kw.any() or prosumers.offers is not None
+        if operator_dispatches and has_flexible_offers and scenario.has_scheduled_devices:
+            return False  # nearly every step would need a search, and each schedule would be made twice
         return self.device_fleet.can_roll_forward and not (is_special or scenario.profiles.slack_pu is not None)
 
     def commit(self, inputs: StepInputs) -> list[Offers]:

@@ -33,7 +33,7 @@ class SettledSteps:
         return self.inputs.step
 
     def trace_energy(self, position: int) -> None:
-        """Trace the energy of a batch's step through storage, once all earlier steps are traced. By default none is."""
+        """Do nothing. A market's record traces the energy of its batch's step at this position."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import FEASIBLE, case, clear, expected, refusal
+from helpers import FEASIBLE, case, clear, expected, refusal, street
 from random_cases import random_case
 
 import voltshare as vs
@@ -165,3 +165,10 @@ def test_a_tiny_impedance_clears_like_none(tmp_path):
 
     assert loss(1e-10) == pytest.approx(loss(0.0), rel=1e-4)
     assert loss(0.0) > 0
+
+
+def test_a_market_that_spans_the_slack_bus_generates_there_for_the_least_cost():
+    """The loss needs the far generator in full. It is blind to the one at the station, which saves 0.1 on each kWh."""
+    homes = {"prosumer": ["station", "far"], "bus": ["station", "street"], "load_kw": [0, 5.0], "capacity_kw": [3.0, 1]}
+    scenario = street(homes | {"cost_linear": [0.1, 0.06], "cost_quadratic": 0.001}, [("station", "street", 0.1, 99.0)])
+    assert list(vs.run(scenario).prosumers.generation_kw) == pytest.approx([3, 1], abs=1e-4)

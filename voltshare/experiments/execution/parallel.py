@@ -13,6 +13,7 @@ from voltshare.experiments.cluster import WorkerPayload, cluster_error, open_cli
 from voltshare.experiments.execution.simulation import Advance, Simulations, StepRange, Task
 from voltshare.experiments.reports.text.terminal import print_notes
 from voltshare.experiments.results.result_tables import ResultChunk
+from voltshare.pipeline.stages import MarketPipeline
 
 _TASKS_PER_WORKER = 3  # submitted at any one time
 _FIRST_TASK_STEPS, _TARGET_CLEARING_S = 8, 5.0  # later tasks are sized to take this clearing time
@@ -58,6 +59,9 @@ class _Tasks:
         self._day_edges = (
             [span.stop for span in scenario.day_sample.spans(scenario.steps)] if scenario.day_sample else []
         )
+        # Each task clears its whole batch. With reactive support, that is a cone solve for every step.
+        has_costly_batches = scenario.feeder.has_free_controls and MarketPipeline(scenario).can_batch
+        self._min_length = scenario.batch_length if has_costly_batches else 1
         self._length = min(_FIRST_TASK_STEPS, self._max_length)
 
     def __iter__(self) -> Iterator[Task]:
@@ -65,7 +69,8 @@ class _Tasks:
         ranges = self._independent
         while ranges:
             first = min(step_range.first for step_range in ranges)
-            stop = min(first + self._length, first - first % self._batch_length + self._batch_length, ranges[0].stop)
+            length = max(self._length, self._min_length)
+            stop = min(first + length, first - first % self._batch_length + self._batch_length, ranges[0].stop)
             stop = next((edge for edge in self._day_edges if edge > first), stop)
             # All labels go in one task, so that they share the solve cache, unless that would leave a worker idle.
             task_ranges = [step_range._replace(stop=stop) for step_range in ranges if step_range.first < stop]

@@ -165,6 +165,7 @@ class Simulations:
         """Yield the records of each chunk, and the state to resume from. A user's agents have no known state.
 
         A chunk ends with each batch, to fit in memory, or after some seconds, so that a crash loses little work.
+        With batched devices it can end only where the run could resume, which is every 125 steps.
         """
         first, started, pending = step_range.first, time.monotonic(), list[CompletedSteps]()
         for completed in progress:

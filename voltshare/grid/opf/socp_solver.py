@@ -132,7 +132,7 @@ class _StandardForm:
         return clarabel.DefaultSolver(hessian, cost.tolist(), self.matrix, self.rhs.tolist(), cones, settings)
 
     def read(self, result: _ClarabelResult, precision: float, accepts_gap: bool) -> SolverResult:
-        """Return the solution or the certificate. A solve that stalled needs a gap within `precision`, or the flag."""
+        """Return the solution or the certificate. A solve that stalled needs a small gap, unless it `accepts_gap`."""
         status, duals, offset = result.status, result.duals, self._offset
         multipliers = np.concatenate([duals[: offset[0]], duals[offset[1] : offset[2]]])
         if status == "PrimalInfeasible":  # "almost" infeasible is no certificate

@@ -66,7 +66,8 @@ def register_design(
 
     Either function returns `(shared_kw, price)` for one community. `shared_kw` is by member and positive for a seller,
     and the price per kWh is one number or one for each member. It is an error if `shared_kw` does not sum to 0, or if
-    anyone shares more than they have or need. The function may be called several times in a step.
+    anyone shares more than they have or need. The function must keep no state, as it may be called several
+    times for a step, and not in the order of the steps.
 
     Args:
         name: What to call it.

@@ -17,9 +17,8 @@ from voltshare.grid.opf.scaling import loss_scale_kw, power_bases
 from voltshare.grid.opf.socp_solver import solve_conic_series
 from voltshare.market.upper.problem import MarketGrid
 
-_LOSS_UNITS = (
-    1e4  # the solver's unit is the largest step's loss over this, so that a night's small loss is resolved too
-)
+# The solver's unit is the largest step's loss over this, so that a night's small loss is resolved too.
+_LOSS_UNITS = 1e4
 
 
 def least_loss_support(grid: MarketGrid, injection_kw: Array) -> OpfSolution:

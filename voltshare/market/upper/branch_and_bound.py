@@ -36,7 +36,6 @@ from voltshare.market.upper.problem import Incumbent, relative_gap
 
 # A loss within 1e-4 fixes prices only to 1e-2. Small cases can afford a few more nodes to refine (polish) them.
 _POLISH_MARKETS, _POLISH_NODES, _POLISHED_GAP = 40, 15, 1e-7
-_SHORT_CURVES = 80  # breakpoints in all
 
 
 @dataclass(frozen=True)
@@ -107,21 +106,10 @@ class BranchAndBound:
 
     def run(self) -> "BranchAndBound":
         """Search until the gap closes, no useful node is left or a limit is reached. Return the search itself."""
-        if not (self._is_box_worth_solving and self._solve_box_relaxation()):
+        # The box relaxation ignores cost, so it serves a cost objective only where that needs no search.
+        if (self.network.cost_weight and self.recovery.needs_search_by_cost) or not self._solve_box_relaxation():
             self._branch()
         return self
-
-    @property
-    def _is_box_worth_solving(self) -> bool:
-        """Whether the box relaxation is likely to save time.
-
-        It ignores cost. It also lets the buses of one market move independently, though one price moves them all. It
-        then often fails, and on short curves a node's relaxation is solved almost as fast.
-        """
-        if self.network.cost_weight and self.recovery.needs_search_by_cost:
-            return False
-        market = self.curves.connections.market[self.recovery.flexible_connections]
-        return len(self.curves.price) > _SHORT_CURVES or not (market[1:] == market[:-1]).any()
 
     def _is_within_gap(self, bound: float, gap: float) -> bool:
         return self.best is not None and relative_gap(self.best.value, bound, self.network.gap_floor) <= gap

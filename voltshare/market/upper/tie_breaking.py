@@ -43,7 +43,7 @@ def _minimise_cost(
     recovery, curves, count = problem.recovery, problem.curves, len(problem.curves)
     cluster_at, market = cluster[problem.grid.node], curves.connections.market
     injection = curves.evaluate(best.price).injection
-    # The loss already fixes a market whose injection responds to the price in several clusters.
+    # The loss fixes a market that responds to the price in several clusters, except for what it does at a slack bus.
     member_of, highest = np.full(count, len(cluster)), np.full(count, -1)
     np.minimum.at(member_of, market[recovery.flexible_connections], cluster_at[recovery.flexible_connections])
     np.maximum.at(highest, market[recovery.flexible_connections], cluster_at[recovery.flexible_connections])
@@ -55,7 +55,11 @@ def _minimise_cost(
     )
     at_slack = single & (problem.feeder.tree.parent[member_of] < 0)
     can_swap = single & (movable > 1) & (rising > 0) & (falling > 0) & ~at_slack
-    free = can_swap | at_slack
+    is_slack_connection = problem.feeder.tree.parent[cluster_at] < 0
+    partly_at_slack = ~single & (
+        sum_by(market[recovery.flexible_connections], is_slack_connection[recovery.flexible_connections], count) > 0
+    )
+    free = can_swap | at_slack | partly_at_slack
     if best.is_cheapest_on_flats and recovery.flat_parts_are_convex and not free.any():
         return best, False
     network = _FixedClusters(problem, best, np.where(can_swap, member_of, -1), max_waste_kw)
@@ -64,12 +68,26 @@ def _minimise_cost(
     )
     if free.any() or not recovery.flat_parts_are_convex:
         flats = curves.prices_for("injection", injection, recovery.price_range)
-        restricted = PrimalRecovery(
-            curves, recovery.elasticity, PriceRange(*np.where(free, recovery.price_range, flats))
-        )
+        tied = np.where(free, recovery.price_range, flats)
+        if partly_at_slack.any():
+            tied = np.where(partly_at_slack, _prices_that_move_only(is_slack_connection, problem, best.price), tied)
+        restricted = PrimalRecovery(curves, recovery.elasticity, PriceRange(*tied))
         if restricted.needs_search_by_cost:
             cheapest = BranchAndBound(restricted, network, _LIMITS, cheapest).run().best
     return replace(cheapest, value=cheapest.flow.waste_kw) if cheapest else best, network.rejected and bool(free.any())
+
+
+def _prices_that_move_only(may_move: Array, problem: UpperProblem, price: Array) -> PriceRange:
+    """Return each market's range of prices around `price` in which only the connections of `may_move` respond."""
+    curves, market = problem.curves, problem.curves.connections.market
+    assert curves.by_connection is not None
+    low, high = (end.copy() for end in problem.recovery.price_range)
+    flats = curves.by_connection.prices_for(
+        "injection", curves.injections(price), PriceRange(low[market], high[market])
+    )
+    np.maximum.at(low, market[~may_move], flats.low[~may_move])
+    np.minimum.at(high, market[~may_move], flats.high[~may_move])
+    return PriceRange(np.minimum(low, price), np.maximum(high, price))
 
 
 def _penalise_loss(problem: UpperProblem, best: Incumbent, max_waste_kw: float) -> Incumbent:
