@@ -168,7 +168,9 @@ def test_a_tiny_impedance_clears_like_none(tmp_path):
 
 
 def test_a_market_that_spans_the_slack_bus_generates_there_for_the_least_cost():
-    """The loss needs the far generator in full. It is blind to the one at the station, which saves 0.1 on each kWh."""
-    homes = {"prosumer": ["station", "far"], "bus": ["station", "street"], "load_kw": [0, 5.0], "capacity_kw": [3.0, 1]}
-    scenario = street(homes | {"cost_linear": [0.1, 0.06], "cost_quadratic": 0.001}, [("station", "street", 0.1, 99.0)])
-    assert list(vs.run(scenario).prosumers.generation_kw) == pytest.approx([3, 1], abs=1e-4)
+    """The loss needs the far generator in full. It is blind to the plant, which spare solar can replace."""
+    homes = {"prosumer": ["plant", "far", "roof"], "market": ["street", "street", "station"], "solar_kw": [0, 0, 9.0]}
+    homes |= {"bus": ["station", "street", "station"], "load_kw": [0, 5.0, 0], "capacity_kw": [3.0, 1, 0]}
+    homes |= {"cost_linear": [0.15, 0.06, 0], "cost_quadratic": 0.001}
+    result = vs.run(street(homes, [("station", "street", 0.1, 99.0)]))
+    assert list(result.prosumers.generation_kw) == pytest.approx([0, 1, 0], abs=1e-4)
