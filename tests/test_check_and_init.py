@@ -33,7 +33,7 @@ def test_check_shows_what_was_read_and_clears_nothing(tmp_path, capsys, monkeypa
         "load (kWh)",
         "2025-06-20 10:00 to 2025-06-20 10:30",
         "15 min",
-        "4.5 kWh, with a peak of 12 kW",
+        "4.50 kWh, with a peak of 12.00 kW",
         "interval's start",
     ):
         assert fact in shown
@@ -47,7 +47,7 @@ def test_check_shows_what_was_read_and_clears_nothing(tmp_path, capsys, monkeypa
 def test_every_report_has_the_same_facts(words, tmp_path):
     assert command("init", "mine", "--meters", "meters.csv") == command(*words, "mine", "--out", "out") == 0
     page = (tmp_path / "out" / "report.html").read_text()
-    assert "4.5 kWh, with a peak of 12 kW" in page
+    assert "4.50 kWh, with a peak of 12.00 kW" in page
     assert "<b>7" not in page
 
 

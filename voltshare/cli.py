@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import tomllib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,7 +19,6 @@ import voltshare
 from voltshare.errors import InputError
 
 if TYPE_CHECKING:
-    from voltshare.experiments.reports.text.payment_tables import CaptionedTable
     from voltshare.scenarios.scenario import Scenario
 
 FAILED, BAD_INPUT, NO_CLEARING, INTERRUPTED = 1, 2, 3, 130
@@ -108,11 +107,8 @@ def check(
         raise InputError("--overwrite applies to a results folder. Give one, with --out.")
     loaded = _load(scenario, settings, plugins)
     totals = input_report.InputTotals.from_scenario(loaded)
-    for summary in loaded.table_summaries:
-        terminal.print_table(input_report.describe_table(summary), input_report.table_title(summary))
-    terminal.print_table(input_report.describe_weather(loaded), "The weather")
-    terminal.print_table(input_report.roof_yields(loaded), "The roofs")
-    terminal.print_table(input_report.describe_run(loaded, totals), "The run")
+    for captioned in (*input_report.input_tables(loaded), input_report.run_table(loaded, totals)):
+        terminal.print_table(captioned.table, captioned.title)
     terminal.print_notes(loaded.notes)
     if out:
         with result_folders.staged_results(out, overwrite) as staging:
@@ -141,7 +137,7 @@ def run(
     parquet: Parquet = False,
 ) -> None:
     """Clear a scenario and check it with pandapower. With --out, an interrupted run resumes."""
-    from voltshare.experiments.reports.text import findings, summary_tables, terminal
+    from voltshare.experiments.reports.text import contents, terminal
     from voltshare.experiments.results import result_folders, summary
 
     if out:
@@ -150,12 +146,9 @@ def run(
     with _handle_stop(lambda: _resume_hint(out)):
         to_folder: dict[str, Any] = {"out": out, "overwrite": overwrite and bool(out), "parquet": parquet}
         result = voltshare.run(loaded, workers=workers, scheduler=scheduler, progress=True, **to_folder)
-    print(findings.run_finding(result), end="\n\n")
-    terminal.print_table(summary_tables.run_summary_table(result))
-    is_study = loaded.config.sweep or (loaded.draws and result.summary["draw"] is None)
-    terminal.print_notes(
-        result.summary["notes"] + ["This is one run. `voltshare sweep` runs the whole study."] * bool(is_study)
-    )
+    terminal.print_report(contents.run_contents(result))
+    if loaded.config.sweep or (loaded.draws and result.summary["draw"] is None):
+        terminal.print_notes(["This is one run. `voltshare sweep` runs the whole study."])
     _finish(out, summary.is_failure(result.summary))
 
 
@@ -178,7 +171,7 @@ def compare(
     regret: Annotated[bool, Option("--regret", help="Show what prosumers could save by rescheduling alone.")] = False,
 ) -> None:
     """Compare the paper's four designs, and any others, by total cost and who pays it. An interrupted one resumes."""
-    from voltshare.experiments.reports.text import findings, payment_tables, summary_tables, terminal
+    from voltshare.experiments.reports.text import contents, terminal
     from voltshare.experiments.results import result_folders, summary
 
     result_folders.check_target(out, overwrite)
@@ -195,9 +188,7 @@ def compare(
             parquet=parquet,
             regret=regret,
         )
-    print(findings.comparison_finding(comparison), end="\n\n")
-    terminal.print_table(summary_tables.comparison_table(comparison))
-    _print_tables_and_notes(payment_tables.payment_tables(comparison), comparison.notes)
+    terminal.print_report(contents.comparison_contents(comparison))
     _finish(out, summary.is_failure(comparison.results["gs"].summary))
 
 
@@ -211,13 +202,12 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a scenario's [sweep] and [monte_carlo] as a study. The same command resumes an interrupted study."""
-    from voltshare.experiments.reports.text import study_findings, study_tables
+    from voltshare.experiments.reports.text import contents, terminal
 
     loaded = _load(scenario, settings, plugins)
     with _handle_stop(lambda: _study_resume_hint(out)):
         study = voltshare.sweep(loaded, out, workers=workers, scheduler=scheduler, progress=True)
-    print(study_findings.study_finding(study))
-    _print_tables_and_notes(study_tables.all_tables(study), study.notes)
+    terminal.print_report(contents.study_contents(study))
     _finish(out, (study.runs.status == "failed").any())
 
 
@@ -233,15 +223,14 @@ def appraise(
     plugins: Plugins = None,
 ) -> None:
     """Find the payback of [adoption] under each design, and who pays for it. The same command resumes."""
-    from voltshare.experiments.reports.text import appraisal_findings, appraisal_tables
+    from voltshare.experiments.reports.text import contents, terminal
 
     loaded = _load(scenario, settings, plugins)
     with _handle_stop(lambda: _study_resume_hint(out)):
         appraisal = voltshare.appraise(
             loaded, designs=designs or (), stages=stages, out=out, workers=workers, scheduler=scheduler, progress=True
         )
-    print(appraisal_findings.appraisal_finding(appraisal))
-    _print_tables_and_notes(appraisal_tables.all_tables(appraisal), appraisal.notes)
+    terminal.print_report(contents.appraisal_contents(appraisal))
     _finish(out, bool(appraisal.left_out.designs) or appraisal.table.empty)
 
 
@@ -258,8 +247,7 @@ def hosting_capacity(
     workers: Workers = 1,
 ) -> None:
     """Find the feeder's solar hosting capacity under each design, over random draws of who adopts solar."""
-    from voltshare.experiments.reports import hosting_report
-    from voltshare.experiments.reports.text import terminal
+    from voltshare.experiments.reports.text import contents, terminal
     from voltshare.experiments.results import result_folders
 
     result_folders.check_target(out, overwrite)
@@ -270,9 +258,7 @@ def hosting_capacity(
             loaded, curtailed_share=curtailed_share, draws=draws, workers=workers, progress=True, **options
         )
         hosting.save(out, overwrite=overwrite)
-    print(hosting_report.capacity_finding(hosting), end="\n\n")
-    terminal.print_table(hosting_report.capacity_table(hosting))
-    terminal.print_notes(hosting.notes)
+    terminal.print_report(contents.hosting_contents(hosting))
     _finish(out, not hosting.trials.holds.any())
 
 
@@ -399,14 +385,6 @@ def _parse_columns(text: str | None) -> dict[str, str] | list[str] | None:
     if not all("=" in name for name in names):
         raise InputError(f"--columns {text}: give either pairs such as r=r_ohm, or all the names in order.")
     return {old.strip(): new.strip() for old, _, new in (name.rpartition("=") for name in names)}
-
-
-def _print_tables_and_notes(tables: Iterable["CaptionedTable"], notes: Iterable[str]) -> None:
-    from voltshare.experiments.reports.text import terminal
-
-    for _, title, table, _ in tables:
-        terminal.print_table(table, title)
-    terminal.print_notes(notes)
 
 
 def _study_resume_hint(out: Path) -> str:

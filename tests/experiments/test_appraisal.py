@@ -283,7 +283,7 @@ def test_it_resumes_takes_other_prices_on_the_same_runs_and_does_not_depend_on_w
     assert list(pd.read_csv(out / "appraisal.csv").payback_years) == pytest.approx(
         list(resumed.table.payback_years / 2)
     )
-    assert "Payback as more adopt" in (out / "report.html").read_text()
+    assert "figures/payback" in (out / "report.html").read_text()
     assert r"\toprule" in resumed.to_latex()
 
 

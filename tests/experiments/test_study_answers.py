@@ -7,7 +7,7 @@ import pytest
 from helpers import street
 
 import voltshare as vs
-from voltshare.experiments.reports.figures.ranking_figures import plotted_table
+from voltshare.experiments.reports.text.comparison_tables import table_with_sums
 from voltshare.experiments.reports.text.study_findings import study_finding
 from voltshare.experiments.reports.text.study_tables import risks_table
 from voltshare.experiments.studies.precision import usual_questions
@@ -62,7 +62,7 @@ def test_solar_that_prosumers_turn_down_counts_as_curtailment(study, tmp_path):
     assert "with the solar that prosumers turn down, is 7.4 kWh" in study_finding(unsold)
     assert unsold.outcomes.p_curtailment.isna().tolist() == [False, True]  # the planner does not say what it turns down
     comparison = vs.compare(vs.load_scenario(unsold.folder, {"draw": 9}))
-    assert plotted_table(comparison).unused_solar_kwh[["gs", "planner"]].tolist() == pytest.approx(
+    assert table_with_sums(comparison).unused_solar_kwh[["gs", "planner"]].tolist() == pytest.approx(
         [38, float("nan")], abs=0.1, nan_ok=True
     )
     comparison.plot()

@@ -9,7 +9,7 @@ from helpers import command, refusal, street, with_schedule
 
 import voltshare as vs
 from voltshare.experiments.reports.text import findings
-from voltshare.experiments.reports.text.payment_tables import payment_tables
+from voltshare.experiments.reports.text.comparison_tables import all_tables
 
 SHORT_DAY = {"time.interval_minutes": 240, "battery.policy": "bid", "market.objective": "cost"}
 
@@ -24,8 +24,9 @@ def as_numbers(table):
 
 
 def test_the_printed_payments_add_up_to_the_total_cost_and_the_gain_to_its_parts(comparison):
-    payments, gains = (as_numbers(part.table) for part in payment_tables(comparison)[:2])
-    assert "Operator balance" in comparison.to_latex()
+    tables = {captioned.name: captioned.table for captioned in all_tables(comparison)}
+    payments, gains = as_numbers(tables["payments"]), as_numbers(tables["gains"])
+    assert "Market operator" in payments
     parts = payments.loc[:, :"Total cost"].drop(columns="Total cost")
     np.testing.assert_allclose(parts.sum(axis=1), payments["Total cost"], atol=0.03)
     np.testing.assert_allclose(payments["Total cost"], comparison.table.total_cost, atol=0.005)
@@ -79,7 +80,8 @@ def test_a_saved_comparison_comes_back_the_same(comparison, tmp_path):
 
 def test_the_terminal_shows_who_pays(tmp_path, capsys):
     assert command("compare", "lv-day", "--set", "time.steps=1", "--out", tmp_path / "out") == 0
-    assert re.search(r"Prosumers +Market operator +Network operator .*Retailer gets", capsys.readouterr().out)
+    headings = r"Market +Network .*Retailer *\nDesign +Prosumers +operator +operator .*Total cost +gets"
+    assert re.search(headings, capsys.readouterr().out)
 
 
 def test_a_study_measures_each_draw_against_its_own_hindsight(tmp_path):

@@ -65,7 +65,7 @@ def test_comparisons_studies_and_searches_say_it_too_and_the_planner_keeps_its_p
     alone = scenario.with_values({"schedule.by": "household"})
     planned, by_households = vs.compare(scenario), vs.compare(alone)
     assert "GS and GS-NVC: The operator schedules" in " ".join(planned.notes)
-    assert "Scheduled by" in by_households.to_latex()
+    assert "GS & solved & household" in by_households.to_latex()
     assert by_households.table.total_cost["planner"] == planned.table.total_cost["planner"]
     vs.sweep(alone.with_values({"sweep": {"design": ["gs", "day-ahead"]}}), tmp_path, workers=1)
     assert "the run has no second day. Day-ahead: A day-ahead auction" in (tmp_path / "report.html").read_text()

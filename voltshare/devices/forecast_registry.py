@@ -8,6 +8,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, suggest
+from voltshare.notes import Assumption
 
 PERFECT, YESTERDAY, NOISY = "perfect", "yesterday", "noisy"
 BUILT_IN_OUTLOOKS = {
@@ -59,7 +60,8 @@ def describe_outlook(name: str, is_drawn: bool) -> str:
     knowledge = BUILT_IN_OUTLOOKS.get(name, f"your forecaster {name!r}")
     if name == PERFECT and is_drawn:
         knowledge = "the scenario's load and solar before the draw, and learn each drawn value only in its own step"
-    return f"Devices are scheduled on {knowledge}. Tariffs and deadlines are known."
+    note = f"Devices are scheduled on {knowledge}. Tariffs and deadlines are known."
+    return note if name == PERFECT else Assumption(note)  # perfect knowledge flatters the devices
 
 
 def call_user_forecaster(name: str, history: ForecastHistory) -> Array:

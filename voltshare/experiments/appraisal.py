@@ -16,9 +16,10 @@ from voltshare.agents.prosumer import ProsumerAgent
 from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.errors import InputError, listing
 from voltshare.experiments.execution.runner import Progress
-from voltshare.experiments.reports import html_rendering
+from voltshare.experiments.reports.html_rendering import render_html
 from voltshare.experiments.reports.text.appraisal_findings import appraisal_notes
 from voltshare.experiments.reports.text.appraisal_tables import adopters_table
+from voltshare.experiments.reports.text.contents import appraisal_contents
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.comparison_record import BENCHMARKS
 from voltshare.experiments.results.result_folders import catch_write_errors, write_json
@@ -30,6 +31,7 @@ from voltshare.experiments.studies.study_record import NOTES_FILE
 from voltshare.experiments.sweeps import finished_study, write_tables
 from voltshare.experiments.user_code import custom_agent_notes
 from voltshare.market.designs.catalogue import find_design
+from voltshare.notes import stored_notes
 from voltshare.scenarios.design_compatibility import designs_in_study
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.participants.equipment import equipment_table
@@ -50,7 +52,7 @@ class Appraisal(AppraisalRecord):
         return repr(self.table)
 
     def _repr_html_(self) -> str:
-        return html_rendering.appraisal_html(self)
+        return render_html(appraisal_contents(self))
 
     @property
     def equipment(self) -> "pd.DataFrame":
@@ -177,5 +179,5 @@ def _write_files(appraisal: Appraisal, folder: Path) -> None:
     tables = {name: getattr(appraisal, name) for name in ("groups", "prosumers", "stages", "equipment")}
     with catch_write_errors(folder):
         write_tables(tables | {"appraisal": appraisal.table.reset_index()}, folder)
-        write_json({"notes": appraisal.notes}, folder / NOTES_FILE)
+        write_json(stored_notes(appraisal.notes), folder / NOTES_FILE)
         write_appraisal_report(appraisal, folder)

@@ -18,9 +18,10 @@ from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, Runner, reject_folder_options
 from voltshare.experiments.execution.simulation import Simulations
 from voltshare.experiments.regret import obstacle_to_regret
-from voltshare.experiments.reports import html_rendering
+from voltshare.experiments.reports.html_rendering import render_html
 from voltshare.experiments.reports.labels import short_name
-from voltshare.experiments.reports.text import findings, summary_tables
+from voltshare.experiments.reports.text import comparison_tables, findings
+from voltshare.experiments.reports.text.contents import comparison_contents
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.checkpoint import CheckpointedOutput
 from voltshare.experiments.results.comparison_record import HINDSIGHT, PLANNER, ComparisonRecord
@@ -51,24 +52,22 @@ class Comparison(ComparisonRecord):
         return repr(self.table)
 
     def _repr_html_(self) -> str:
-        return html_rendering.comparison_html(self)
+        return render_html(comparison_contents(self))
 
     @property
     def notes(self) -> list[str]:
-        """The explanations and caveats of the comparison, followed by the notes of its runs."""
+        """The notes of the comparison and of its runs. Those that can change a conclusion come first."""
         return findings.comparison_notes(self)
 
     def plot(self, kind: str = "overview", *, step: int | None = None, ax: Any = None) -> "Figure":
-        """Draw and return a figure of a kind that docs/studies/figures.md lists. All designs are shown in the same
-        step.
-        """
+        """Draw and return a figure of a kind that docs/studies/figures.md lists."""
         from voltshare.experiments.reports.figures.catalogue import plot_comparison
 
         return plot_comparison(self, kind, step, ax)
 
     def to_latex(self) -> str:
         """Return the designs' main metrics as a LaTeX table in booktabs style."""
-        return latex_table(summary_tables.comparison_table(self))
+        return latex_table(comparison_tables.ranking_table(self))
 
     def save(self, folder: str | Path, *, overwrite: bool = False, parquet: bool = False) -> None:
         """Write the tables, each design's own results, the figures and an HTML report."""

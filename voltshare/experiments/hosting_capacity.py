@@ -21,14 +21,17 @@ from voltshare.errors import InputError
 from voltshare.experiments import user_code
 from voltshare.experiments.cluster import WorkerPayload, open_client, worker_count
 from voltshare.experiments.execution.runner import Progress, progress_counter
-from voltshare.experiments.reports import hosting_report, html_rendering
+from voltshare.experiments.reports.html_rendering import render_html
 from voltshare.experiments.reports.labels import join_with_and
+from voltshare.experiments.reports.text.contents import hosting_contents
+from voltshare.experiments.reports.text.hosting_text import capacity_table
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.hosting_record import HostingRecord
 from voltshare.experiments.results.result_folders import FORMAT_VERSION, staged_results, write_json
 from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.runs import Result, run
 from voltshare.market.designs.catalogue import find_design
+from voltshare.notes import stored_notes, with_prefix
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.resolved_scenario import write_resolved
 from voltshare.scenarios.scenario import Scenario
@@ -49,19 +52,17 @@ class HostingCapacity(HostingRecord):
         return repr(self.table)
 
     def _repr_html_(self) -> str:
-        return html_rendering.render_html(
-            hosting_report.capacity_finding(self),
-            self.notes,
-            [html_rendering.ReportSection("", hosting_report.capacity_table(self))],
-        )
+        return render_html(hosting_contents(self))
 
     def plot(self) -> "Figure":
         """Plot curtailment against installed solar, beside each design's capacity in every draw."""
-        return hosting_report.capacity_figure(self)
+        from voltshare.experiments.reports.figures.hosting_figures import capacity_figure
+
+        return capacity_figure(self)
 
     def to_latex(self) -> str:
         """Return the capacities as a LaTeX table, which needs the package booktabs."""
-        return latex_table(hosting_report.capacity_table(self))
+        return latex_table(capacity_table(self))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the three tables, the figure and an HTML report to a folder."""
@@ -78,7 +79,7 @@ class HostingCapacity(HostingRecord):
                 "curtailed_share": self.curtailed_share,
             }
             rows = self.table.reset_index().to_dict("records")
-            write_json(metadata | {"designs": rows, "notes": self.notes}, staging / "summary.json")
+            write_json(metadata | {"designs": rows} | stored_notes(self.notes), staging / "summary.json")
 
 
 class _SolarLevel(NamedTuple):
@@ -272,7 +273,10 @@ def _notes_on_designs(scenario: Scenario, designs: list[str]) -> Iterator[str]:
             "the grid code, and not the feeder's limits."
         )
     for design in chosen:
-        yield from (f"{design.short_title}: {note}" for note in describe_scheduler(scenario.under_design(design.name)))
+        yield from (
+            with_prefix(f"{design.short_title}: ", note)
+            for note in describe_scheduler(scenario.under_design(design.name))
+        )
         if design.trading.holds_auction:
             yield f"{design.short_title}: solar that a network charge turns down counts as curtailed."
 

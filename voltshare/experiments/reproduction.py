@@ -1,6 +1,7 @@
 """Reproduce the paper's case study (Liu, Su, Wang and Liu, arXiv 2605.23671), with its numbers beside ours."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,11 @@ import pandas as pd
 
 from voltshare.experiments.comparison import Comparison, compare
 from voltshare.experiments.reports.figures import paper_figures
-from voltshare.experiments.reports.html_rendering import ReportSection
+from voltshare.experiments.reports.figures.report_figures import ReportFigure
 from voltshare.experiments.reports.labels import MISSING, format_number
-from voltshare.experiments.reports.report_files import figure_section, write_report
-from voltshare.experiments.reports.text.latex import latex_table
+from voltshare.experiments.reports.report_files import write_report
+from voltshare.experiments.reports.text.contents import ReportContents
+from voltshare.experiments.reports.text.table_layout import CaptionedTable
 from voltshare.experiments.results.result_folders import FORMAT_VERSION, check_target, staged_results, write_json
 from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.runs import Result, run
@@ -71,21 +73,9 @@ def reproduce(
         write_resolved(scenario, staging)
         for name, table in (("table1", times), ("table2", costs), ("claims", claims), ("curve_validation", curves)):
             write_csv(table, staging / f"{name}.csv")
-        for name, table in zip(("table1", "table2"), text_tables.values(), strict=False):
-            (staging / f"{name}.tex").write_text(latex_table(table), encoding="utf-8")
-        sections = [ReportSection(title, table) for title, table in text_tables.items()] + [
-            figure_section(
-                "Curves against the QP", paper_figures.curve_validation(curves), staging / "curve_validation"
-            ),
-            figure_section(
-                "Prices and shared energy",
-                paper_figures.clearing_maps(comparison.results["gs"]),
-                staging / "clearing_maps",
-            ),
-            figure_section(
-                "Voltage profiles", paper_figures.voltage_profiles(comparison), staging / "voltage_profiles"
-            ),
-            figure_section("Injections", paper_figures.injections(comparison), staging / "injections"),
+        tables = [
+            CaptionedTable(name, *titled)
+            for name, titled in zip(("table1", "table2", ""), text_tables.items(), strict=True)
         ]
         note = (
             "The paper's population, regions and reactive limits are not published, so its numbers cannot be matched, "
@@ -102,9 +92,8 @@ def reproduce(
         write_report(
             staging,
             "voltshare: the paper's study",
-            finding,
-            [note],
-            sections,
+            ReportContents(finding, [note], tables),
+            _figures(curves, comparison),
             "voltshare reproduce --out ../again" + " --quick" * quick,
         )
         metadata = {
@@ -115,6 +104,33 @@ def reproduce(
         }
         write_json(metadata, staging / "summary.json")
     return text_tables
+
+
+def _figures(curves: pd.DataFrame, comparison: Comparison) -> list[ReportFigure]:
+    """Return the paper's result figures. They keep the paper's panels, and so are as wide as a page."""
+    figures = {
+        "curve_validation": (
+            "Are the curves exact?",
+            "Shared energy X and injection P from the best-response curves, against the paper's QP.",
+            partial(paper_figures.curve_validation, curves),
+        ),
+        "clearing_maps": (
+            "Which prices does the U-ESM set?",
+            "The markets' base prices, sharing prices and shared energy under global sharing.",
+            partial(paper_figures.clearing_maps, comparison.results["gs"]),
+        ),
+        "voltage_profiles": (
+            "Does global sharing keep the voltage limits?",
+            "The voltage of each bus, with and without the voltage limits.",
+            partial(paper_figures.voltage_profiles, comparison),
+        ),
+        "injections": (
+            "How do the injections differ?",
+            "Each bus's injection and reactive support under global sharing, by two clearing methods.",
+            partial(paper_figures.injections, comparison),
+        ),
+    }
+    return [ReportFigure(name, *parts, older_name=name) for name, parts in figures.items()]
 
 
 def validate_curves(scenario: Scenario) -> pd.DataFrame:

@@ -13,8 +13,9 @@ from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, Runner, reject_folder_options
 from voltshare.experiments.execution.simulation import Simulations
 from voltshare.experiments.regret import regret_table
-from voltshare.experiments.reports import html_rendering
+from voltshare.experiments.reports.html_rendering import render_html
 from voltshare.experiments.reports.text import summary_tables
+from voltshare.experiments.reports.text.contents import run_contents
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.results.checkpoint import CheckpointedOutput
 from voltshare.experiments.results.result_folders import read_versioned_json, staged_results
@@ -23,6 +24,7 @@ from voltshare.experiments.results.run_record import TABLES, RunRecord
 from voltshare.experiments.results.summary import summarise
 from voltshare.experiments.results.table_files import write_csv
 from voltshare.experiments.user_code import custom_agent_notes
+from voltshare.notes import restored_notes, stored_notes
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.scenario import Scenario
 
@@ -49,7 +51,7 @@ class Result(RunRecord):
         return f"<Result {self.summary['design']}, {self.summary['method']}: {self.status}>"
 
     def _repr_html_(self) -> str:
-        return html_rendering.run_html(self)
+        return render_html(run_contents(self))
 
     @classmethod
     def of(cls, model: MarketModel) -> "Result":
@@ -63,7 +65,7 @@ class Result(RunRecord):
     ) -> "Result":
         """Summarise a chunk that covers the whole run, add the notes, and verify the tightest step."""
         result = cls(summarise(scenario, chunk.tables["steps"], chunk.accumulator), chunk.tables, scenario, folder)
-        result.summary["notes"] += notes
+        result.summary |= stored_notes([*restored_notes(result.summary), *notes])
         result.verify_tightest_step()
         return result
 

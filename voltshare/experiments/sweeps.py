@@ -12,8 +12,9 @@ from voltshare.agents.upper_market import UpperMarketAgent
 from voltshare.errors import InputError
 from voltshare.experiments.cluster import worker_count
 from voltshare.experiments.execution.runner import Progress, progress_counter
-from voltshare.experiments.reports import html_rendering
+from voltshare.experiments.reports.html_rendering import render_html
 from voltshare.experiments.reports.text import study_tables
+from voltshare.experiments.reports.text.contents import study_contents
 from voltshare.experiments.reports.text.latex import latex_table
 from voltshare.experiments.reports.text.study_findings import study_notes
 from voltshare.experiments.reports.text.terminal import print_notes
@@ -25,6 +26,7 @@ from voltshare.experiments.studies.study_folder import FLUSH_S, open_study_folde
 from voltshare.experiments.studies.study_record import NOTES_FILE, StudyRecord
 from voltshare.experiments.studies.workers import execute_runs, repeat_every
 from voltshare.experiments.user_code import custom_agent_notes
+from voltshare.notes import stored_notes, warnings_first
 from voltshare.scenarios.design_compatibility import designs_in_study
 from voltshare.scenarios.loading import ScenarioLike, load_scenario
 from voltshare.scenarios.participants.equipment import equipment_table
@@ -40,7 +42,7 @@ class Study(StudyRecord):
     """
 
     def _repr_html_(self) -> str:
-        return html_rendering.study_html(self)
+        return render_html(study_contents(self))
 
     def equipment(self, run: int = 0) -> "pd.DataFrame":
         """Return each prosumer's bus, market and equipment in a run. They can differ by case and by draw."""
@@ -121,7 +123,7 @@ def sweep(
         write_tables({name: table for name, table in tables.items() if not table.empty}, folder)
         designs = designs_in_study(job.scenario.design, job.scenario.config)
         notes = [*custom_agent_notes(agents, designs), *study_notes(study, job.scenario)]
-        write_json({"notes": notes}, folder / NOTES_FILE)
+        write_json(stored_notes(warnings_first(notes)), folder / NOTES_FILE)
         write_study_report(study, job.scenario, folder)
     return study
 

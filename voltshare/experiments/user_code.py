@@ -19,6 +19,7 @@ from voltshare.devices.forecast_registry import USER_FORECASTERS
 from voltshare.market.designs.catalogue import USER_DESIGNS
 from voltshare.market.designs.design import Design
 from voltshare.market.methods import USER_METHODS
+from voltshare.notes import Assumption
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
 
@@ -72,9 +73,11 @@ def class_name(keyword: str, choice: ClassChoice) -> str:
 
 def custom_agent_notes(agents: AgentClasses, designs: Sequence[Design]) -> list[str]:
     """Return notes that name the user's agent classes, and say if none of the designs takes bids from them."""
-    notes = [
-        f"{_AGENT_KINDS[keyword]} of class {getattr(choice, '__name__', class_name(keyword, choice))}. To run this "
-        f"again, pass it as {keyword}."
+    notes: list[str] = [
+        Assumption(
+            f"{_AGENT_KINDS[keyword]} of class {getattr(choice, '__name__', class_name(keyword, choice))}. To run this "
+            f"again, pass it as {keyword}."
+        )
         for keyword, choice in agents.custom.items()
     ]
     if not any(design.sets_prices for design in designs) and agents.custom.keys() - {"prosumer_class"}:

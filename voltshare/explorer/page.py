@@ -118,7 +118,7 @@ def _SummaryView(model: ExploredModel) -> None:
             f"Interval {model.interval} of {model.case.steps} {step.get('time', '')}", style="font-weight: bold"
         )
         with solara.Column(gap="0"):
-            for name, value in run_summary_table(result).itertuples(index=False):
+            for name, value in run_summary_table(result).table.itertuples(index=False):
                 solara.Text(f"{name}: {value}")
 
 

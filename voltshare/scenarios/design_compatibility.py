@@ -6,6 +6,7 @@ import numpy as np
 
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS, GS, known_designs
 from voltshare.market.designs.design import Design
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import ScenarioConfig
 from voltshare.scenarios.participants.community import Community
 from voltshare.scenarios.timeseries.profiles import Profiles
@@ -38,11 +39,15 @@ def notes_on_design(design: Design, config: ScenarioConfig, community: Community
     """Yield notes on the keys that the design does not use, and on what a grid code has to assume."""
     used_keys = {key for each in designs_in_study(design, config) for key in each.used_keys}
     remarks = _REMARKS_ON_AUCTION if design.trading.holds_auction else _REMARKS
-    yield from (f"{UNUSED_BY_DESIGN} {name}{remarks.get(name, '')}." for name in _unused_keys(config, used_keys))
+    yield from (
+        Assumption(f"{UNUSED_BY_DESIGN} {name}{remarks.get(name, '')}.") for name in _unused_keys(config, used_keys)
+    )
     if design.trading.holds_auction and (given := [key for key in _REAL_TIME_KEYS if _is_given(config, key)]):
         yield (
-            f"The auction does not use {' or '.join(given)}. That applies only in a step in which one real-time price "
-            "would break a limit."
+            Assumption(
+                f"The auction does not use {' or '.join(given)}. That applies only in a step in which one "
+                "real-time price would break a limit."
+            )
         )
     if not design.optimises_controls:
         yield from _notes_on_grid_code(design.needs_solar_size, config, community, profiles)
@@ -76,7 +81,7 @@ def _notes_on_grid_code(
         "grid.slack_range_pu (except to keep the slack voltage within that range)": config.grid.slack_range_pu,
     }
     if given := [name for name, value in controls.items() if value]:
-        yield f"A grid code replaces the operator's controls, so it does not use {' or '.join(given)}."
+        yield Assumption(f"A grid code replaces the operator's controls, so it does not use {' or '.join(given)}.")
     peak_kw = community.solar_peak_kw
     is_unstated = (profiles.installed_kw(community) > 0) & (True if peak_kw is None else np.isnan(peak_kw))
     needs_sizes |= bool(config.forecast and config.forecast.enabled)

@@ -8,6 +8,7 @@ from voltshare.devices.forecast_registry import NOISY
 from voltshare.errors import InputError
 from voltshare.market.methods import MULTI_BUS_MARKETS, RELIEF, SLACK_RANGE
 from voltshare.market.participants import find_connections
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import OutlookConfig
 from voltshare.scenarios.design_compatibility import find_incompatibility, notes_on_design
 from voltshare.scenarios.participants.phase_assignment import drawn_phases_note
@@ -41,13 +42,15 @@ def check_scenario(scenario: "Scenario", notes: list[str]) -> None:
 def _check_adoption(scenario: "Scenario", notes: list[str]) -> None:
     adoption, adopted_kw = scenario.config.adoption, scenario.full_adoption(notes).solar_kw
     if scenario.config.investment:
-        notes.append(UNUSED_INVESTMENT)
+        notes.append(Assumption(UNUSED_INVESTMENT))
     if adoption is None:
         return
     if adoption.progress < 1:
         notes.append(
-            f"At an adoption.progress of {adoption.progress:g}, only {scenario.adopted.solar_kw.sum():,.1f} kW of "
-            f"solar and {scenario.adopted.battery_kwh.sum():,.1f} kWh of batteries are installed so far."
+            Assumption(
+                f"At an adoption.progress of {adoption.progress:g}, only {scenario.adopted.solar_kw.sum():,.1f} kW of "
+                f"solar and {scenario.adopted.battery_kwh.sum():,.1f} kWh of batteries are installed so far."
+            )
         )
     if scenario.samples:
         sampled = scenario.samples.prosumer[~np.isnan(scenario.samples.table.numbers["solar_kw"])]
@@ -67,7 +70,7 @@ def _note_unused_outlook(scenario: "Scenario", notes: list[str]) -> None:
     if not scenario.uses_outlook:
         notes.append(UNUSED_OUTLOOK)
     elif outlook.method != NOISY and outlook != OutlookConfig(method=outlook.method):
-        notes.append('The seed and the sigmas of [outlook] are not used, as its method is not "noisy".')
+        notes.append(Assumption('The seed and the sigmas of [outlook] are not used, as its method is not "noisy".'))
 
 
 def _check_design(scenario: "Scenario", notes: list[str]) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from voltshare.devices.battery_policies import is_scheduled_policy
 from voltshare.market.trading import Scheduler
+from voltshare.notes import Assumption
 
 if TYPE_CHECKING:
     from voltshare.scenarios.scenario import Scenario
@@ -25,9 +26,13 @@ def describe_scheduler(scenario: "Scenario") -> Iterator[str]:
     if not scenario.has_schedule:
         return
     if scenario.scheduler is Scheduler.HOUSEHOLD:
-        yield f"Each household schedules its devices alone, on its own data and {_prices_of_households(scenario)}."
-    else:
+        yield Assumption(
+            f"Each household schedules its devices alone, on its own data and {_prices_of_households(scenario)}."
+        )
+    elif scenario.scheduler is Scheduler.OPERATOR:
         yield _DESCRIPTIONS[scenario.scheduler]
+    else:
+        yield Assumption(_DESCRIPTIONS[scenario.scheduler])
     if scenario.design.trading.holds_auction and scenario.grid.network.circuit:
         yield (
             "The auction holds and prices the limits of the balanced equivalent only. The limits of each phase have no "
@@ -57,13 +62,13 @@ def notes_on_scheduling(scenario: "Scenario") -> Iterator[str]:
 def _notes_on_auction(scenario: "Scenario") -> Iterator[str]:
     config, covered_h = scenario.config, scenario.auction_steps * scenario.hours
     if config.day_ahead and abs(covered_h - config.day_ahead.hours) > 1e-6:
-        yield f"day_ahead.hours is rounded to whole steps, so each auction covers {covered_h:g} hours."
+        yield Assumption(f"day_ahead.hours is rounded to whole steps, so each auction covers {covered_h:g} hours.")
     if scenario.community.batteries is not None and not is_scheduled_policy(config.battery.policy):
         yield f'The auction does not move the batteries, whose policy is {config.battery.policy!r}. Set it to "bid".'
     if config.devices:
         yield "The auction takes your own devices to be idle. They trade in real time, and pay the network charge."
     if scenario.profiles.forecast_price is not None:
-        yield "The auction does not use the column forecast_price, as it sets its own prices."
+        yield Assumption("The auction does not use the column forecast_price, as it sets its own prices.")
     yield from _notes_on_low_sell_prices(scenario)
     if scenario.has_unlike_tariffs:
         yield (

@@ -10,6 +10,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import MAX_SHOWN_FAULTS, listing, raise_faults
+from voltshare.notes import Assumption
 from voltshare.tables.columns.formula_escaping import unescape_formula
 from voltshare.tables.columns.headings import ColumnSpec, HeadingMatches, looks_physical, match_headings
 from voltshare.tables.columns.identifiers import Identifiers
@@ -219,7 +220,9 @@ def _record_unused(table: ComponentTable, sheet: Sheet, matches: HeadingMatches,
             table.unused[sheet.header[position].strip() or f"column {position + 1}"] = cells
     if redundant := [repr(sheet.header[position].strip()) for position in matches.redundant]:
         table.notes.append(
-            f"{table.file}: other columns give the same quantities, so these are not used: {listing(redundant)}."
+            Assumption(
+                f"{table.file}: other columns give the same quantities, so these are not used: {listing(redundant)}."
+            )
         )
 
 

@@ -47,7 +47,7 @@ def test_a_comparison_measures_gains_against_it():
     table = comparison.table
     assert table.resource_cost["hindsight"] == pytest.approx(0.1 * 4 / 0.9 + 0.3 * (4 - 4 * 0.9), rel=1e-5)
     assert list(table.share_of_gain[["ns", "gs", "hindsight"]]) == pytest.approx([0, 0, 1], abs=1e-4)
-    assert "Share of hindsight" in comparison.to_latex()
+    assert "hindsight's" in comparison.to_latex().partition("toprule")[2]
 
 
 def test_there_is_no_such_row_where_nothing_links_the_steps():

@@ -221,7 +221,7 @@ def test_init_writes_a_scenario_that_checks_runs_and_is_stored_whole(grid, tmp_p
     assert command("check", tmp_path / "site", "--set", "time.steps=12") == 0
     printed = capsys.readouterr().out
     assert "36.1 N, 79.95 W" in printed
-    assert "In a year (kWh per kW)" in printed
+    assert "kWh per kW" in printed
     result = vs.run(vs.load_scenario(tmp_path / "site", {"time.steps": 12}), out=tmp_path / "out")
     assert result.summary["solar_kwh"] > 0
     assert_same(vs.run(tmp_path / "out"), vs.run(result.scenario))

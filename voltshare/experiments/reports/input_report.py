@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from voltshare.arrays import Array
 from voltshare.errors import how_many, listing
-from voltshare.experiments.reports.figures.drawing import make_panels, report_style
 from voltshare.experiments.reports.figures.series_figures import POWER_SERIES, draw_stairs, step_start_seconds
 from voltshare.experiments.reports.labels import COLOURS, format_number, price_unit
+from voltshare.experiments.reports.text.table_layout import CaptionedTable
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 from voltshare.tables.table_summary import QuantityTotals, TableSummary, UsedColumn
@@ -132,25 +131,53 @@ def roof_yields(scenario: Scenario) -> pd.DataFrame:
     return cells
 
 
-@report_style
-def inputs_figure(scenario: Scenario, totals: InputTotals) -> Figure:
-    """Plot load, solar and tariffs over time, and the mean day. Solar that peaks far from noon shows a wrong clock."""
-    figure, (power, prices, day) = make_panels(3, 1, 8, 7)
+def run_table(scenario: Scenario, totals: InputTotals) -> CaptionedTable:
+    """Return the table that describes the run."""
+    return CaptionedTable("", "The run", describe_run(scenario, totals), label_columns=2)
+
+
+def input_tables(scenario: Scenario) -> list[CaptionedTable]:
+    """Return a table for each input that was read."""
+    tables = [
+        CaptionedTable("", table_title(summary), describe_table(summary), label_columns=2)
+        for summary in scenario.table_summaries
+    ]
+    if scenario.roofs:
+        tables.append(CaptionedTable("", "The weather", describe_weather(scenario), label_columns=2))
+        tables.append(CaptionedTable("", "The roofs", roof_yields(scenario)))
+    return tables
+
+
+def _series(totals: InputTotals) -> list[tuple[Array, dict[str, str]]]:
+    return [
+        (totals.load_kw, {"label": "Load", "color": POWER_SERIES["load_kw"][1]}),
+        (totals.solar_kw, {"label": "Solar", "color": POWER_SERIES["solar_kw"][1]}),
+    ]
+
+
+def draw_power(axes: Any, scenario: Scenario, totals: InputTotals) -> None:
+    """Plot all prosumers' load and solar over time."""
+    for power_kw, style in _series(totals):
+        draw_stairs(axes, scenario, power_kw, **style)
+    axes.set_ylabel("Power (kW)")
+
+
+def draw_tariffs(axes: Any, scenario: Scenario) -> None:
+    """Plot the buy and the sell price over time."""
+    draw_stairs(axes, scenario, scenario.profiles.buy_price, color=COLOURS[0], label="Buy price")
+    draw_stairs(axes, scenario, scenario.profiles.sell_price, color=COLOURS[1], label="Sell price")
+    axes.set_ylabel(f"Price ({price_unit(scenario)})")
+
+
+def draw_mean_day(axes: Any, scenario: Scenario, totals: InputTotals) -> None:
+    """Plot all prosumers' mean load and solar by the time of day."""
     hour = (step_start_seconds(scenario, scenario.steps) % DAY_S) / HOUR_S
-    for column, label, power_kw in (("load_kw", "Load", totals.load_kw), ("solar_kw", "Solar", totals.solar_kw)):
-        draw_stairs(power, scenario, power_kw, color=POWER_SERIES[column][1], label=label)
-        _draw_mean_day(day, hour, scenario.hours, power_kw, color=POWER_SERIES[column][1], label=label)
-    draw_stairs(prices, scenario, scenario.profiles.buy_price, color=COLOURS[0], label="Buy")
-    draw_stairs(prices, scenario, scenario.profiles.sell_price, color=COLOURS[1], label="Sell")
-    power.set(title="All prosumers", ylabel="Power (kW)")
-    prices.set(title="Tariffs", ylabel=price_unit(scenario))
-    day.set(title="The mean day", xlabel="Time of day (h)", ylabel="Power (kW)", xlim=(0, 24), xticks=range(0, 25, 3))
-    for axes in (power, prices, day):
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
+    for power_kw, style in _series(totals):
+        _draw_by_hour(axes, hour, scenario.hours, power_kw, **style)
+    axes.set(xlabel="Time of day (h)", ylabel="Power (kW)", xlim=(0, 24), xticks=range(0, 25, 3))
 
 
-def _draw_mean_day(axes: Any, hour: Array, step_hours: float, power_kw: Array, **style: Any) -> None:
+def _draw_by_hour(axes: Any, hour: Array, step_hours: float, power_kw: Array, **style: Any) -> None:
     mean = pd.Series(power_kw).groupby(hour).mean()
     start = mean.index.to_numpy()
     is_contiguous = np.append(np.isclose(start[:-1] + step_hours, start[1:]), True)

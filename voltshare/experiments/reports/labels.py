@@ -3,6 +3,7 @@
 A `label` names a row of a comparison: a design (`gs`), a design with a clearing method (`gs:admm`), or a benchmark.
 """
 
+import math
 import zlib
 from collections.abc import Iterable
 from typing import Any
@@ -15,14 +16,16 @@ from voltshare.experiments.results.comparison_record import ComparisonRecord
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.results.sample_estimates import is_sampled, step_weights
 from voltshare.experiments.results.summary import cleared_mask
-from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
+from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS, USER_DESIGNS
+from voltshare.market.methods import USER_METHODS
 from voltshare.scenarios.scenario import Scenario
 
 MISSING = "-"
 # Okabe and Ito's palette, which is safe for colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 MANY_DESIGNS = 7  # with at least this many designs, tables and figures give each design a row
-# Each label's colour, marker and dashes. The alternative designs take colours from Paul Tol's muted palette.
+# Each label's colour, marker and dashes. The paper's four designs have colours that are safe for colour blindness.
+# No palette of sixteen is, so the others also differ in their markers and dashes.
 _STYLES: dict[str, tuple[str, str, Any]] = {
     "ns": (COLOURS[1], "s", "-"),
     "ls": (COLOURS[2], "^", (0, (5, 2))),
@@ -31,17 +34,19 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "mid-market": ("#332288", "<", "-"),
     "supply-demand-ratio": ("#88CCEE", ">", "-"),
     "bill-sharing": ("#882255", "p", "-"),
-    "bill-sharing-period": ("#CC6677", "8", "-"),
-    "equal-key": ("#999933", "h", "-"),
+    "bill-sharing-period": ("#FFB3A7", "8", "-"),
+    "equal-key": ("#808000", "h", "-"),
     "auction": ("#000000", "*", (0, (3, 1, 1, 1))),
     "export-limit": (COLOURS[5], "v", (0, (3, 1.5))),
-    "envelope": ("#44AA99", "d", (0, (1, 1))),
-    "inverter-curves": ("#AA4499", "H", (0, (6, 1, 1, 1))),
-    "day-ahead": ("#661100", "o", (0, (4, 1))),
-    "planner": ("#555555", "P", "-"),
-    "hindsight": ("#AAAAAA", "X", "-"),
+    "envelope": ("#E0D800", "d", (0, (1, 1))),
+    "inverter-curves": ("#A033E6", "H", (0, (6, 1, 1, 1))),
+    "day-ahead": ("#663300", "o", (0, (4, 1))),
+    "planner": ("#666666", "P", "-"),
+    "hindsight": ("#BBBBBB", "X", "-"),
 }
-_OTHER_COLOURS = (COLOURS[5], COLOURS[4], COLOURS[6], "#882255", "#999933")
+# For the other clearing methods and a user's own designs.
+_OTHER_COLOURS = ("#E6003C", "#00D9D9", "#B3A6FF", "#FF40C0", "#2450FF", "#8FD14F")
+_BUILT_IN_METHODS = ("linearized", "admm", "centralized", "misocp")
 _BENCHMARK_NAMES = {"planner": "Planner", "hindsight": "Hindsight"}
 BENCHMARK_NOUNS = {"planner": "the planner", "hindsight": "hindsight"}  # as they stand within a sentence
 _KEY_LABELS = {
@@ -70,6 +75,7 @@ _UNITS = {
     "s": "s",
     "minutes": "min",
 }
+_NAMED_DAYS = {7.0: "week", 365.0: "year", 366.0: "year"}
 _OMITTED_SECTIONS = ("market", "grid", "population", "time", "monte_carlo")  # their keys are clear without them
 METRIC_LABELS = {
     "total_cost": "Total cost",
@@ -113,9 +119,12 @@ def join_with_and(names: Iterable[str], most: int = 12) -> str:
 
 
 def _style(label: str) -> tuple[str, str, Any]:
-    """Return a label's colour, marker and dashes. Other methods and designs get a fixed colour from their name."""
-    colour = _OTHER_COLOURS[zlib.crc32(label.rpartition(":")[2].encode()) % len(_OTHER_COLOURS)]
-    return _STYLES.get(label, (colour, "v", "-."))
+    """Return a label's colour, marker and dashes. A user's designs take colours in the order of registration."""
+    if label in _STYLES:
+        return _STYLES[label]
+    name, known = label.rpartition(":")[2], [*_BUILT_IN_METHODS, *USER_DESIGNS, *USER_METHODS]
+    number = known.index(name) if name in known else zlib.crc32(name.encode())  # the latter, for a stored result
+    return _OTHER_COLOURS[number % len(_OTHER_COLOURS)], "v", "-."
 
 
 def design_style(label: str) -> dict[str, Any]:
@@ -141,7 +150,9 @@ def key_label(key: str) -> str:
 
 
 def duration_text(hours: float) -> str:
-    """Return a duration as the words that follow "per", such as "day", "6 hours" or "15 minutes"."""
+    """Return a duration as the words that follow "per", such as "week", "6 hours" or "15 minutes"."""
+    if name := _NAMED_DAYS.get(round(hours / 24, 6)):
+        return name
     counts = {"day": round(hours / 24, 6), "hour": round(hours, 6), "minute": round(hours * 60, 6)}
     unit = next((unit for unit, count in counts.items() if count % 1 == 0), "minute")
     return unit if counts[unit] == 1 else f"{counts[unit]:,g} {unit}s"
@@ -153,7 +164,7 @@ def _money_unit(scenario: Scenario, steps: pd.DataFrame, included: Array) -> str
     # A sampled day on which the clock changes makes the weights' sum differ a little from the period's length.
     scale = scenario.steps / weights.sum() if is_sampled(steps) else 1
     count = round(scale * weights[included].sum()) or scenario.steps
-    return f"{scenario.config.market.currency} per {duration_text(count * scenario.hours)}"
+    return f"{scenario.config.market.currency_name} per {duration_text(count * scenario.hours)}"
 
 
 def run_money_unit(result: RunRecord) -> str:
@@ -168,7 +179,7 @@ def comparison_money_unit(comparison: ComparisonRecord) -> str:
 
 def price_unit(scenario: Scenario) -> str:
     """Return the unit of the scenario's prices, such as "EUR/kWh"."""
-    return f"{scenario.config.market.currency}/kWh"
+    return f"{scenario.config.market.currency_name}/kWh"
 
 
 def surcharge_label(scenario: Scenario) -> str:
@@ -177,20 +188,29 @@ def surcharge_label(scenario: Scenario) -> str:
     return f"Surcharge per {'meter and year' if is_per_meter else 'kWh'}"
 
 
+def is_money(metric: str) -> bool:
+    """Return whether a metric is an amount of money."""
+    return metric.endswith(("_cost", "_balance", "_relief", "_fees", "_income", "_margin", "_rent"))
+
+
 def metric_label(metric: str, unit_of_money: str) -> str:
     """Return a metric's name with its unit, for an axis or a table heading."""
     name = METRIC_LABELS.get(metric, metric)
-    return (
-        f"{name} ({unit_of_money})" if metric.endswith(("_cost", "_balance", "_relief", "_fees", "_income")) else name
-    )
+    return f"{name} ({unit_of_money})" if is_money(metric) else name
+
+
+def even_format(values: Iterable[Any]) -> str:
+    """Return one format for a whole column: two decimals, or as many as give its largest value three digits."""
+    largest = max((abs(value) for value in values if pd.notna(value) and math.isfinite(value)), default=0)
+    return f",.{2 if largest < 1e-7 else max(2 - math.floor(math.log10(largest)), 2)}f"
 
 
 def format_number(value: Any, format_spec: str | None = None) -> str:
-    """Format a number, by default with two decimals from 100 upwards and up to five significant digits below.
+    """Format a number, by default with two decimals from 1 upwards and up to three significant digits below.
 
     A missing value becomes a dash, and a value that rounds to zero loses its minus sign.
     """
     if value is None or pd.isna(value):
         return MISSING
-    text = format(value + 0, format_spec or (",.2f" if abs(value) >= 100 else ".5g"))
+    text = format(value + 0, format_spec or (",.2f" if abs(value) >= 1 else ".3g"))
     return text if text.strip("-0.%") else text.removeprefix("-")

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from voltshare.notes import warnings_first
 from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.scenario import Scenario
 from voltshare.scenarios.scheduling_notes import describe_scheduler
@@ -41,7 +42,7 @@ class HostingRecord:
         # The given notes say who schedules under each design that was searched, and the scenario's own may be another.
         assumed = [note for note in assumptions(scenario, inputs_set) if note not in describe_scheduler(scenario)]
         all_notes = [*notes, *_search_notes(draws, trials), *scenario.notes, *assumed]
-        return cls(table, draws, trials, curtailed_share, scenario, all_notes)
+        return cls(table, draws, trials, curtailed_share, scenario, warnings_first(all_notes))
 
 
 def _search_notes(draws: pd.DataFrame, trials: pd.DataFrame) -> Iterator[str]:

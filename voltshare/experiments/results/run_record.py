@@ -225,7 +225,11 @@ class RunRecord:
 def _summary_in_folder(folder: Path) -> dict[str, Any] | None:
     """Return a folder's summary, if any, without timings and notes, so that a repeated run has the same one."""
     path = folder / "summary.json"
-    return json.loads(path.read_text(encoding="utf-8")) | {"timings": None, "notes": None} if path.is_file() else None
+    return (
+        json.loads(path.read_text(encoding="utf-8")) | dict.fromkeys(("timings", "notes", "assumptions"))
+        if path.is_file()
+        else None
+    )
 
 
 def find_tightest_step(steps: StepsTable, feeder: Feeder) -> int:

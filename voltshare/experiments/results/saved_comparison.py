@@ -14,6 +14,7 @@ from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.results.summary import cleared_mask
 from voltshare.experiments.results.table_files import read_chunks, write_csv
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
+from voltshare.notes import restored_notes, stored_notes
 
 _NO_LEDGER_NOTE = (
     "An earlier release saved this comparison. It has no total cost, so designs are ranked by social cost, and so is "
@@ -47,7 +48,7 @@ def write_tables(comparison: ComparisonRecord, notes: list[str], folder: Path) -
         "kind": "comparison",
         "folders": folder_names(list(comparison.results)),
         "designs": comparison.table.reset_index().to_dict("records"),
-        "notes": notes,
+        **stored_notes(notes),
         "steps_left_out": np.delete(comparison.results["ns"].steps.step.to_numpy(), comparison.compared_steps).tolist(),
     }
     write_json(summary, folder / "summary.json")
@@ -57,7 +58,7 @@ def read_fields(folder: Path, summary: dict[str, Any], results: dict[str, RunRec
     """Return the fields of a saved comparison, given its `summary.json` and its designs' results."""
     table, regions, prosumers = (_read_table(folder, name) for name in ("comparison", "regions", "prosumers"))
     table = table.set_index("label").assign(**{name: np.nan for name in RELEASED_METRICS if name not in table})
-    notes = [_NO_LEDGER_NOTE] * ("total_cost" not in table) + summary["notes"]
+    notes = [_NO_LEDGER_NOTE] * ("total_cost" not in table) + restored_notes(summary)
     return {
         "table": table,
         "regions": regions,

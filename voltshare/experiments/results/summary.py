@@ -21,6 +21,7 @@ from voltshare.experiments.results.step_metrics import (
 )
 from voltshare.grid.validation.violations import VOLTAGE_TOLERANCE_PU
 from voltshare.market.marginal_values import binding_limits
+from voltshare.notes import stored_notes
 from voltshare.pipeline.change_notes import assumptions
 from voltshare.pipeline.step_inputs import changes_digest
 from voltshare.pipeline.step_records import StepRecord
@@ -193,7 +194,7 @@ def summarise(scenario: Scenario, steps: StepsTable, accumulator: SummaryAccumul
         "solver": accumulator.first["solver"] if is_single_step else {},
         "binding_limits": accumulator.first["binding_limits"] if is_single_step else None,
         "diagnosis": accumulator.diagnosis,
-        "notes": [*scenario.notes, *notes, *assumptions(scenario, accumulator.inputs_set)],
+        **stored_notes([*scenario.notes, *notes, *assumptions(scenario, accumulator.inputs_set)]),
         "versions": versions(),
     }
     return to_json_value(summary)

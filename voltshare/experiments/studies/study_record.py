@@ -15,6 +15,7 @@ from voltshare.experiments.results.result_folders import read_versioned_json
 from voltshare.experiments.results.result_tables import PHASE_COLUMNS
 from voltshare.experiments.studies import statistics
 from voltshare.experiments.studies.study_folder import chunk_names, runs_table, stored_rows
+from voltshare.notes import restored_notes
 
 NOTES_FILE = "notes.json"
 _ROWS_IN_MEMORY = 5_000_000
@@ -46,7 +47,7 @@ class StudyRecord:
         """The notes of the study's report. They are stored when `sweep` ends, so an unfinished study has none."""
         path = self.folder / NOTES_FILE
         try:
-            return list(json.loads(path.read_text(encoding="utf-8"))["notes"])
+            return restored_notes(json.loads(path.read_text(encoding="utf-8")))
         except FileNotFoundError:
             return []
         except (ValueError, KeyError):

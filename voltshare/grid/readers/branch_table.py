@@ -12,6 +12,7 @@ from voltshare.errors import InputError, listing, raise_faults
 from voltshare.grid.network import Branch, Network, ZeroSequence, base_ohm, rating_kva
 from voltshare.grid.readers.branch_lookup import find_branch_rows
 from voltshare.grid.tree import build_tree
+from voltshare.notes import Assumption
 from voltshare.tables.columns.headings import ColumnSpec, unknown_unit_message
 from voltshare.tables.columns.identifiers import Identifiers, strip_zero_decimals
 from voltshare.tables.columns.units import UNKNOWN_UNIT
@@ -162,7 +163,9 @@ def network_from_table(file: InputFile, settings: BranchTableSettings) -> Networ
             )
         )
         if (earlier_row := first_row.setdefault(frozenset((start, stop)), row)) != row:
-            table.notes.append(f"{file.name}: rows {earlier_row} and {row} join the same buses, and run in parallel.")
+            table.notes.append(
+                Assumption(f"{file.name}: rows {earlier_row} and {row} join the same buses, and run in parallel.")
+            )
     slack = {names.require(settings.slack_bus, f"{settings.key_prefix}slack_bus (for {file.name})"): 1.0}
     load, zeros = (
         row_loads_kva(table, settings.base_mva, settings.key_prefix) * settings.background,
@@ -210,7 +213,9 @@ def _parse_status(table: ComponentTable) -> Array:
     statuses = [strip_zero_decimals(text.lower()) for text in table.texts["status"]]
     if statuses and not any(status and status in _IS_CLOSED for status in statuses) and any(statuses):
         table.notes.append(
-            f"{table.file}: column {table.headings['status']!r} is not used, as it says neither open nor closed."
+            Assumption(
+                f"{table.file}: column {table.headings['status']!r} is not used, as it says neither open nor closed."
+            )
         )
         return np.ones(len(statuses), bool)
     for index, status in enumerate(statuses):
@@ -234,12 +239,17 @@ def _check_units(table: ComponentTable, settings: BranchTableSettings) -> None:
         _check_lengths(table, table.headings[per_length[0]], settings.column_settings)
     elif "length_km" in table.present_columns:
         table.notes.append(
-            f"{table.file}: {table.headings['length_km']!r} does not scale the impedances, which are not per length."
+            Assumption(
+                f"{table.file}: {table.headings['length_km']!r} does not scale the impedances, "
+                "which are not per length."
+            )
         )
     if settings.base_mva is not None and not any(_has_basis(table, name, "per_unit") for name in table.units):
         table.notes.append(
-            f"{settings.key_prefix}base_mva is not used for {table.file}, which has no per-unit column. "
-            f"Its columns are {listing(table.headings.values())}."
+            Assumption(
+                f"{settings.key_prefix}base_mva is not used for {table.file}, which has no per-unit column. "
+                f"Its columns are {listing(table.headings.values())}."
+            )
         )
 
 
@@ -289,7 +299,9 @@ def _half_shunts(table: ComponentTable, settings: BranchTableSettings) -> Array:
     siemens = _circuit_totals(table, "susceptance_s", settings)
     if _has_basis(table, "susceptance_s", "farad"):
         siemens = siemens * 2 * np.pi * 50
-        table.notes.append(f"{table.file}: capacitances are taken at 50 Hz. For another frequency, give B in uS.")
+        table.notes.append(
+            Assumption(f"{table.file}: capacitances are taken at 50 Hz. For another frequency, give B in uS.")
+        )
     return 0.5j * siemens * base_ohm(settings.base_kv) * table.with_default("parallel", 1)
 
 

@@ -26,6 +26,7 @@ from voltshare.grid.readers.opendss.script_files import DssScript
 from voltshare.grid.readers.opendss.script_parser import is_script, read_script
 from voltshare.grid.readers.pandapower.reader import network_from_pandapower
 from voltshare.grid.three_phase.sequence_impedances import with_sequence_circuit
+from voltshare.notes import Assumption
 from voltshare.tables.columns.headings import ColumnSpec
 from voltshare.tables.columns.identifiers import Identifiers
 from voltshare.tables.component_table import read_table
@@ -135,7 +136,7 @@ def read_network(source: Any, settings: GridSettings) -> Network:
     notes = list(network.notes)
     if ratio is not None:
         cause = "an OpenDSS file has its own impedances" if network.circuit else f"{prefix}unbalanced is not true"
-        notes.append(f"{prefix}zero_sequence_ratio is not used, as {cause}.")
+        notes.append(Assumption(f"{prefix}zero_sequence_ratio is not used, as {cause}."))
     circuit = None if settings.unbalanced is False else network.circuit
     if circuit is None and network.has_phase_data:
         notes.append(

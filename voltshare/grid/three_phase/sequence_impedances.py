@@ -13,6 +13,7 @@ from voltshare.errors import InputError, listing
 from voltshare.grid.circuit import BALANCED_PHASORS, EARTH, Circuit, CircuitElement, Conductors, VoltageSource
 from voltshare.grid.network import Branch, Network, ZeroSequence
 from voltshare.grid.tree import Tree, build_tree, component_labels
+from voltshare.notes import Assumption
 
 _FROM_SEQUENCES = np.column_stack([np.ones(3), BALANCED_PHASORS, BALANCED_PHASORS.conj()])
 _PROJECTIONS = np.array([np.outer(column, column.conj()) / 3 for column in _FROM_SEQUENCES.T])
@@ -72,7 +73,9 @@ def _zero_sequences(network: Network, ratio: float | None, place: str, notes: li
             f"{ratio:g} times the positive-sequence impedance."
         )
     elif ratio is not None:
-        notes.append(f"{place}zero_sequence_ratio is not used, as every line has its own zero-sequence impedance.")
+        notes.append(
+            Assumption(f"{place}zero_sequence_ratio is not used, as every line has its own zero-sequence impedance.")
+        )
     if trafos := [branch.name for branch in without_data if network.is_transformer(branch)]:
         notes.append(
             f"{network.source}: the windings of {listing(trafos, 4)} are assumed to be delta to earthed star, with "

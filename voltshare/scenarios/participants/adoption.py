@@ -8,6 +8,7 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.devices.batteries import Batteries
 from voltshare.errors import how_many, raise_faults
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import AdoptionConfig, BatteryConfig, ScenarioConfig
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.participants.community import EQUIPMENT_COLUMNS, PROSUMER_COLUMN, Community
@@ -115,8 +116,10 @@ def read_named_adopters(config: ScenarioConfig, community: Community, inputs: In
     adopted.solar_turn[prosumer] = adopted.battery_turn[prosumer] = np.arange(-len(prosumer), 0)
     notes += table.notes
     notes.append(
-        f"{table.file} equips {how_many(len(prosumer), 'prosumer')}, with {solar_kw.sum():,.1f} kW of solar and "
-        f"{battery_kwh.sum():,.1f} kWh of batteries in all."
+        Assumption(
+            f"{table.file} equips {how_many(len(prosumer), 'prosumer')}, with {solar_kw.sum():,.1f} kW of solar and "
+            f"{battery_kwh.sum():,.1f} kWh of batteries in all."
+        )
     )
     return adopted
 
@@ -147,13 +150,17 @@ def with_drawn_adopters(
     )
     if adoption.solar_share:
         notes.append(
-            f"[adoption] gives solar to {gets_solar.sum():,} of the {len(solar_queue):,} prosumers that have none: "
-            f"{adopted.solar_kw[gets_solar].sum():,.1f} kW."
+            Assumption(
+                f"[adoption] gives solar to {gets_solar.sum():,} of the {len(solar_queue):,} prosumers that have none: "
+                f"{adopted.solar_kw[gets_solar].sum():,.1f} kW."
+            )
         )
     if adoption.battery_share:
         notes.append(
-            f"[adoption] gives a battery to {gets_battery.sum():,} of the {len(battery_queue):,} prosumers that have "
-            f"none: {adopted.battery_kwh[gets_battery].sum():,.1f} kWh."
+            Assumption(
+                f"[adoption] gives a battery to {gets_battery.sum():,} of the {len(battery_queue):,} prosumers "
+                f"that have none: {adopted.battery_kwh[gets_battery].sum():,.1f} kWh."
+            )
         )
     return adopted
 

@@ -13,6 +13,7 @@ from voltshare.errors import raise_faults
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.phase_connections import parse_wiring
 from voltshare.market.participants import Offers, Prosumers
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import BatteryConfig, ScenarioConfig
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.tables.columns.headings import ColumnSpec
@@ -264,7 +265,11 @@ def _with_roof_orientations(community: Community, table: ComponentTable, notes: 
     peak_kw, stated_kw = table.numbers["solar_peak_kw"], community.prosumers.solar_kw
     is_sized_by_peak = ~np.isnan(peak_kw) & (text_array(table.texts["solar_profile"]) == "")
     if (is_sized_by_peak & (stated_kw > 0) & (stated_kw != peak_kw)).any():
-        notes.append(f"{table.file}: solar_kw is not used where solar_peak_kw gives the size of a roof in the weather.")
+        notes.append(
+            Assumption(
+                f"{table.file}: solar_kw is not used where solar_peak_kw gives the size of a roof in the weather."
+            )
+        )
     prosumers = replace(community.prosumers, solar_kw=np.where(is_sized_by_peak, peak_kw, stated_kw))
     tilt_deg, azimuth_deg = (table.numbers[spec.name] for spec in _ORIENTATION)
     return replace(community, prosumers=prosumers, tilt_deg=tilt_deg, azimuth_deg=azimuth_deg)

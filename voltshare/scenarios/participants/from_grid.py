@@ -15,6 +15,7 @@ from voltshare.grid.network import GridUnit, Network
 from voltshare.grid.phase_connections import connected_phases
 from voltshare.grid.readers.pandapower.loads_and_generators import generators_in_storage
 from voltshare.market.participants import Prosumers
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import BatteryConfig, ScenarioConfig
 from voltshare.scenarios.participants.community import Community, MarketList, text_array
 from voltshare.scenarios.participants.market_grouping import sort_buses_by_name
@@ -59,8 +60,10 @@ def community_from_grid(
     notes += _storage_notes(by_table["storage"])
     if non_solar := sum(not unit.is_solar for unit in by_table["sgen"]):
         notes.append(
-            f"{non_solar} generators are not solar, or only in part. They count in solar_kw and can be curtailed, but "
-            "solar_scale and inverter_power_factor leave them alone."
+            Assumption(
+                f"{non_solar} generators are not solar, or only in part. They count in solar_kw and can be "
+                "curtailed, but solar_scale and inverter_power_factor leave them alone."
+            )
         )
     market, market_bus = pd.factorize(bus)
     names, no_price, zeros = text_array(feeder.buses)[market_bus], np.full(len(market_bus), np.nan), np.zeros(len(bus))
@@ -98,14 +101,18 @@ def _connections(feeder: Feeder, network: Network) -> tuple[Array, Array, Array]
 
 def _phase_notes(network: Network, bus: Array, prosumer_wiring: Array) -> Iterator[str]:
     if split_buses := np.count_nonzero(np.bincount(bus) > 1):
-        yield f"At {split_buses:,} buses, loads and generators on different phases are separately metered prosumers."
+        yield Assumption(
+            f"At {split_buses:,} buses, loads and generators on different phases are separately metered prosumers."
+        )
     if network.circuit is None:
         return
     pairs = zip(network.units, prosumer_wiring, strict=True)
     if rewired := sum((unit.phase or "abc") != (wiring or "abc") for unit, wiring in pairs):
-        yield f"{rewired:,} grid units take the star or delta connection of a larger one on the same bus and phases."
+        yield Assumption(
+            f"{rewired:,} grid units take the star or delta connection of a larger one on the same bus and phases."
+        )
     if any(unit.voltage_dependence for unit in network.units):
-        yield "As prosumers, the grid's loads draw constant power, whatever their model and their voltage."
+        yield Assumption("As prosumers, the grid's loads draw constant power, whatever their model and their voltage.")
 
 
 def _are_households(network: Network, owner: Array) -> Array:
@@ -142,14 +149,22 @@ def _limits_kw(unit: GridUnit) -> tuple[float, float]:
 def _storage_notes(storage: list[GridUnit]) -> Iterator[str]:
     if not storage:
         return
-    yield f"The grid's {len(storage)} storage units follow battery.policy, not their own set points or profiles."
+    yield Assumption(
+        f"The grid's {len(storage)} storage units follow battery.policy, not their own set points or profiles."
+    )
     if np.isfinite([(unit.efficiency, unit.state_of_charge) for unit in storage]).any():
-        yield "Where the grid gives a storage unit's efficiency and state of charge, those are used."
+        yield Assumption("Where the grid gives a storage unit's efficiency and state of charge, those are used.")
     if self_discharges := [unit.self_discharge for unit in storage if unit.self_discharge > 0]:
-        yield f"The storage units' self-discharge, of up to {100 * max(self_discharges):g}% a day, is left out."
+        yield Assumption(
+            f"The storage units' self-discharge, of up to {100 * max(self_discharges):g}% a day, is left out."
+        )
     if without_capacity := sum(unit.capacity_kwh == 0 for unit in storage):
         yield f"{without_capacity} storage units have no max_e_mwh, and so do nothing."
     if unsigned := sum(unit.min_p_kw > 0 for unit in storage):
-        yield f"{unsigned} storage units have a min_p_mw above 0. Its magnitude is taken as their discharge limit."
+        yield Assumption(
+            f"{unsigned} storage units have a min_p_mw above 0. Its magnitude is taken as their discharge limit."
+        )
     if one_sided := sum((unit.max_p_kw > 0) != (unit.min_p_kw != 0) for unit in storage):
-        yield f"{one_sided} storage units state only one of max_p_mw and min_p_mw, which then limits both directions."
+        yield Assumption(
+            f"{one_sided} storage units state only one of max_p_mw and min_p_mw, which then limits both directions."
+        )

@@ -9,6 +9,7 @@ from voltshare.arrays import Array
 from voltshare.grid.feeder import Feeder
 from voltshare.grid.network import Network
 from voltshare.grid.phase_connections import PHASES
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import ScenarioConfig
 from voltshare.scenarios.participants.community import Community, text_array
 
@@ -47,7 +48,7 @@ def drawn_phases_note(is_drawn: Array, peak_kw: Array) -> str:
     """Return the note on how many prosumers were put on a single phase, and on the highest power of any in the run."""
     if not is_drawn.any():
         return "[phases] puts no prosumer on a single phase: each states its phase, is not a home, or was not drawn."
-    return (
+    return Assumption(
         f"[phases] puts {is_drawn.sum():,} of {len(is_drawn):,} prosumers on a single phase, at random. The largest "
         f"load or generation of any of them in this run is {peak_kw[is_drawn].max():,.3g} kW."
     )
@@ -60,7 +61,9 @@ def phase_input_notes(config: ScenarioConfig, community: Community, network: Net
     is_stated = community.prosumers.phase is not None and any(community.prosumers.phase[listed])
     given = {"[phases]": config.phases, "the prosumers' phase": is_stated and config.market.prosumers}
     if network.circuit is None and any(given.values()):
-        yield f"grid.unbalanced is not true, so the run ignores {' and '.join(name for name in given if given[name])}."
+        yield Assumption(
+            f"grid.unbalanced is not true, so the run ignores {' and '.join(name for name in given if given[name])}."
+        )
     if network.circuit and not has_phases:
         yield "No prosumer has a phase, so each is spread over those of its bus. Add a phase column, or [phases]."
 
@@ -71,4 +74,4 @@ def balanced_grid_notes(network: Network) -> tuple[str, ...]:
     A source with phases of its own needs none, as its reader has already noted that they are evened out.
     """
     is_balanced_lv = network.circuit is None and (network.base_kv < LOW_VOLTAGE_KV).any()
-    return (_BALANCED_NOTE,) if is_balanced_lv and not network.has_phase_data else ()
+    return (Assumption(_BALANCED_NOTE),) if is_balanced_lv and not network.has_phase_data else ()

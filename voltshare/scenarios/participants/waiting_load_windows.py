@@ -7,6 +7,7 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.devices.charging_windows import CAR, HEAT_PUMP, LISTED_LOAD, TIME_TOLERANCE_H, ChargingWindows
 from voltshare.errors import InputError, raise_faults
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import MAX_PROSUMER_STEPS, ScenarioConfig, WaitingLoadsConfig
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.participants.community import PROSUMER_COLUMN, Community
@@ -95,8 +96,10 @@ def _clip_to_run(windows: WallClockWindows, clock: RunClock, policy: str, notes:
     inside = last_h > first_h + TIME_TOLERANCE_H
     if partly_served := int((inside & (taken_kwh > 0)).sum()):
         notes.append(
-            f"{partly_served} windows of waiting loads open before the run or reach over a gap. In those hours the "
-            f"loads {_ASSUMED_CHARGING[policy]}, so {taken_kwh[inside].sum():,.4g} kWh are not due."
+            Assumption(
+                f"{partly_served} windows of waiting loads open before the run or reach over a gap. In those hours the "
+                f"loads {_ASSUMED_CHARGING[policy]}, so {taken_kwh[inside].sum():,.4g} kWh are not due."
+            )
         )
     if len(inside) and not inside.any():
         notes.append("No window of a waiting load lies within the run.")
@@ -174,7 +177,9 @@ def _max_powers_kw(table: ComponentTable, prosumer: Array, config: ScenarioConfi
     assert settings
     if unstated := int(np.isnan(table.numbers["max_kw"]).sum()):
         kw = " to ".join(f"{end:g}" for end in dict.fromkeys(settings.car_kw))
-        table.notes.append(f"{table.file}: {unstated:,} rows give no power, and take waiting_loads.car_kw, {kw} kW.")
+        table.notes.append(
+            Assumption(f"{table.file}: {unstated:,} rows give no power, and take waiting_loads.car_kw, {kw} kW.")
+        )
     stream = np.random.default_rng([settings.seed, 0])
     drawn = np.append(stream.random((5, community.base_count))[1], stream.random(community.additional_count))
     return table.with_default("max_kw", to_range(settings.car_kw, drawn)[prosumer])

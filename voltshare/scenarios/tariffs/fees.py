@@ -14,6 +14,7 @@ from voltshare.batches import StepNumbers
 from voltshare.market.options import Options
 from voltshare.market.settlement.peak_tariff import PeakTariff
 from voltshare.market.trading import TradingScheme
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import FeesConfig, ScenarioConfig
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.participants.community import MARKET_FEE_COLUMNS, Community
@@ -193,18 +194,24 @@ def _overridden_keys(config: ScenarioConfig, community: Community, profiles: Pro
         yield from (f'fees.{key} is not used, as fees.recover is "none".' for key in given)
     for key, column, by_market in zip(_FEE_KEYS, MARKET_FEE_COLUMNS, is_given, strict=True):
         if (value := getattr(keys, key)) and (column.name in profiles.fees or by_market.all()):
-            yield f"fees.{key} is not used, as a table's column {column.name} replaces it."
+            yield Assumption(f"fees.{key} is not used, as a table's column {column.name} replaces it.")
         elif value and by_market.any():
-            yield f"fees.{key} is not used in {by_market.sum():,} of the markets, which have their own {column.name}."
+            yield Assumption(
+                f"fees.{key} is not used in {by_market.sum():,} of the markets, which have their own {column.name}."
+            )
 
 
 def _notes_on_peak_tariff(tariff: PeakTariff, timeline: Timeline) -> Iterator[str]:
     if not timeline.dated:
-        yield f"The run has no dates, so the peak tariff counts months of {_MEAN_MONTH_H} hours from the run's start."
+        yield Assumption(
+            f"The run has no dates, so the peak tariff counts months of {_MEAN_MONTH_H} hours from the run's start."
+        )
     if tariff.covered_share.min() < 0.999:
         yield (
             "The peak tariff is charged only for the share of a month that the run covers, on the peak in that time. "
             "A whole month's peak would usually be higher."
         )
     if timeline.minutes > _METERED_MINUTES:
-        yield f"A peak is the mean over a step of {timeline.minutes:g} min. A 15-minute peak is usually higher."
+        yield Assumption(
+            f"A peak is the mean over a step of {timeline.minutes:g} min. A 15-minute peak is usually higher."
+        )

@@ -33,7 +33,7 @@ class Recovery(NamedTuple):
                 "there is a peak tariff and some step cleared in only one. With [relief], such steps would clear."
             )
         is_per_kwh = config.fees.recover == "per-kwh"
-        unit = f"{config.market.currency} per {'kWh bought' if is_per_kwh else 'meter and year'}"
+        unit = f"{config.market.currency_name} per {'kWh bought' if is_per_kwh else 'meter and year'}"
         target = f"the {self.required_income:,.5g} that it earns under {reference}"
         scope = ""
         if self.steps_left_out:

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltshare.devices.battery_policies import is_scheduled_policy
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import MarketConfig, PopulationConfig
 
 if TYPE_CHECKING:
@@ -39,7 +40,9 @@ def notes_on_tariffs(scenario: "Scenario") -> Iterator[str]:
     markets = scenario.community.markets
     is_empty = scenario.market_sizes == 0
     if (has_own_tariff := is_empty & ~(np.isnan(markets.buy_price) & np.isnan(markets.sell_price))).any():
-        yield f"Tariffs are not used in markets that have no prosumers: {listing(markets.ids[has_own_tariff])}."
+        yield Assumption(
+            f"Tariffs are not used in markets that have no prosumers: {listing(markets.ids[has_own_tariff])}."
+        )
     yield from _notes_on_battery_prices(scenario)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables.series.flow_direction import EXPORT, IMPORT, NET, SOLAR
 from voltshare.tables.series.time_series import TimeSeries
 from voltshare.tables.time.cumulative_readings import is_net_register
@@ -39,7 +40,9 @@ def normalise_signs(series: TimeSeries, notes: list[str]) -> TimeSeries:
             signs[i] = -1
             negated.append(column.label)
     if negated:
-        notes.append(f"{series.file}: the negative values of {listing(negated, 4)} are read without their sign.")
+        notes.append(
+            Assumption(f"{series.file}: the negative values of {listing(negated, 4)} are read without their sign.")
+        )
     if read_as_net:
         notes.append(f"{series.file}: a net flow is assumed for {listing(read_as_net, 4)}, as both signs occur.")
     return replace(series, values=series.values * signs, columns=quantities) if negated or read_as_net else series

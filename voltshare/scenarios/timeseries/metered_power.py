@@ -18,6 +18,7 @@ from scipy.sparse import csr_array, hstack
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.scenarios.participants.community import Community
 from voltshare.scenarios.timeseries.meter_signs import NOISE_KW, normalise_signs, split_net_readings
 from voltshare.scenarios.timeseries.profiles import Profile, Profiles, WeightedSeries
@@ -246,7 +247,7 @@ def _report_coverage(
     if (replaced := ids[is_metered & (getattr(community.prosumers, f"{kind}_kw") != 0)]).size:
         notes.append(f"{files} replaces the {kind}_kw of {listing(map(repr, replaced), 6)}.")
     if is_metered.all() and (profile.factors != profile.factors[0, 0]).any():
-        notes.append(f"No {kind} profile is used, as {files} has readings for every prosumer.")
+        notes.append(Assumption(f"No {kind} profile is used, as {files} has readings for every prosumer."))
 
 
 def _with_metered_series(old: Profile, series: WeightedSeries, is_metered: Array) -> Profile:

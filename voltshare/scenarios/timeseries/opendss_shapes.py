@@ -8,6 +8,7 @@ import numpy as np
 from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.grid.network import SOURCE_SHAPE, LoadShape
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import GridConfig
 from voltshare.tables.columns.timestamps import DAY_S
 from voltshare.tables.files.input_file import check_count
@@ -25,10 +26,13 @@ def timeline_from_shapes(shapes: Mapping[str, LoadShape], settings: TimeSettings
     check_count(f"{settings.place}.steps", steps, settings.max_steps, "steps")
     if not (settings.interval_minutes and settings.steps):
         notes.append(
-            f"The run has {steps:,} steps of {minutes:g} min, from the grid's load shapes. Use [time] to change that."
+            Assumption(
+                f"The run has {steps:,} steps of {minutes:g} min, from the grid's load shapes. "
+                "Use [time] to change that."
+            )
         )
     if settings.timezone:
-        notes.append("time.timezone is not used, as load shapes have no time zone and no summer time.")
+        notes.append(Assumption("time.timezone is not used, as load shapes have no time zone and no summer time."))
     if not settings.start:
         return Timeline(minutes, steps)
     wall_s = _parse_start_s(settings.start, settings.place) + np.round(60 * minutes * np.arange(steps)).astype(int)
@@ -58,11 +62,15 @@ def source_voltages_pu(grid: GridConfig, columns: Mapping[str, Array], notes: li
     if (v_pu := columns.get(SOURCE_SHAPE)) is None:
         return None
     if grid.slack_range_pu:
-        notes.append("The source's load shape is not used, as the operator sets its voltage in grid.slack_range_pu.")
+        notes.append(
+            Assumption("The source's load shape is not used, as the operator sets its voltage in grid.slack_range_pu.")
+        )
         return None
     notes.append(
-        f"The source's voltage follows its load shape, from {v_pu.min():.4g} to {v_pu.max():.4g} p.u. A schedule of "
-        "devices knows that shape in advance."
+        Assumption(
+            f"The source's voltage follows its load shape, from {v_pu.min():.4g} to {v_pu.max():.4g} p.u. "
+            "A schedule of devices knows that shape in advance."
+        )
     )
     return v_pu
 

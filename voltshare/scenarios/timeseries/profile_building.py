@@ -9,6 +9,7 @@ import pandas as pd
 from voltshare.arrays import Array
 from voltshare.errors import InputError, how_many, listing
 from voltshare.grid.network import Network
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import MAX_STEPS, ScenarioConfig
 from voltshare.scenarios.input_cache import InputCache
 from voltshare.scenarios.parsing import ScenarioFile
@@ -149,11 +150,13 @@ def _weather_notes(source: ProfileSource, roofs: Roofs, profiles: Profiles) -> I
     is_used = has_solar & profiles.is_in_weather
     yield from roofs.notes_on_orientation(is_used | bool(config.adoption))
     if "solar" in source.selected.user_columns:
-        yield "The profile 'solar' is not used, as [weather] gives the solar power."
+        yield Assumption("The profile 'solar' is not used, as [weather] gives the solar power.")
     if count := sum(unit.is_solar for unit in source.network.units):
-        yield f"The weather also drives the grid's {how_many(count, 'solar unit')}, as if on a roof of that power."
+        yield Assumption(
+            f"The weather also drives the grid's {how_many(count, 'solar unit')}, as if on a roof of that power."
+        )
     if community.solar_profile is not None and (count := int((has_solar & (community.solar_profile != "")).sum())):
-        yield f"The weather is not used for the {how_many(count, 'prosumer')} with a solar_profile."
+        yield Assumption(f"The weather is not used for the {how_many(count, 'prosumer')} with a solar_profile.")
     if not (is_used.any() or roofs.of_unit or config.adoption):
         yield "[weather] is not used, as no solar follows it. Give prosumers a solar_peak_kw, or add [adoption]."
 
@@ -236,7 +239,10 @@ def _with_background(profiles: Profiles, network: Network, joined: JoinedTables,
     is_completed = has_blanks or uses_user_profile(network, joined.columns)
     if is_completed:
         notes.append(
-            f"{network.source}: its profiles are incomplete, so the AC check takes the background from the scenario."
+            Assumption(
+                f"{network.source}: its profiles are incomplete, so the AC check takes the background "
+                "from the scenario."
+            )
         )
     background = background_series(network, joined.columns, joined.timeline.steps)
     return replace(profiles, background=background, follows_network=not is_completed)
@@ -264,7 +270,9 @@ def _load_shape_notes(
     with_shape = [unit for unit in network.units if unit.profile_column("p") in network.load_shapes]
     if with_shape and selected.all:
         clock = "by the date and time" if timeline.dated else "from midnight on 1 January"
-        yield f"{len(with_shape):,} of the grid's units follow their own load shapes, {clock}, and no other profile."
+        yield Assumption(
+            f"{len(with_shape):,} of the grid's units follow their own load shapes, {clock}, and no other profile."
+        )
     constant = sum(unit.table != "storage" for unit in network.units) - len(with_shape)
     if constant and timeline.steps > 1 and not (config.market.from_grid and selected.profiles):
         yield f"{constant:,} of the grid's loads and generators have no load shape, and keep their power in every step."
@@ -272,7 +280,7 @@ def _load_shape_notes(
 
 def _unused_default_notes(kinds: list[ProfileAssignment], selected: SelectedTables) -> Iterator[str]:
     if unused := [entry.kind for entry in kinds if entry.kind in selected.user_columns and not entry.uses_default]:
-        yield f"The profile {listing(map(repr, unused))} is not used, as every prosumer names another."
+        yield Assumption(f"The profile {listing(map(repr, unused))} is not used, as every prosumer names another.")
 
 
 def _time_settings(config: ScenarioConfig, selected: SelectedTables, origin: ScenarioFile) -> TimeSettings:

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
+from voltshare.notes import Assumption
 from voltshare.scenarios.timeseries.table_selection import SelectedTables
 from voltshare.scenarios.weather.weather_data import Weather, date_text, is_typical
 from voltshare.tables import advice
@@ -47,7 +48,9 @@ def with_dates(timeline: Timeline, weather: Weather, settings: TimeSettings, not
     """Return a timeline without dates as one from `time.start`, in `time.timezone` or the site's standard time."""
     zone = settings.timezone or fixed_zone_name(round(weather.site.utc_offset_h * HOUR_S))
     if not settings.timezone:
-        notes.append(f"The run's clock is {zone}, without summer time. Set time.timezone for the site's own clock.")
+        notes.append(
+            Assumption(f"The run's clock is {zone}, without summer time. Set time.timezone for the site's own clock.")
+        )
     length_s = round(60 * timeline.minutes)
     elapsed_s = length_s * np.arange(timeline.steps) if timeline.wall_s is None else timeline.wall_s
     try:
@@ -127,8 +130,10 @@ class WeatherOfRun:
         source = (self.solar_day + self.own_shift_days)[(self.own_shift_days != 0) & self.is_daytime]
         if len(real := source[~is_typical(source)]):
             yield (
-                f"The weather lacks {len(np.unique(real)):,} of the run's days. They take the "
-                f"weather of the same date in the nearest year, first that of {date_text(real[0])}."
+                Assumption(
+                    f"The weather lacks {len(np.unique(real)):,} of the run's days. They take the "
+                    f"weather of the same date in the nearest year, first that of {date_text(real[0])}."
+                )
             )
         assert self.timeline.wall_s is not None and self.timeline.start_s is not None
         offset_s = self.timeline.wall_s[0] - self.timeline.start_s[0] - self._clock_shift_s
@@ -136,7 +141,9 @@ class WeatherOfRun:
         if self.follows_simbench and self.weather.site.latitude < 0:
             yield "SimBench's loads follow Germany's seasons, which are the opposite of those at the weather's site."
         if self._clock_shift_s:
-            yield "SimBench's profiles are taken to follow the standard time of the weather's site, not Germany's."
+            yield Assumption(
+                "SimBench's profiles are taken to follow the standard time of the weather's site, not Germany's."
+            )
         elif not _USUAL_NOON_H[0] < noon_h < _USUAL_NOON_H[1]:
             yield (
                 f"On the run's clock the sun is highest at about {noon_h:.0f}:00. Loads, tariffs and cars follow that "

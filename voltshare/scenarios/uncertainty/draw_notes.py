@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from voltshare.errors import InputError, how_many
 from voltshare.grid.network import Network
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import ScenarioConfig
 from voltshare.scenarios.timeseries.profiles import Profiles
 from voltshare.scenarios.uncertainty.day_sample import check_steps_divide_day, day_starts, whole_days
@@ -59,11 +60,15 @@ def notes_on_draws(
     yield from days.notes()
     if not (forecast and forecast.enabled):
         return
-    yield "The forecast of load and solar is the mean of the days that can be drawn, so its errors are real ones."
+    yield Assumption(
+        "The forecast of load and solar is the mean of the days that can be drawn, so its errors are real ones."
+    )
     if profiles.background is not None and network.units:
         if forecast.risk < 1:
             raise InputError(
                 f"{locate('forecast.risk')}: cannot allow for a background that changes with the days that are drawn. "
                 "Set market.from_grid = true, so that the grid's own units are forecast too."
             )
-        yield "The operator knows the grid's background on the days that are drawn. Only the prosumers are forecast."
+        yield Assumption(
+            "The operator knows the grid's background on the days that are drawn. Only the prosumers are forecast."
+        )

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import MonteCarloConfig
 from voltshare.scenarios.seeds import RandomStream, stream_seed
 from voltshare.scenarios.timeseries.joined_tables import JoinedTables
@@ -122,9 +123,11 @@ class RealDays:
         if self.own.weather and not self.keeps_weather_with_tables:
             choices.append(f"{_range_text(weather_counts)} in the weather")
         yield (
-            "A draw replaces each block of days by a real one. The number to choose from is "
-            f"{' and, independently, '.join(choices)}. "
-            "Statistics over the draws describe those days. More draws add no weather that the data do not hold."
+            Assumption(
+                "A draw replaces each block of days by a real one. The number to choose from is "
+                f"{' and, independently, '.join(choices)}. "
+                "Statistics over the draws describe those days. More draws add no weather that the data do not hold."
+            )
         )
         for note in self.history.notes if self.history else ():
             yield f"{note} Draws take those days as real ones. To leave a day out, delete its rows."

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from voltshare.errors import InputError
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import MAX_STEPS, ScenarioConfig
 from voltshare.scenarios.input_cache import column_settings_for
 from voltshare.scenarios.weather.weather_formats import Site, WeatherRows
@@ -61,6 +62,10 @@ def read_irradiance_table(file: InputFile, config: ScenarioConfig) -> WeatherRow
     if time.timezone and time.timezone != "UTC":
         site = site._replace(utc_offset_h=standard_offset_s(time.timezone) / HOUR_S)
     end = "end" if series.time_index.marks_end else "start"
-    notes.append(f"{file.name}: each row is taken as the mean over an interval, of which its time stamp is the {end}.")
+    notes.append(
+        Assumption(
+            f"{file.name}: each row is taken as the mean over an interval, of which its time stamp is the {end}."
+        )
+    )
     values = pd.DataFrame(rows.series.values, middle, rows.series.names)
     return WeatherRows("table", site, values, rows.series.rows, rows.length_s, tuple(notes))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError
+from voltshare.notes import Assumption
 from voltshare.scenarios.config import ScenarioConfig, as_path_list
 from voltshare.scenarios.input_cache import InputCache, column_settings_for
 from voltshare.scenarios.weather.irradiance_checks import check_irradiance, check_unit
@@ -50,7 +51,9 @@ def _read_file(file: InputFile, config: ScenarioConfig, typical_year: int) -> We
     source = read_known_format(file) or read_irradiance_table(file, config)
     notes, site = list(source.notes), source.site
     if source.format_name != "table" and (config.weather.latitude, config.weather.longitude) != (None, None):
-        notes.append(f"weather.latitude and weather.longitude are not used for {file.name}, which states its site.")
+        notes.append(
+            Assumption(f"weather.latitude and weather.longitude are not used for {file.name}, which states its site.")
+        )
     if len(source.values) < 2 or source.values.index.hasnans:
         raise InputError(f"{file.name} is cut short, or has rows without a time. Download it again.")
     values = _checked_values(source, file.name, config.time.blanks, notes)
@@ -118,7 +121,9 @@ def _with_sun(table: pd.DataFrame, site: Site, name: str, notes: list[str]) -> p
     given = {column: table[column].clip(lower=0) for column in _IRRADIANCES if column in table}
     if len(given) == 1:
         given |= dict(pvlib.irradiance.erbs(given["ghi"], sun.zenith, times)[["dni", "dhi"]])
-        notes.append(f"{name} has only global irradiance. The Erbs model splits it into direct and diffuse.")
+        notes.append(
+            Assumption(f"{name} has only global irradiance. The Erbs model splits it into direct and diffuse.")
+        )
     elif len(given) == 2:
         given = dict(pvlib.irradiance.complete_irradiance(sun.zenith, **given).fillna(0).clip(lower=0))
     extra = pvlib.irradiance.get_extra_radiation(times)

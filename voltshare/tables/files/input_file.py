@@ -16,6 +16,7 @@ from typing import Any
 import pyarrow as pa
 
 from voltshare.errors import InputError, listing, suggest
+from voltshare.notes import Assumption
 
 MAX_FILE_BYTES = 500_000_000
 MAX_METER_BYTES = 5_000_000_000
@@ -104,7 +105,9 @@ class InputFile:
             if "\ufffd" in text:
                 raise InputError(f"{self.name}: its encoding is not recognised. Save it as UTF-8.") from None
             if notes is not None:
-                notes.append(f"{self.name} was read as Windows-1252. If names look wrong, save it as UTF-8.")
+                notes.append(
+                    Assumption(f"{self.name} was read as Windows-1252. If names look wrong, save it as UTF-8.")
+                )
         if "\0" in text:
             raise InputError(f"{self.name} is not a text file. Save it as UTF-8 text, or a table as .xlsx.")
         return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

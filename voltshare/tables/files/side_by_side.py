@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables.advice import toml_line
 from voltshare.tables.columns.numbers import is_number
 from voltshare.tables.columns.timestamps import timestamp_parts
@@ -81,7 +82,9 @@ def columns_of_other_tables(
         )
     for table in others:
         names = listing(repr(header[at]) for at in table.values)
-        notes.append(f"{file}: {_span_text(table)}, with {names}, are a table of days or months, which is left out.")
+        notes.append(
+            Assumption(f"{file}: {_span_text(table)}, with {names}, are a table of days or months, which is left out.")
+        )
     return {at for table in beside for at in table.positions}
 
 

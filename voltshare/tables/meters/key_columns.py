@@ -7,6 +7,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing, raise_faults
+from voltshare.notes import Assumption
 from voltshare.tables import advice
 from voltshare.tables.columns.units import USUAL_UNITS, text_meanings, units_in
 from voltshare.tables.files.merged_cells import ABOVE
@@ -72,7 +73,9 @@ class MeterKeys:
                 if key in other_quantities
             )
             self.source.notes.append(
-                f"{self.source.name}: rows of {listing(map(repr, names))} are not active power, and are left out."
+                Assumption(
+                    f"{self.source.name}: rows of {listing(map(repr, names))} are not active power, and are left out."
+                )
             )
         selected = self._keys_of_prosumers([key for key in selected if key not in other_quantities])
         if not selected:

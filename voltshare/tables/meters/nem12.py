@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables.files.input_file import InputFile
 from voltshare.tables.files.sheets import MAX_LINE_LENGTH
 from voltshare.tables.table_settings import ALL_VALUES, ColumnSettings
@@ -56,12 +57,18 @@ def nem12_as_table(file: InputFile, settings: ColumnSettings, notes: list[str]) 
             [*day.channel[:2], day.channel.unit.lower(), day.date, *_split_readings(day, minutes)]
         )
 
-    notes.append(f"{file.name} is read as NEM12: channels E are imports and B exports, on market time (UTC+10).")
+    notes.append(
+        Assumption(f"{file.name} is read as NEM12: channels E are imports and B exports, on market time (UTC+10).")
+    )
     if len(lengths) > 1:
-        notes.append(f"{file.name} has intervals of {listing(lengths)} minutes. The longer ones are split evenly.")
+        notes.append(
+            Assumption(f"{file.name} has intervals of {listing(lengths)} minutes. The longer ones are split evenly.")
+        )
     qualities = Counter(quality for day in days for quality in day.qualities)
     if estimated := sum(qualities[quality] for quality in _ESTIMATED_QUALITIES):
-        notes.append(f"{file.name}: {estimated:,} readings are marked as estimated or substituted, and are used.")
+        notes.append(
+            Assumption(f"{file.name}: {estimated:,} readings are marked as estimated or substituted, and are used.")
+        )
     suffixes = dict.fromkeys(day.channel.suffix for day in days)
     meanings = [(suffix, _CHANNEL_MEANINGS.get(suffix[0].upper(), suffix)) for suffix in suffixes]
     return replace(file, content="\n".join(lines).encode(), uncompressed_size=0), replace(
@@ -126,7 +133,7 @@ def _active_days(file: str, days: list[_Day], notes: list[str]) -> list[_Day]:
     channels = dict.fromkeys(day.channel for day in days)
     others = [other for other in channels if _OTHER_UNIT.fullmatch(other.unit)]
     if names := dict.fromkeys(f"{other.suffix} ({other.unit})" for other in others):
-        notes.append(f"{file}: the channels {listing(names)} are not active power, and are left out.")
+        notes.append(Assumption(f"{file}: the channels {listing(names)} are not active power, and are left out."))
     if len(others) == len(channels):
         raise InputError(f"{file} has no 300 record of active energy. Ask for the meter's channels E and B.")
     left_out = set(others)

@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables.files.data_rows import trim
 from voltshare.tables.files.input_file import MAX_CELLS, check_count
 from voltshare.tables.files.merged_cells import fill_down
@@ -145,7 +146,9 @@ def _filtered_blocks(table: OpenTable, shape: TableShape) -> Iterator[DataBlock]
         yield block
     if above:
         names = listing(repr(column.name) for column in above)
-        table.notes.append(f"{table.name}: blank cells under {names} are read as the cell above, as merged cells are.")
+        table.notes.append(
+            Assumption(f"{table.name}: blank cells under {names} are read as the cell above, as merged cells are.")
+        )
     if not has_rows:
         options = [option for column in table.filters for option in column.filter_options()]
         sought = listing(f"{column.filter_value!r} under {column.name!r}" for column in table.filters)

@@ -6,6 +6,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables.columns.time_zones import ZoneMention, count_irregular_steps, utc_offsets_s, zones_in
 from voltshare.tables.series.column_preview import ColumnQuestion
 from voltshare.tables.series.data_blocks import OpenTable
@@ -37,7 +38,9 @@ def find_stated_zone(
         if mentions:
             if zone := _resolve_zone(mentions[0], wall_s):
                 if source == "the title" and timezone not in (None, zone):
-                    table.notes.append(f"{table.name}: its time stamps are read as {zone}, as its title says.")
+                    table.notes.append(
+                        Assumption(f"{table.name}: its time stamps are read as {zone}, as its title says.")
+                    )
                 return StatedZone(zone, source)
             _report_ambiguity(mentions[0], table, question, timezone)
             return None

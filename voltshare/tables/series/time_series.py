@@ -7,6 +7,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import listing
+from voltshare.notes import Assumption
 from voltshare.tables.columns.units import Unit
 from voltshare.tables.series.column_preview import ColumnPreview, ColumnQuestion
 from voltshare.tables.series.data_blocks import OpenTable
@@ -106,7 +107,7 @@ def build_time_series(
     summary = _summarise(table, shape, used)
     if table.legend:
         table.notes.append(
-            f"{table.name}: the text from row {table.legend[0][0]} onwards is not data, and is left out."
+            Assumption(f"{table.name}: the text from row {table.legend[0][0]} onwards is not data, and is left out.")
         )
     return TimeSeries(
         table.name,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from voltshare.arrays import Array
 from voltshare.errors import listing, raise_faults
+from voltshare.notes import Assumption
 from voltshare.tables.series.time_series import SeriesColumn, TimeSeries
 from voltshare.tables.time.missing_values import BLANKS_ADVICE
 
@@ -235,11 +236,13 @@ def difference_registers(
             texts += [f"{quantity.label} {_row_text(series, step + 1)}" for step in np.flatnonzero(mask).tolist()]
     names = listing((series.columns[column].label for column in columns), 4)
     notes.append(
-        f"{series.file}: the values of {names} are read as a register, so each interval gets the difference of two "
-        "readings."
+        Assumption(
+            f"{series.file}: the values of {names} are read as a register, so each interval gets the difference of two "
+            "readings."
+        )
     )
     if resets:
-        notes.append(f"{series.file}: a register is reset to 0: {listing(resets, 4)}.")
+        notes.append(Assumption(f"{series.file}: a register is reset to 0: {listing(resets, 4)}."))
     if jumps:
         notes.append(f"{series.file}: a register jumps, which counts as energy: {listing(jumps, 4)}. Is the meter new?")
     if falls:
@@ -255,7 +258,9 @@ def _interpolate_register(register: Array, quantity: SeriesColumn, file: str, no
     """Interpolate over blank or stray readings. The total energy is known, and only its timing is not."""
     register = register if quantity.is_side_of_net_register else _without_strays(register)
     if np.isnan(register).any():
-        notes.append(f"{file}: the register of {quantity.label} is interpolated over its blank or stray readings.")
+        notes.append(
+            Assumption(f"{file}: the register of {quantity.label} is interpolated over its blank or stray readings.")
+        )
     return pd.Series(register).interpolate(limit_area="inside").to_numpy()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, raise_faults
+from voltshare.notes import Assumption
 from voltshare.tables.columns.time_zones import fixed_zone_name, standard_offset_s, utc_offsets_s, wall_clock_s
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 from voltshare.tables.files.total_rows import totals_by_span, totals_note
@@ -124,7 +125,9 @@ def _to_instants(series: TimeSeries, zone: str | None, notes: list[str]) -> tupl
         )
     if is_skipped.any():
         notes.append(
-            f"{series.file}: {is_skipped.sum()} empty rows are at times that the clocks skip, and are left out."
+            Assumption(
+                f"{series.file}: {is_skipped.sum()} empty rows are at times that the clocks skip, and are left out."
+            )
         )
     return series.select(np.flatnonzero(~is_skipped)), (timestamps.wall_s - offset_s)[~is_skipped].astype(int)
 
@@ -135,7 +138,7 @@ def _without_jitter(series: TimeSeries, instant_s: Array, notes: list[str]) -> A
     spacing_s = np.abs(np.diff(instant_s))
     if not (instant_s % 60).any() or not len(spacing_s) or np.median(spacing_s) < 120:
         return instant_s
-    notes.append(f"{series.file}: its time stamps are rounded to whole minutes.")
+    notes.append(Assumption(f"{series.file}: its time stamps are rounded to whole minutes."))
     return rounded_s
 
 
@@ -154,7 +157,9 @@ def _sort_rows(series: TimeSeries, instant_s: Array, notes: list[str]) -> tuple[
         values = ordered.values
         np.fmax.at(values, group[repeats], np.where(np.isnan(values[group[repeats]]), series.values[repeats], np.nan))
         _check_repeated_rows(series, repeats, first[group[repeats]], values[group[repeats]])
-        notes.append(f"{series.file}: {len(repeats):,} rows repeat a time with the same values, and count once.")
+        notes.append(
+            Assumption(f"{series.file}: {len(repeats):,} rows repeat a time with the same values, and count once.")
+        )
     return ordered, distinct_s
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables.columns.time_zones import wall_clock_s
 from voltshare.tables.columns.timestamps import DAY_S
 from voltshare.tables.files.input_file import check_count
@@ -167,7 +168,7 @@ def _resampling_notes(axis: TimeAxis, steps: _CoveredSteps, settings: TimeSettin
             yield f"{name} has a gap {listing(gaps, 4)}. That time is left out of the run."
         lengths = " and ".join(f"{length_s / 60:g}" for length_s in np.unique(table.length_s)[::-1][:4])
         if np.ptp(table.length_s):
-            yield f"{name} has rows of {lengths} minutes. Each value holds for its own row."
+            yield Assumption(f"{name} has rows of {lengths} minutes. Each value holds for its own row.")
         elif settings.interval_minutes and table.resolution_s != steps.length_s and table.series.summary:
             treatment = (
                 "averaged over each step"
@@ -175,17 +176,21 @@ def _resampling_notes(axis: TimeAxis, steps: _CoveredSteps, settings: TimeSettin
                 else "held over the steps that they cover"
             )
             yield (
-                f"{name} has a row every {lengths} minutes, but time.interval_minutes is {minutes:g}. "
-                f"Its values are {treatment}."
+                Assumption(
+                    f"{name} has a row every {lengths} minutes, but time.interval_minutes is {minutes:g}. "
+                    f"Its values are {treatment}."
+                )
             )
     has_spare_rows = any(
         table.start_s[0] < steps.run_from_s or table.start_s[-1] >= steps.end_s for table in axis.tables
     )
     if has_spare_rows and not (settings.start or settings.steps):
         period = f"from {axis.to_text(steps.run_from_s)} to {axis.to_text(steps.end_s)}"
-        yield f"The run is {period}, which is the period of complete steps that every table covers: {axis.spans}."
+        yield Assumption(
+            f"The run is {period}, which is the period of complete steps that every table covers: {axis.spans}."
+        )
     if not settings.interval_minutes and minutes != 60:
-        yield f"A step is {minutes:g} min, as the time stamps show."
+        yield Assumption(f"A step is {minutes:g} min, as the time stamps show.")
 
 
 def _gap_texts(table: IntervalSeries, axis: TimeAxis, steps: _CoveredSteps) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltshare.errors import InputError, listing
+from voltshare.notes import Assumption
 from voltshare.tables import advice
 from voltshare.tables.columns.time_zones import infer_zone, offset_text, utc_offsets_s, wall_clock_s
 from voltshare.tables.columns.timestamps import (
@@ -109,7 +110,11 @@ def _infer_zone(tables: list[TimeSeries], notes: list[str]) -> str | None:
     """Return the first time zone whose clock change explains a repeated or missing hour in a table, or None."""
     for table in tables:
         if zone := infer_zone(_timestamps(table).wall_s, table.time_index.marks_end):
-            notes.append(f"{table.file}: an hour that is repeated or missing was read as a clock change, as in {zone}.")
+            notes.append(
+                Assumption(
+                    f"{table.file}: an hour that is repeated or missing was read as a clock change, as in {zone}."
+                )
+            )
             return zone
     return None
 

@@ -26,7 +26,7 @@ def test_every_named_plot_draws_into_the_users_axes_and_is_documented(street):
     page = (ROOT / "docs" / "studies" / "figures.md").read_text()
     for source, kinds in (
         (vs.run(street.scenario, design="day-ahead"), ["day-ahead-prices", "network-charges"]),
-        (street.results["gs"], catalogue.STEP_PANELS | catalogue.WHOLE_RUN_PANELS),
+        (street.results["gs"], catalogue.RUN_PANELS),
         (street, comparison_figures.PANELS),
     ):
         for kind in (
@@ -71,7 +71,7 @@ def test_draws_get_bands_and_rounding_does_not_fill_the_axis(tmp_path):
 
 
 def test_notes_are_grouped_and_money_has_a_unit_and_a_period(street):
-    assert [note for note in street.notes if "steps break the upper voltage limit" in note] == street.notes[-1:]
+    assert len([note for note in street.notes if "steps break the upper voltage limit" in note]) == 1
     assert "EUR per day" in street.to_latex()
     assert "\\toprule" in street.to_latex()
     assert "<table" in street._repr_html_()

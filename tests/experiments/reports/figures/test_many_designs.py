@@ -38,7 +38,7 @@ def test_no_text_overprints_another_even_in_half_a_page(dozen, kind):
 def test_dates_and_the_legend_of_a_series_fit_in_half_a_page():
     days = pd.DataFrame({"load": 1.0}, pd.date_range("2024-06-21", periods=8, freq="6h"))
     axes = Figure((8, 3), layout="constrained").subplots(1, 2)[0]
-    vs.run(street({"prosumer": ["a"], "load_kw": 5.0}, time={"profiles": days})).plot("loading-series", ax=axes)
+    vs.run(street({"prosumer": ["a"], "load_kw": 5.0}, time={"profiles": days})).plot("power-series", ax=axes)
     assert overprinted(axes) == []
     assert axes.get_legend().get_window_extent().y0 >= axes.get_window_extent().y1 - 1
 
@@ -52,7 +52,7 @@ def test_designs_with_equal_results_take_turns_on_their_line(dozen):
 
 def test_each_design_has_its_own_colour_and_a_row_in_the_table(dozen):
     assert len({design_style(name)["color"] for name in BUILT_IN_DESIGNS}) == 14
-    assert dozen.to_latex().count("\\\\") == 1 + 14 + 1
+    assert dozen.to_latex().partition("midrule")[2].count("\\\\\n") == 14 + 1
 
 
 def test_a_swept_key_may_be_quoted_and_its_axis_is_in_words(tmp_path):

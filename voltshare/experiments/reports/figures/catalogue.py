@@ -14,41 +14,20 @@ from voltshare.experiments.reports.figures import (
     step_figures,
     study_figures,
 )
-from voltshare.experiments.reports.figures.drawing import legend_entries, make_panels, report_style
-from voltshare.experiments.reports.labels import MANY_DESIGNS, METRIC_LABELS
+from voltshare.experiments.reports.figures.drawing import report_style
+from voltshare.experiments.reports.figures.layout import column_figure, legend_beside
+from voltshare.experiments.reports.labels import METRIC_LABELS
 from voltshare.experiments.results.comparison_record import ComparisonRecord
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.studies.study_record import StudyRecord
 
 Panel = Callable[..., None]
-
-
-def _bind_metric(draw: Panel, metric: str) -> Panel:
-    return lambda axes, result, step: draw(axes, result, metric)
-
-
-STEP_PANELS: dict[str, Panel] = {
-    "voltage": step_figures.voltage_profile,
-    "voltage-map": step_figures.voltage_map,
-    "unbalance-map": step_figures.unbalance_map,
-    "loading": step_figures.loading_bars,
-    "loading-map": step_figures.loading_map,
-    "base-prices": step_figures.base_price_map,
-    "sharing-prices": step_figures.sharing_price_map,
-    "curtailment-map": step_figures.curtailment_map,
-    "marginal-values": step_figures.marginal_values,
+_WHOLE_RUN_KINDS = ("markets", "violations", "series", *series_figures.PANELS)
+RUN_PANELS: dict[str, Panel] = {
+    **step_figures.PANELS,
     "day-ahead-prices": charge_figures.day_ahead_prices,
     "network-charges": charge_figures.network_charges,
-}
-WHOLE_RUN_PANELS: dict[str, Panel] = {
-    "markets": step_figures.membership_map,
-    "violations": step_figures.violation_map,
-    **{  # these functions are looked up by name, so each must be named like its plot
-        f"{name}-series": getattr(series_figures, name)
-        for name in ("power", "prices", "loading", "voltage", "curtailment")
-    },
-    **{f"{name}-duration": _bind_metric(series_figures.duration_curve, name) for name in series_figures.STEP_METRICS},
-    **{f"{name}-calendar": _bind_metric(series_figures.calendar_map, name) for name in series_figures.STEP_METRICS},
+    **series_figures.PANELS,
 }
 
 
@@ -58,13 +37,13 @@ def plot_run(result: RunRecord, kind: str, step: int | None, ax: Any) -> Figure:
         if kind != "overview" or not (result.summary["diagnosis"] or {}).get("violations"):
             raise InputError(f"There is no clearing to plot: the status is {result.status}.")
         kind = "violations"
-    _check_step(kind, step, kind in WHOLE_RUN_PANELS or kind == "series")
+    _check_step(kind, step, kind in _WHOLE_RUN_KINDS)
     overviews = {
         "overview": step_figures.feeder_figure,
         "series": series_figures.series_figure,
         "day-ahead": charge_figures.day_ahead_figure,
     }
-    return _plot_by_name(kind, overviews, STEP_PANELS | WHOLE_RUN_PANELS, ax, result, step)
+    return _plot_by_name(kind, overviews, RUN_PANELS, ax, result, step)
 
 
 def plot_comparison(comparison: ComparisonRecord, kind: str, step: int | None, ax: Any) -> Figure:
@@ -82,22 +61,17 @@ def plot_study(study: StudyRecord, kind: str, ax: Any) -> Figure:
     numeric = study.runs.select_dtypes("number").columns
     labelled = [name for name in METRIC_LABELS if name in study.runs]
     metrics = [*labelled, *(name for name in numeric if name not in ("run", "draw", "case", *study.swept))]
+    if kind in metrics and ax is None:
+        return study_figures.metric_figure(study, kind)
     by_kind: dict[str, Panel] = {name: partial(study_figures.metric_panel, metric=name) for name in metrics}
     by_kind |= {"voltages": study_figures.voltage_bands, "gain": study_figures.gain_against_fee}
+    by_kind["savings"] = study_figures.savings_with_intervals
     return _plot_by_name(kind, {"overview": study_figures.study_figure}, by_kind, ax, study)
 
 
 def _check_step(kind: str, step: int | None, covers_whole_run: bool) -> None:
     if covers_whole_run and step is not None:
         raise InputError(f"The plot {kind!r} covers the whole run, so it takes no step. Remove it.")
-
-
-def _legend_position(axes: Any, entries: int) -> dict[str, Any]:
-    """Return legend keywords that avoid the data: beside the axes if it is long, or else above any untitled axes."""
-    if entries >= MANY_DESIGNS:
-        return {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    has_title = any(axes.get_title(side) for side in ("left", "center", "right"))
-    return {} if has_title else {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "borderaxespad": 0}
 
 
 @report_style
@@ -112,8 +86,8 @@ def _plot_by_name(
                 f"The plot {kind!r} has several panels. To draw on your own axes, name one of: {', '.join(by_kind)}."
             )
         return overviews[kind](*data)
-    axes = make_panels(1, 1, 6.5, 3.8)[1][0] if ax is None else ax
-    by_kind[kind](axes, *data)
-    if axes.get_legend() is None and len((entries := legend_entries(axes))[1]) > 1:
-        axes.legend(*entries, **_legend_position(axes, len(entries[1])))
-    return axes.get_figure(root=True)
+    if ax is None:
+        return column_figure(lambda axes: by_kind[kind](axes, *data))
+    by_kind[kind](ax, *data)
+    legend_beside(ax)
+    return ax.get_figure(root=True)

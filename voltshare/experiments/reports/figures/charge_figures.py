@@ -18,7 +18,7 @@ from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 _MAX_BUS_LABELS = 8
 
 
-class _Day(NamedTuple):
+class CalendarDay(NamedTuple):
     """The steps of one calendar day."""
 
     steps: Array  # by interval; -1 in a gap between steps
@@ -26,7 +26,7 @@ class _Day(NamedTuple):
     title: str
 
 
-def _chosen_day(result: RunRecord, step: int | None) -> _Day:
+def chosen_day(result: RunRecord, step: int | None) -> CalendarDay:
     """Return the day of a step, by default of the one with the largest network charge."""
     scenario = result.scenario
     if result.summary.get("scheduled_by") != Scheduler.DAY_AHEAD:
@@ -42,10 +42,10 @@ def _chosen_day(result: RunRecord, step: int | None) -> _Day:
     edges_h = second[on_day].min() / HOUR_S + scenario.hours * np.arange(len(steps) + 1)
     is_dated = scenario.profiles.timeline.dated
     title = str(pd.Timestamp(day[step] * DAY_S, unit="s").date()) if is_dated else f"day {day[step] - day[0] + 1:.0f}"
-    return _Day(steps, edges_h, title)
+    return CalendarDay(steps, edges_h, title)
 
 
-def _by_step_and_prosumer(result: RunRecord, column: str, day: _Day) -> Array:
+def _by_step_and_prosumer(result: RunRecord, column: str, day: CalendarDay) -> Array:
     """Return a column of the prosumers' table on that day. It is NaN in a step without a clearing."""
     chunks = result.chunks("prosumers", ["step", column])
     rows = pd.concat(chunk[chunk.step.isin(day.steps)] for chunk in chunks)
@@ -55,18 +55,18 @@ def _by_step_and_prosumer(result: RunRecord, column: str, day: _Day) -> Array:
 
 def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> None:
     """Plot a day's day-ahead price and the range of its real-time prices, between the tariffs."""
-    day = _chosen_day(result, step)
+    day = chosen_day(result, step)
     steps = result.steps.set_index("step").reindex(day.steps)
     for tariff, label in ((steps.buy_price, "Tariffs"), (steps.sell_price, None)):
         axes.stairs(tariff, day.edges_h, baseline=None, color="0.3", linestyle="--", linewidth=0.9, label=label)
     price = _by_step_and_prosumer(result, "day_ahead_price", day)[:, 0]
     colour = design_style(result.summary["design"])["color"]
-    axes.stairs(price, day.edges_h, baseline=None, color=colour, linewidth=2, label="Day-ahead price")
+    axes.stairs(price, day.edges_h, baseline=None, color=colour, linewidth=1.6, label="Day-ahead price")
     real_time = sharing_price_range(result).reindex(day.steps)
     middle_h = (day.edges_h[:-1] + day.edges_h[1:]) / 2
     axes.vlines(middle_h, real_time["min"], real_time["max"], color=COLOURS[1], linewidth=0.8)
     ends = np.tile(middle_h, 2), real_time.to_numpy().T.ravel()
-    axes.plot(*ends, ".", color=COLOURS[1], markersize=3.5, label="Real-time prices")
+    axes.plot(*ends, ".", color=COLOURS[1], markersize=2.5, label="Real-time prices")
     axes.set(xlabel="Hour of the day", ylabel=f"Price ({price_unit(result.scenario)})", xlim=day.edges_h[[0, -1]])
     axes.locator_params(axis="x", steps=[1, 3, 6, 10], integer=True)
     axes.set_title(f"Sharing prices, {day.title}")
@@ -74,16 +74,16 @@ def day_ahead_prices(axes: Any, result: RunRecord, step: int | None = None) -> N
 
 def network_charges(axes: Any, result: RunRecord, step: int | None = None) -> None:
     """Plot a day's network charges as a heat map, with the prosumers' buses in order of distance from the source."""
-    scenario, day = result.scenario, _chosen_day(result, step)
+    scenario, day = result.scenario, chosen_day(result, step)
     bus, prosumer = np.unique(scenario.grid.bus_names.positions(scenario.community.buses, "bus"), return_index=True)
     distances, distance_label = bus_distances(scenario.grid)
     order = np.argsort(distances[bus], kind="stable")
     charge = _by_step_and_prosumer(result, "network_charge", day)[:, prosumer[order]].T
     mesh = axes.pcolormesh(day.edges_h, np.arange(len(bus) + 1), charge, rasterized=True, **centred_scale(charge, 0))
-    axes.figure.colorbar(mesh, ax=axes, label=f"Paid for an injection ({price_unit(scenario)})")
+    axes.figure.colorbar(mesh, ax=axes, label=f"Charge ({price_unit(scenario)})")
     ticks = np.unique(np.linspace(0, len(bus) - 1, _MAX_BUS_LABELS).round().astype(int))
     axes.set_yticks(ticks + 0.5, [f"{distance:.2g}" for distance in distances[bus[order[ticks]]]])
-    axes.set(xlabel="Hour of the day", ylabel=f"{distance_label},\nwith a row for each bus")
+    axes.set(xlabel="Hour of the day", ylabel=distance_label)
     axes.set_title(f"Network charges, {day.title}")
 
 

@@ -1,5 +1,7 @@
 """Figures that compare designs, all over the same steps: voltages, duration curves, gains and curtailment."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,22 +9,23 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from voltshare.experiments.reports.figures import drawing, series_figures
-from voltshare.experiments.reports.figures.drawing import make_panels, report_style
+from voltshare.experiments.reports.figures.drawing import report_style
+from voltshare.experiments.reports.figures.layout import draw_voltage_limits, overview_figure
 from voltshare.experiments.reports.figures.overlapping_lines import interleave_dashes, overlap_slots
 from voltshare.experiments.reports.figures.ranking_figures import (
-    curtailment_metric,
     format_saving_axis,
     gain_split,
     metric_bars,
-    plotted_table,
     savings_by_design,
     trade_off,
+    voltage_ranges,
 )
-from voltshare.experiments.reports.figures.step_figures import step_title
+from voltshare.experiments.reports.figures.step_figures import step_title, tightest_voltage_step
 from voltshare.experiments.reports.labels import MANY_DESIGNS, design_line_style, design_name, design_style
+from voltshare.experiments.reports.text.comparison_tables import curtailment_metric, table_with_sums
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.results.result_tables import PHASE_COLUMNS
-from voltshare.experiments.results.run_record import RunRecord, find_tightest_step
+from voltshare.experiments.results.run_record import RunRecord
 from voltshare.market.trading import Scheduler
 
 
@@ -30,13 +33,16 @@ def _compared_results(comparison: ComparisonRecord) -> dict[str, RunRecord]:
     return {label: result for label, result in comparison.results.items() if comparison.table.steps_compared[label]}
 
 
+def tightest_step(comparison: ComparisonRecord) -> int | None:
+    """Return the compared step in which any design's voltage is nearest to a limit, or None if none has results."""
+    steps = [result.steps.iloc[comparison.compared_steps] for result in _compared_results(comparison).values()]
+    return tightest_voltage_step(pd.concat(steps), comparison.scenario.grid) if steps else None
+
+
 def voltage_profiles(axes: Any, comparison: ComparisonRecord, step: int | None) -> None:
     """Plot each design's voltage along the feeder, by default in the compared step that is nearest to a limit."""
     feeder, results = comparison.scenario.grid, _compared_results(comparison)
-    if step is None and results:
-        step = find_tightest_step(
-            pd.concat(result.steps.iloc[comparison.compared_steps] for result in results.values()), feeder
-        )
+    step = tightest_step(comparison) if step is None else step
     columns = list(PHASE_COLUMNS) if feeder.network.circuit else ["v_pu"]
     by_phase = [result.at_step("buses", step)[columns] for result in results.values()]
     highest_pu = [phase_voltages.max(axis=1).to_numpy() for phase_voltages in by_phase]
@@ -46,21 +52,34 @@ def voltage_profiles(axes: Any, comparison: ComparisonRecord, step: int | None) 
                 axes, feeder, phase_voltages.min(axis=1).to_numpy(), None, slot, **design_style(label)
             )
         drawing.draw_voltage_profile(axes, feeder, v_pu, design_name(label), slot, **design_style(label))
-    drawing.draw_voltage_limits(axes, feeder)
+    draw_voltage_limits(axes, feeder)
     title = "Highest and lowest phase" if feeder.network.circuit else "Voltage"
     axes.set_title(", ".join(filter(None, [title, *(step_title(result, step) for result in [*results.values()][:1])])))
 
 
-def duration_curves(axes: Any, comparison: ComparisonRecord, metric: str, bar_metric: str) -> None:
-    """Plot each design's duration curve of `metric`. If only one step is compared, plot `bar_metric` as bars."""
-    if len(comparison.compared_steps) == 1:
-        metric_bars(axes, comparison, bar_metric)
-        return
+def duration_curves(axes: Any, comparison: ComparisonRecord, metric: str) -> None:
+    """Plot each design's duration curve of `metric`."""
     steps = comparison.compared_steps
     results = _compared_results(comparison).items()
     interleave_dashes(
         [series_figures.duration_curve(axes, run, metric, steps, **design_line_style(label)) for label, run in results]
     )
+    series_figures.finish_duration_curves(axes, comparison.scenario.grid, metric)
+
+
+def _voltage_duration(axes: Any, comparison: ComparisonRecord, step: int | None) -> None:
+    if len(comparison.compared_steps) == 1:
+        voltage_ranges(axes, comparison)
+    else:
+        duration_curves(axes, comparison, "voltage")
+
+
+def _loading(axes: Any, comparison: ComparisonRecord, step: int | None) -> None:
+    """Plot the duration curves of the highest loading, or for one step or many designs its largest value."""
+    if len(comparison.compared_steps) == 1 or len(comparison.results) >= MANY_DESIGNS:
+        metric_bars(axes, comparison, "max_loading_percent")
+    else:
+        duration_curves(axes, comparison, "loading")
 
 
 def gain_distributions(axes: Any, comparison: ComparisonRecord, reference: str) -> None:
@@ -95,10 +114,11 @@ def curtailment_shares(axes: Any, comparison: ComparisonRecord, step: int | None
     )
 
 
-PANELS = {
+PANELS: dict[str, Callable[..., None]] = {
     "voltage": voltage_profiles,
-    "voltage-duration": lambda axes, comparison, step: duration_curves(axes, comparison, "voltage", "v_max_pu"),
-    "loading": lambda axes, comparison, step: duration_curves(axes, comparison, "loading", "max_loading_percent"),
+    "voltage-duration": _voltage_duration,
+    "voltage-range": lambda axes, comparison, step: voltage_ranges(axes, comparison),
+    "loading": _loading,
     "cost": lambda axes, comparison, step: metric_bars(axes, comparison, comparison.ranking_metric),
     "gain-split": lambda axes, comparison, step: gain_split(axes, comparison),
     "curtailment": lambda axes, comparison, step: metric_bars(axes, comparison, curtailment_metric(comparison)),
@@ -114,35 +134,25 @@ PANELS = {
 }
 
 
-def _overview_kinds(comparison: ComparisonRecord) -> list[str]:
-    table = plotted_table(comparison)
-    has_ratings, curtails = table.max_loading_percent.notna().any(), table.unused_solar_kwh.max() > 0
-    costs = {"cost": True, "gain-split": comparison.has_ledger}
-    if len(comparison.results) >= MANY_DESIGNS:
-        main = {"trade-off": True, "winners": True, **costs, "curtailment": curtails}
-        voltage_kind = "voltage-duration" if len(comparison.compared_steps) > 1 else "voltage"
-        shown = main | {voltage_kind: True, "loading": has_ratings, "loss": True, "dimming": table.dimmed_kwh.max() > 0}
-    else:
-        main = {"voltage": True, "loading": has_ratings, **costs, "curtailment": curtails}
-        shown = main | {
-            "curtailment-shares": table.curtailed_kwh.max() > 0,
-            "loss": True,
-            "dimming": table.dimmed_kwh.max() > 0,
-        }
-        shown |= {"gains": True, "gains-vs-ls": True}
-    shown["network-income"] = table.network_income.any()
-    return [kind for kind, is_shown in shown.items() if is_shown]
+def comparison_kinds(comparison: ComparisonRecord) -> list[str]:
+    """Return the kinds of figure that have something to show of a comparison, with the most important first."""
+    table, has_flows = table_with_sums(comparison), bool(_compared_results(comparison))
+    has_few_designs = len(comparison.results) < MANY_DESIGNS
+    applies = {
+        "cost": True,
+        "gain-split": comparison.has_ledger and (table.physical_saving.abs() + table.transfer.abs()).max() > 1e-9,
+        "winners": comparison.prosumers.gain.abs().max() > 1e-9,
+        "voltage" if has_few_designs else "voltage-range": has_flows,
+        "curtailment": table.unused_solar_kwh.max() > 0,
+        "loading": table.max_loading_percent.notna().any(),
+        "dimming": table.dimmed_kwh.max() > 0,
+        "network-income": table.network_income.any(),
+    }
+    return [kind for kind, is_shown in applies.items() if is_shown]
 
 
 @report_style
 def comparison_figure(comparison: ComparisonRecord, step: int | None = None) -> Figure:
-    """Plot the overview of a comparison, with the panels that suit its results and its number of designs."""
-    kinds = _overview_kinds(comparison)
-    rows, height = -(-len(kinds) // 2), max(2.9, 1.0 + 0.18 * len(comparison.table))
-    figure, axes = make_panels(rows, 2, 10 if len(comparison.results) < MANY_DESIGNS else 12, height * rows + 0.5)
-    for panel, kind in zip(axes, kinds, strict=False):
-        PANELS[kind](panel, comparison, step)
-    for panel in axes[len(kinds) :]:
-        panel.remove()
-    drawing.legend_below(figure, *axes[: len(kinds)])
-    return figure
+    """Plot the overview of a comparison, which has its four most important panels."""
+    panels = [partial(PANELS[kind], comparison=comparison, step=step) for kind in comparison_kinds(comparison)[:4]]
+    return overview_figure(panels, max(2.7, 1.0 + 0.17 * len(comparison.table)))

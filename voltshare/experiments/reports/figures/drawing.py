@@ -1,4 +1,4 @@
-"""Drawing tools that all figures share: a style that is safe for colour blindness, feeder maps, axes and legends."""
+"""Drawing tools that all figures share: a style that is safe for colour blindness, feeder maps and axes."""
 
 import functools
 import io
@@ -13,11 +13,10 @@ from cycler import cycler
 from matplotlib import font_manager
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from voltshare.arrays import Array
-from voltshare.experiments.reports.figures.overlapping_lines import INTERLEAVED_ID, OverlapSlot
+from voltshare.experiments.reports.figures.overlapping_lines import OverlapSlot
 from voltshare.experiments.reports.labels import COLOURS, design_name, design_style
 from voltshare.grid.feeder import Feeder
 
@@ -27,15 +26,21 @@ MISSING_FONT_NOTE = (
     "Some names show as boxes, as no installed font has their letters. Install one, such as Noto Sans CJK."
 )
 _STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 10,
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "lines.linewidth": 1.1,
+    "hatch.linewidth": 0.6,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
-    "legend.fontsize": 8,
+    "legend.fontsize": 7,
+    "legend.columnspacing": 1.2,
+    "legend.handletextpad": 0.5,
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a "$" in a user's name must not start a formula
     "text.usetex": False,
@@ -54,7 +59,7 @@ class StyledFigure(Figure):
             super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
-        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        self.savefig(picture := io.BytesIO(), format="png", dpi=130)
         return picture.getvalue()
 
 
@@ -113,7 +118,7 @@ def make_panels(rows: int, columns: int, width: float, height: float, **subplot_
 
 def save_figure(figure: Figure, stem: Path) -> Path:
     """Save a figure as PNG and PDF, and return the path of the PNG."""
-    figure.savefig(stem.with_suffix(".png"), dpi=150)
+    figure.savefig(stem.with_suffix(".png"), dpi=250)
     figure.set_layout_engine("none")  # reuse the layout, as computing it takes half of the time
     figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
     return stem.with_suffix(".png")
@@ -146,7 +151,7 @@ def draw_topology(axes: Any, feeder: Feeder, title: str, **line_style: Any) -> t
     )
     axes.scatter(
         *xy[list(feeder.network.slack_pu)].T,
-        s=110,
+        s=70,
         marker="s",
         facecolors="none",
         edgecolors="black",
@@ -165,12 +170,12 @@ def draw_topology(axes: Any, feeder: Feeder, title: str, **line_style: Any) -> t
             axes.annotate(
                 name[:16],
                 point,
-                xytext=(0, 7),
+                xytext=(0, 5),
                 textcoords="offset points",
-                fontsize=7,
+                fontsize=6,
                 ha="center" if crowded else "left",
             )
-    return xy, float(np.clip(3000 / len(xy), 2, 70)), branch_lines
+    return xy, float(np.clip(1800 / len(xy), 1.5, 40)), branch_lines
 
 
 def closed_branches(feeder: Feeder) -> Array:
@@ -194,7 +199,7 @@ def draw_bus_map(axes: Any, feeder: Feeder, buses: Array, values: Array, title: 
         dots = axes.scatter(
             *xy[buses].T,
             c=values,
-            s=max(size, min(1500 / len(buses), 16)),
+            s=max(size, min(900 / len(buses), 10)),
             edgecolors="0.25",
             linewidths=0.3 * (size > 5),
             zorder=2,
@@ -208,31 +213,11 @@ def draw_voltage_profile(
 ) -> None:
     """Plot each bus's voltage against its distance from the source, joined along the branches."""
     distance, ends = bus_distances(feeder)[0], feeder.network.branch_ends.T[closed_branches(feeder)]
-    points, size = np.column_stack([distance, v_pu]), float(np.clip(25 / np.sqrt(len(v_pu)), 0.6, 5))
+    points, size = np.column_stack([distance, v_pu]), float(np.clip(18 / np.sqrt(len(v_pu)), 0.6, 3.5))
     branch_style = {"colors": style["color"], "linewidths": min(size / 3, 1), "linestyles": [slot.dashes], "alpha": 0.7}
     axes.add_collection(LineCollection(list(points[ends]), **branch_style))
-    markers = {"linestyle": "", "markersize": size * slot.marker_scale, "fillstyle": "none", "markeredgewidth": 0.8}
+    markers = {"linestyle": "", "markersize": size * slot.marker_scale, "fillstyle": "none", "markeredgewidth": 0.6}
     axes.plot(distance, v_pu, label=label, **markers, **style)
-
-
-def draw_voltage_limits(axes: Any, feeder: Feeder) -> None:
-    """Draw the voltage limits on a voltage profile, and label its axes."""
-    distance, distance_label = bus_distances(feeder)
-    for limit, label in ((feeder.v_min_pu, "Limits"), (feeder.v_max_pu, None)):
-        if np.ptp(limit) == 0:
-            axes.axhline(limit[0], label=label, **LIMIT_STYLE)
-        else:
-            axes.plot(distance, limit, "_", color="0.3", label=label)
-    axes.set(xlabel=distance_label, ylabel="Voltage (p.u.)")
-
-
-def legend_under_axes(axes: Any, columns: int) -> None:
-    """Add a legend below one panel."""
-    legend = axes.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, columnspacing=0.8, handletextpad=0.2
-    )
-    for handle in legend.legend_handles:
-        handle.set_markersize(5)
 
 
 def bus_distances(feeder: Feeder) -> tuple[Array, str]:
@@ -293,30 +278,3 @@ def draw_by_bus(axes: Any, feeder: Feeder, series: dict[str, Array], quantity: s
         )
     axes.set_ylabel(quantity)
     label_bus_axis(axes, feeder)
-
-
-def legend_entries(*axes: Any) -> tuple[list[Any], list[str]]:
-    """Return the legend handles and labels of several panels, with each label once."""
-    entries = {
-        label: handle for panel in axes[::-1] for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    labels = list(dict.fromkeys(label for panel in axes for label in panel.get_legend_handles_labels()[1]))
-    return [_solid_handle(entries[label]) for label in labels], labels
-
-
-def _solid_handle(handle: Any) -> Any:
-    """Return a solid legend handle for an interleaved line, whose dash pattern is too long for a legend."""
-    if not isinstance(handle, Line2D) or handle.get_gid() != INTERLEAVED_ID:
-        return handle
-    dashes: Any = "None" if handle.get_linestyle() == "None" else "-"
-    return Line2D([], [], color=handle.get_color(), marker=handle.get_marker(), fillstyle="none", linestyle=dashes)
-
-
-def legend_below(figure: Figure, *axes: Any) -> None:
-    """Add one legend for the given panels, below the whole figure."""
-    legend = figure.legend(
-        *legend_entries(*axes), loc="outside lower center", ncols=5 if figure.get_figwidth() > 8 else 2
-    )
-    for handle in legend.legend_handles:
-        if isinstance(handle, Line2D):
-            handle.set_markersize(5)

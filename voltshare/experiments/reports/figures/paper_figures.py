@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from voltshare.experiments.reports.figures import drawing
 from voltshare.experiments.reports.figures.drawing import MARKERS, make_panels, report_style
+from voltshare.experiments.reports.figures.layout import draw_voltage_limits, legend_below
 from voltshare.experiments.reports.figures.step_figures import market_map
 from voltshare.experiments.reports.labels import design_name, design_style
 from voltshare.experiments.results.comparison_record import ComparisonRecord
@@ -65,8 +66,8 @@ def voltage_profiles(comparison: ComparisonRecord) -> Figure:
             design_name(label),
             **design_style(label),
         )
-    drawing.draw_voltage_limits(axes, comparison.scenario.grid)
-    drawing.legend_below(figure, axes)
+    draw_voltage_limits(axes, comparison.scenario.grid)
+    legend_below(figure, axes)
     return figure
 
 
@@ -80,5 +81,5 @@ def injections(comparison: ComparisonRecord) -> Figure:
         series = {label: comparison.results[label].buses[column].to_numpy() for label in _LABELS[:2]}
         drawing.draw_by_bus(panel, comparison.scenario.feeder, series, quantity)
         panel.label_outer()
-    drawing.legend_below(figure, axes[0])
+    legend_below(figure, axes[0])
     return figure

@@ -4,135 +4,122 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.patheffects import withStroke
 
 from voltshare.errors import InputError
-from voltshare.experiments.reports.figures.drawing import LIMIT_STYLE, widen_narrow_axis
+from voltshare.experiments.reports.figures.drawing import widen_narrow_axis
+from voltshare.experiments.reports.figures.layout import draw_limits, label_money_axis
 from voltshare.experiments.reports.figures.overlapping_lines import overlap_slots
 from voltshare.experiments.reports.labels import (
+    METRIC_LABELS,
     comparison_money_unit,
     design_style,
+    even_format,
     format_number,
-    metric_label,
+    is_money,
     short_name,
 )
-from voltshare.experiments.reports.text.payment_tables import has_operator_balance
+from voltshare.experiments.reports.text.comparison_tables import curtailment_metric, table_with_sums
 from voltshare.experiments.results.comparison_record import HINDSIGHT, ComparisonRecord, relative_tolerance
 
 _MAX_DOTS = 300  # per row; with more prosumers, the dots are quantiles
+_DIGIT_POINTS = 4.3  # the width of a digit of the values beside the rows
+_ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.6, "zorder": 0}
 
 
-def _row_label(label: str, status: str) -> str:
-    name = short_name(label)
-    name = name if len(name) <= 24 else f"{name[:23]}…"
-    return name if status == "solved" else f"{name} ({status.replace('_', ' ')})"
+def label_rows(axes: Any, labels: Any, status: pd.Series | None = None) -> None:
+    """Name a row for each design, from the top down. A dagger marks one whose `status` is not solved."""
+    names = [name if len(name) <= 24 else f"{name[:23]}…" for name in map(short_name, labels)]
+    if status is not None and (kinds := set(status[labels]) - {"solved"}):
+        names = [name + " †" * (state != "solved") for name, state in zip(names, status[labels], strict=True)]
+        meaning = "Breaks a limit" if kinds == {"violated"} else "Breaks a limit, or does not always clear"
+        axes.plot([], [], linestyle="", label=f"† {meaning}")
+    axes.set_yticks(range(len(names)), names)
+    axes.tick_params(axis="y", length=0)
+    axes.set_ylim(len(names) - 0.4, -0.6)
 
 
-def _label_rows(axes: Any, table: pd.DataFrame) -> None:
-    axes.set_yticks(range(len(table)), [_row_label(*pair) for pair in table.status.items()], fontsize=8)
-    axes.set_ylim(len(table) - 0.4, -0.6)
+def annotate_rows(axes: Any, texts: Any) -> None:
+    """Write a text for each row in a column to the right of the axes, where it cannot overlap the data."""
+    offset = (4 + _DIGIT_POINTS * max(map(len, texts), default=0), 0)
+    for row, text in enumerate(texts):
+        place = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points", "ha": "right", "va": "center"}
+        axes.annotate(text.replace("-", "−", 1), (1, row), offset, fontsize=7, **place)
 
 
-def _annotate_row(axes: Any, row: int, text: str) -> None:
-    """Write a text in a column to the right of the axes, where it cannot overlap the data."""
-    axes.text(1.02, row, text, transform=axes.get_yaxis_transform(), fontsize=8, va="center")
-
-
-def _annotate_values(axes: Any, values: pd.Series) -> None:
-    digits = max(2 - int(np.log10(values.abs().round(9).fillna(0).max() or 1)), 0) + 1
-    for row, value in enumerate(values):
-        _annotate_row(axes, row, format_number(value, f",.{digits}f"))
-
-
-def curtailment_metric(comparison: ComparisonRecord) -> str:
-    """Return the metric for lost solar energy. It includes what owners turn down, if they do under any design."""
-    return "unused_solar_kwh" if np.any(comparison.table.get("turned_down_kwh", 0) > 0) else "curtailed_kwh"
-
-
-def plotted_table(comparison: ComparisonRecord) -> pd.DataFrame:
-    """Return the comparison's table, with the sums that only figures show."""
-    table = comparison.table
-    turned_down_kwh = table.get("turned_down_kwh", 0 * table.curtailed_kwh)
-    # A benchmark does not say what it turns down, and can turn down only solar that offers to.
-    if not (comparison.scenario.config.market.solar_turns_down and turned_down_kwh.sum() > 0):
-        turned_down_kwh = turned_down_kwh.fillna(0)
-    return table.assign(
-        broken=table.voltage_violations + table.overloads,
-        unused_solar_kwh=table.curtailed_kwh + turned_down_kwh,
-    )
+def _annotate_values(axes: Any, values: pd.Series, format_spec: str | None = None) -> None:
+    format_spec = format_spec or even_format(values)
+    annotate_rows(axes, ["none" if pd.isna(value) else format_number(value, format_spec) for value in values])
 
 
 def metric_bars(axes: Any, comparison: ComparisonRecord, metric: str) -> None:
-    """Plot a metric as a horizontal bar for each design, with its value at the right."""
-    table = plotted_table(comparison)
+    """Plot a metric as a horizontal bar for each design, with its value at the right and any interval as a line."""
+    table = table_with_sums(comparison)
     table = table[(table.index != HINDSIGHT) | table[metric].notna()]  # hindsight has costs but no flows
-    axes.barh(range(len(table)), table[metric].fillna(0), color=[design_style(label)["color"] for label in table.index])
-    _annotate_values(axes, table[metric])
-    _label_rows(axes, table)
-    axes.set_xlabel(metric_label(metric, comparison_money_unit(comparison)))
-    axes.locator_params(axis="x", nbins=5)
-    if metric == "max_loading_percent" and np.isfinite(limit := comparison.scenario.grid.max_loading_percent):
-        axes.axvline(limit, **LIMIT_STYLE)
+    rows, colours = range(len(table)), [design_style(label)["color"] for label in table.index]
+    axes.barh(rows, table[metric].fillna(0), height=0.72, color=colours)
+    if f"{metric}_low" in table and table[f"{metric}_low"].notna().any():
+        ends = table[f"{metric}_low"], table[f"{metric}_high"]
+        halo = [withStroke(linewidth=1.8, foreground="white")]  # so that it shows on a dark bar
+        axes.hlines(rows, *ends, color="0.15", linewidth=0.8, label="95% interval", path_effects=halo)
+    label_rows(axes, table.index, table.status)
+    axes.axvline(0, **_ZERO_LINE)
+    axes.locator_params(axis="x", nbins=4)
+    if is_money(metric):
+        factor = label_money_axis(axes.xaxis, METRIC_LABELS[metric], comparison_money_unit(comparison))
+        _annotate_values(axes, table[metric] / factor)
+        return
+    axes.set_xlabel(METRIC_LABELS[metric])
+    _annotate_values(axes, table[metric], ",.1f" if table[metric].max() >= 10 else None)
+    if metric == "max_loading_percent":
+        draw_limits(axes.xaxis, [comparison.scenario.grid.max_loading_percent])
+
+
+def voltage_ranges(axes: Any, comparison: ComparisonRecord) -> None:
+    """Plot the range from the lowest to the highest voltage, over all buses and steps, in a row for each design."""
+    table, feeder = comparison.table.dropna(subset="v_max_pu"), comparison.scenario.grid
+    colours = [design_style(label)["color"] for label in table.index]
+    axes.hlines(range(len(table)), table.v_min_pu, table.v_max_pu, colors=colours, linewidth=5, capstyle="butt")
+    draw_limits(axes.xaxis, [feeder.v_min_pu.min(), feeder.v_max_pu.max()])
+    label_rows(axes, table.index, table.status)
+    widen_narrow_axis(axes.xaxis)
+    axes.locator_params(axis="x", nbins=4)
+    axes.set_xlabel("Voltage (p.u.)")
 
 
 def trade_off(axes: Any, comparison: ComparisonRecord, x_metric: str | None = None) -> None:
     """Plot each design's total cost against `x_metric`: by default curtailment, or if there is none, violations."""
-    table = plotted_table(comparison)
+    table, cost = table_with_sums(comparison), comparison.ranking_metric
     x_metric = x_metric or (curtailment_metric(comparison) if table.unused_solar_kwh.max() > 0 else "broken")
-    cost = comparison.ranking_metric
-    shown = table.dropna(subset=[x_metric, cost]).sort_values([cost, x_metric], ascending=False)
+    shown = table.dropna(subset=[x_metric, cost])
     points = shown[[x_metric, cost]].to_numpy()
-    heights = np.linspace(0.97, 0.03, len(shown))
-    for label, point, height, slot in zip(
-        shown.index, points, heights, overlap_slots(list(points[:, None])), strict=True
-    ):
-        style, is_secure = design_style(label), not shown.broken[label]
-        axes.plot(
-            *point,
-            markersize=5 * slot.marker_scale,
-            fillstyle="full" if is_secure else "none",
-            zorder=9 - slot.number / 9,
-            **style,
-        )
-        leader_line = {"arrowstyle": "-", "color": style["color"], "linewidth": 0.5, "relpos": (0, 0.5), "alpha": 0.7}
-        name = _row_label(label, shown.status[label])
-        axes.annotate(
-            name, point, (1.03, height), textcoords="axes fraction", arrowprops=leader_line, fontsize=8, va="center"
-        )
+    for label, point, slot in zip(shown.index, points, overlap_slots(list(points[:, None])), strict=True):
+        name = short_name(label) + ", breaks a limit" * bool(shown.broken[label])
+        size = 5 * slot.marker_scale
+        axes.plot(*point, linestyle="", markersize=size, fillstyle="none", label=name, **design_style(label))
     if pd.notna(bound := table[cost].get(HINDSIGHT, np.nan)):
-        axes.axhline(bound, **LIMIT_STYLE)
-        axes.annotate("Hindsight", (0.01, bound), (0, 2), axes.get_yaxis_transform(), "offset points", fontsize=8)
-    axes.margins(0.08)
+        axes.axhline(bound, color="0.5", linewidth=0.9, linestyle=":", label="Hindsight", zorder=0)
+    axes.margins(0.1)
     if x_metric == "broken":
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     widen_narrow_axis(axes.yaxis)
-    axes.set(
-        xlabel="Limits broken, over all steps" if x_metric == "broken" else metric_label(x_metric, ""),
-        ylabel=metric_label(cost, comparison_money_unit(comparison)).replace(" (", "\n("),
-        title="Hollow marks break a limit" if shown.broken.any() else "All designs keep the limits",
-    )
+    axes.set_xlabel("Limits broken, over all steps" if x_metric == "broken" else METRIC_LABELS[x_metric])
+    label_money_axis(axes.yaxis, METRIC_LABELS[cost], comparison_money_unit(comparison))
 
 
 def savings_by_design(axes: Any, comparison: ComparisonRecord) -> None:
-    """Plot each prosumer's saving against NS in a row for each design, with how many gain and how many lose."""
+    """Plot each prosumer's saving against NS in a row for each design, with how many pay more than under NS."""
     counts = comparison.regions.groupby("label", sort=False).sum(numeric_only=True).drop("ns", errors="ignore")
     gains, tolerance = comparison.prosumers.groupby("label"), relative_tolerance(comparison.scenario)
     for row, label in enumerate(counts.index):
         prosumers = gains.get_group(label)
         gain = prosumers.gain.where(prosumers.gain.abs() > tolerance * prosumers.cost.abs(), 0).to_numpy()
         gain = gain if len(gain) <= _MAX_DOTS else np.quantile(gain, np.linspace(0, 1, _MAX_DOTS))
-        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(gain))
-        axes.plot(
-            gain, row + jitter, "o", markersize=3, alpha=0.7, markeredgewidth=0, color=design_style(label)["color"]
-        )
-        text = f"{counts.better_off[label]:,} gain, {counts.worse_off[label]:,} lose"
-        if comparison.has_ledger and has_operator_balance(comparison)[label]:
-            text += f" ({counts.worse_off_after_balance[label]:,}*)"
-        _annotate_row(axes, row, text)
-    _label_rows(axes, comparison.table.loc[counts.index].assign(status="solved"))
+        jitter, colour = np.random.default_rng(0).uniform(-0.25, 0.25, len(gain)), design_style(label)["color"]
+        axes.plot(gain, row + jitter, "o", markersize=2.5, alpha=0.75, markeredgewidth=0, color=colour)
+    annotate_rows(axes, [f"{count:,} {'loses' if count == 1 else 'lose'}" for count in counts.worse_off])
+    label_rows(axes, counts.index, comparison.table.status)
     format_saving_axis(axes, comparison, "gain")
-    axes.set_title("Who gains and who loses against NS")
-    if comparison.has_ledger and has_operator_balance(comparison).any():
-        axes.set_xlabel(f"{axes.get_xlabel()}\n* Losers once the operator's balance is passed on")
 
 
 def gain_split(axes: Any, comparison: ComparisonRecord) -> None:
@@ -141,23 +128,28 @@ def gain_split(axes: Any, comparison: ComparisonRecord) -> None:
         raise InputError("An earlier release saved this comparison, and kept no ledger. Compare its scenario again.")
     table = comparison.table.drop("ns")
     saving, transfer, rows = table.physical_saving.fillna(0), table.transfer.fillna(0), range(len(table))
-    axes.barh(rows, saving, color="0.25", label="Physical saving")
-    axes.barh(rows, transfer, left=saving * (saving * transfer > 0), color="0.75", label="Transfer from the retailer")
-    _annotate_values(axes, table.physical_saving + table.transfer)
-    _label_rows(axes, table)
-    axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-    axes.locator_params(axis="x", nbins=5)
-    axes.set_xlabel(f"Gain over NS ({comparison_money_unit(comparison)})")
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0, fontsize=8)
-    for bars in axes.containers[-2:]:
-        bars.set_label("_shown above")  # keeps them out of the overview's legend of designs
+    start = saving * (saving * transfer > 0)
+    axes.barh(rows, saving, height=0.72, color="0.25", label="Physical saving")
+    axes.barh(rows, transfer, height=0.72, left=start, color="0.75", label="Transfer from the retailer")
+    axes.use_sticky_edges = False
+    label_rows(axes, table.index, table.status)
+    axes.axvline(0, **_ZERO_LINE)
+    axes.locator_params(axis="x", nbins=4)
+    factor = label_money_axis(axes.xaxis, "Gain over NS", comparison_money_unit(comparison))
+    _annotate_values(axes, (table.physical_saving + table.transfer) / factor)
 
 
 def format_saving_axis(axes: Any, comparison: ComparisonRecord, column: str) -> None:
     """Label an x axis of prosumers' savings, and make it logarithmic away from zero if a few savings are very large."""
-    magnitudes = comparison.prosumers[column].abs().loc[lambda magnitude: magnitude > 0]
+    magnitudes, unit = (
+        comparison.prosumers[column].abs().loc[lambda value: value > 0],
+        comparison_money_unit(comparison),
+    )
+    axes.axvline(0, **_ZERO_LINE)
     if magnitudes.max() > 20 * (typical := magnitudes.quantile(0.9)):  # large plants would squeeze the households
         axes.set_xscale("symlog", linthresh=(linear_range := 10.0 ** round(np.log10(typical))))
         axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}" if abs(value) >= linear_range or not value else "")
-    axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-    axes.set_xlabel(f"A prosumer's saving ({comparison_money_unit(comparison)})")
+        axes.set_xlabel(f"A prosumer's saving, logarithmic beyond {linear_range:g}\n({unit})")
+    else:
+        axes.locator_params(axis="x", nbins=4)
+        label_money_axis(axes.xaxis, "A prosumer's saving", unit)

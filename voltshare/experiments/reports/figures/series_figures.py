@@ -1,6 +1,7 @@
 """Figures of a whole run: time series for a short run, and duration curves and day-by-hour maps for a long one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -9,10 +10,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from voltshare.arrays import Array
-from voltshare.experiments.reports.figures.drawing import LIMIT_STYLE, make_panels, report_style, widen_narrow_axis
+from voltshare.experiments.reports.figures.drawing import report_style, widen_narrow_axis
+from voltshare.experiments.reports.figures.layout import draw_limits, overview_figure
 from voltshare.experiments.reports.labels import COLOURS, design_name, design_style, price_unit
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.results.sample_estimates import step_weights
+from voltshare.grid.feeder import Feeder
 from voltshare.scenarios.scenario import Scenario
 from voltshare.tables.columns.timestamps import DAY_S, HOUR_S
 
@@ -51,9 +54,9 @@ def draw_stairs(axes: Any, scenario: Scenario, values: Any, lower: Any = None, *
         return np.column_stack([levels, levels, np.where(has_gap, np.nan, levels)]).ravel()
 
     if lower is None:
-        axes.plot(x, stairs(values), linewidth=1.1, **style)
+        axes.plot(x, stairs(values), linewidth=0.8, **style)
     else:
-        axes.fill_between(x, stairs(lower), stairs(values), linewidth=1.1, **style)
+        axes.fill_between(x, stairs(lower), stairs(values), linewidth=0.6, **style)
     axes.set_xlim(x[0], x[-1])
     if scenario.profiles.timeline.dated:
         format_date_axis(axes)
@@ -122,8 +125,7 @@ def loading(axes: Any, result: RunRecord, step: int | None = None) -> None:
     draw_stairs(
         axes, result.scenario, result.steps.max_loading_percent, color=_colour(result), label="Most loaded branch"
     )
-    if np.isfinite(limit := result.scenario.grid.max_loading_percent):
-        axes.axhline(limit, label="Limit", **LIMIT_STYLE)
+    draw_limits(axes.yaxis, [result.scenario.grid.max_loading_percent])
     axes.set(ylabel="Loading (%)", ylim=(0, None))
 
 
@@ -133,14 +135,13 @@ def voltage(axes: Any, result: RunRecord, step: int | None = None) -> None:
     draw_stairs(
         axes, result.scenario, steps.v_max_pu, steps.v_min_pu, color=_colour(result), alpha=0.6, label="All buses"
     )
-    axes.axhline(feeder.v_min_pu.min(), label="Limits", **LIMIT_STYLE)
-    axes.axhline(feeder.v_max_pu.max(), **LIMIT_STYLE)
+    draw_limits(axes.yaxis, [feeder.v_min_pu.min(), feeder.v_max_pu.max()])
     if np.isfinite(uncleared := np.where(steps.resource_cost.isna(), 1, np.nan)).any():
         draw_stairs(
             axes,
             result.scenario,
-            uncleared * feeder.v_max_pu.max(),
-            uncleared * feeder.v_min_pu.min(),
+            uncleared * steps.v_max_pu.max(),
+            uncleared * steps.v_min_pu.min(),
             color=COLOURS[5],
             alpha=0.25,
             label="No clearing",
@@ -171,7 +172,7 @@ STEP_METRICS: dict[str, tuple[Callable[[RunRecord], Any], str]] = {
     "loading": (lambda result: result.steps.max_loading_percent, "Highest loading (%)"),
     "voltage": (lambda result: result.steps.v_max_pu, "Highest voltage (p.u.)"),
     "curtailment": (relief_kw, "Curtailed (kW)"),
-    "price": (lambda result: sharing_price_range(result).mean(axis=1), "Mid-range sharing price\n(per kWh)"),
+    "price": (lambda result: sharing_price_range(result).mean(axis=1), "Mid-range sharing price (per kWh)"),
 }
 
 
@@ -191,16 +192,23 @@ def duration_curve(axes: Any, result: RunRecord, metric: str, steps: Array | Non
         drawstyle="steps-post",
         **({"color": _colour(result)} | style),
     )
-    feeder = result.scenario.grid
-    limit = {"loading": feeder.max_loading_percent, "voltage": feeder.v_max_pu.max()}.get(metric, np.nan)
-    if np.isfinite(limit):
-        axes.axhline(limit, **LIMIT_STYLE)
-    axes.set(xlabel="Hours at or above the value", ylabel=STEP_METRICS[metric][1])
-    widen_narrow_axis(axes.yaxis)
     return line
 
 
-def calendar_map(axes: Any, result: RunRecord, metric: str) -> None:
+def finish_duration_curves(axes: Any, feeder: Feeder, metric: str) -> None:
+    """Add the limit and the labels to a panel of duration curves."""
+    limit = {"loading": feeder.max_loading_percent, "voltage": feeder.v_max_pu.max()}.get(metric, np.nan)
+    draw_limits(axes.yaxis, [limit])
+    axes.set(xlabel="Hours at or above the value", ylabel=STEP_METRICS[metric][1])
+    widen_narrow_axis(axes.yaxis)
+
+
+def _duration_panel(axes: Any, result: RunRecord, step: int | None, metric: str) -> None:
+    duration_curve(axes, result, metric)
+    finish_duration_curves(axes, result.scenario.grid, metric)
+
+
+def calendar_map(axes: Any, result: RunRecord, step: int | None, metric: str) -> None:
     """Plot a metric as a heat map, with days across and the hour of the day upwards."""
     scenario, values = result.scenario, np.asarray(STEP_METRICS[metric][0](result), dtype=float)
     day, second = np.divmod(step_start_seconds(scenario, len(values)), DAY_S)
@@ -222,24 +230,34 @@ def calendar_map(axes: Any, result: RunRecord, metric: str) -> None:
         format_date_axis(axes)
 
 
+PANELS: dict[str, Callable[..., None]] = {
+    "power-series": power,
+    "prices-series": prices,
+    "loading-series": loading,
+    "voltage-series": voltage,
+    "curtailment-series": curtailment,
+    **{f"{metric}-duration": partial(_duration_panel, metric=metric) for metric in STEP_METRICS},
+    **{f"{metric}-calendar": partial(calendar_map, metric=metric) for metric in STEP_METRICS},
+}
+
+
+def series_kinds(result: RunRecord) -> list[str]:
+    """Return the kinds of figure that show a run over time. Beyond 15 days they are duration curves and heat maps."""
+    steps, shares = result.steps, result.scenario.design.trading.has_sharing
+    has_ratings = steps.max_loading_percent.notna().any()
+    if step_weights(steps).sum() * result.scenario.hours > _LONG_RUN_HOURS:
+        applies = {"voltage-duration": True, "loading-duration": has_ratings}
+        applies |= {"curtailment-calendar": relief_kw(result).any(), "price-calendar": shares}
+    else:
+        has_relief = any(relief_kw(result, name).any() for name in ("curtailed", "turned_down", "dimmed", "shed"))
+        applies = {"power-series": True, "prices-series": shares, "voltage-series": True}
+        applies |= {"loading-series": has_ratings, "curtailment-series": has_relief}
+    return [kind for kind, is_shown in applies.items() if is_shown]
+
+
 @report_style
 def series_figure(result: RunRecord, step: int | None = None) -> Figure:
-    """Plot a run over time: as time series for up to 15 days, and beyond that as duration curves and heat maps."""
-    scenario, has_ratings = result.scenario, result.steps.max_loading_percent.notna().any()
-    has_relief = scenario.options.has_relief or any(relief_kw(result, name).any() for name in ("dimmed", "turned_down"))
-    if step_weights(result.steps).sum() * scenario.hours > _LONG_RUN_HOURS:
-        curtails, has_prices = bool(relief_kw(result).any()), bool(sharing_price_range(result)["max"].notna().any())
-        metrics = ["loading"] * int(has_ratings) + ["voltage"] + ["curtailment"] * curtails + ["price"] * has_prices
-        figure, axes = make_panels(len(metrics), 2, 10, 2.5 * len(metrics), width_ratios=[1, 2.2])
-        for (left, right), metric in zip(axes.reshape(-1, 2), metrics, strict=True):
-            duration_curve(left, result, metric)
-            calendar_map(right, result, metric)
-    else:
-        draw_functions = [power, prices, *[loading] * int(has_ratings), voltage, *[curtailment] * has_relief]
-        figure, axes = make_panels(len(draw_functions), 1, 10, 1.8 * len(draw_functions) + 0.6, sharex=True)
-        for panel, draw in zip(axes, draw_functions, strict=True):
-            draw(panel, result)
-            panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
-            panel.label_outer()
+    """Plot the overview of a run over time, with every panel that applies to it."""
+    figure = overview_figure([partial(PANELS[kind], result=result, step=None) for kind in series_kinds(result)])
     figure.suptitle(design_name(result.summary["design"]))
     return figure

@@ -3,6 +3,7 @@
 Each panel takes axes, a result and a step. A step of None means the step that is nearest to a limit.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,16 @@ from voltshare.arrays import Array
 from voltshare.errors import InputError
 from voltshare.experiments.reports.figures import drawing
 from voltshare.experiments.reports.figures.drawing import (
-    LIMIT_STYLE,
     draw_bus_map,
     draw_topology,
-    make_panels,
     report_style,
 )
+from voltshare.experiments.reports.figures.layout import draw_limits, draw_voltage_limits, overview_figure
 from voltshare.experiments.reports.labels import COLOURS, design_name, design_style, price_unit
 from voltshare.experiments.results.run_record import RunRecord
+from voltshare.grid.feeder import Feeder
 
-_MAX_BARS = 12
+_MAX_BARS = 8
 _PHASE_LINES: dict[str, dict[str, Any]] = {
     "v_a_pu": {"label": "Phase a", "color": COLOURS[5], "marker": "o"},
     "v_b_pu": {"label": "Phase b", "color": COLOURS[0], "marker": "s"},
@@ -47,12 +48,18 @@ def step_title(result: RunRecord, step: int | None) -> str:
     return f"step {step}" + (f", {result.steps.set_index('step').time[step]}" if "time" in result.steps else "")
 
 
+def tightest_voltage_step(steps: pd.DataFrame, feeder: Feeder) -> int:
+    """Return the step among these rows whose voltage is nearest to a limit, or furthest beyond one."""
+    margin_pu = np.fmin(feeder.v_max_pu.max() - steps.v_max_pu, steps.v_min_pu - feeder.v_min_pu.min())
+    return int(steps.step.iloc[np.argmin(margin_pu.round(6).fillna(np.inf).to_numpy())])
+
+
 def voltage_map(axes: Any, result: RunRecord, step: int | None) -> None:
     """Map the bus voltages. On an unbalanced grid, each bus shows its phase that is nearest to a limit."""
     v_pu = result.at_step("buses", step).v_pu.to_numpy()
     grid = result.scenario.grid
     title = "Voltage of the phase nearest to a limit" if grid.network.circuit else "Voltage"
-    draw_bus_map(axes, grid, np.arange(len(v_pu)), v_pu, title, "p.u.", **drawing.centred_scale(v_pu, 1))
+    draw_bus_map(axes, grid, np.arange(len(v_pu)), v_pu, title, "p.u.", cmap="viridis")
 
 
 def voltage_profile(axes: Any, result: RunRecord, step: int | None) -> None:
@@ -61,10 +68,8 @@ def voltage_profile(axes: Any, result: RunRecord, step: int | None) -> None:
     lines = _PHASE_LINES if grid.network.circuit else {"v_pu": {"label": design_name(design), **design_style(design)}}
     for column, style in lines.items():
         drawing.draw_voltage_profile(axes, grid, rows[column].to_numpy(float), **style)
-    drawing.draw_voltage_limits(axes, grid)
-    if len(lines) > 1:
-        drawing.legend_under_axes(axes, len(lines) + 1)
-    axes.set_title("Voltage along the feeder, and its limits")
+    draw_voltage_limits(axes, grid)
+    axes.set_title("Voltage along the feeder")
 
 
 def unbalance_map(axes: Any, result: RunRecord, step: int | None) -> None:
@@ -104,14 +109,12 @@ def loading_map(axes: Any, result: RunRecord, step: int | None) -> None:
 
 def loading_bars(axes: Any, result: RunRecord, step: int | None) -> None:
     """Plot the most loaded branches as bars, with the loading limit."""
-    rows = (
-        result.at_step("branches", step).dropna(subset="loading_percent").nlargest(_MAX_BARS, "loading_percent")[::-1]
-    )
+    rows = result.at_step("branches", step).dropna(subset="loading_percent").nlargest(_MAX_BARS, "loading_percent")
     names = [name if len(name) <= 26 else f"{name[:25]}…" for name in rows.branch]
     axes.barh(np.arange(len(rows)), rows.loading_percent, color=design_style(result.summary["design"])["color"])
-    axes.set_yticks(np.arange(len(rows)), names, fontsize=7)
-    if np.isfinite(limit := result.scenario.grid.max_loading_percent):
-        axes.axvline(limit, **LIMIT_STYLE)
+    axes.set_yticks(np.arange(len(rows)), names)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    draw_limits(axes.xaxis, [result.scenario.grid.max_loading_percent])
     axes.set(
         xlabel="Loading (% of the rating)", title="The most loaded branches" if len(rows) else "No branch has a rating"
     )
@@ -159,7 +162,6 @@ def membership_map(axes: Any, result: RunRecord, step: int | None) -> None:
             zorder=2,
             label=f" {name[:30]}",
         )
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, fontsize=7)
 
 
 def curtailment_map(axes: Any, result: RunRecord, step: int | None) -> None:
@@ -182,7 +184,7 @@ def marginal_values(axes: Any, result: RunRecord, step: int | None) -> None:
     if "marginal_loss" not in rows:
         raise InputError("This result is from a release without marginal values. Run its scenario again.")
     distance, distance_label = drawing.bus_distances(scenario.grid)
-    size = float(np.clip(25 / np.sqrt(len(rows)), 0.8, 5))
+    size = float(np.clip(18 / np.sqrt(len(rows)), 0.8, 3.5))
     for component, colour, marker in zip(
         ("loss", "voltage", "congestion"), ("0.35", COLOURS[5], COLOURS[4]), "o^s", strict=True
     ):
@@ -198,10 +200,9 @@ def marginal_values(axes: Any, result: RunRecord, step: int | None) -> None:
     unit = price_unit(scenario) if result.summary["objective"] == "cost" else "kW per kW"
     axes.set(
         xlabel=distance_label,
-        ylabel=f"Change in the objective ({unit})",
+        ylabel=f"Change in the objective\n({unit})",
         title="Marginal value of 1 kW injected at a bus",
     )
-    axes.legend(markerscale=5 / size)
 
 
 def violation_map(axes: Any, result: RunRecord, step: int | None) -> None:
@@ -228,36 +229,49 @@ def violation_map(axes: Any, result: RunRecord, step: int | None) -> None:
             ]
             worst = f"{rows[0]['value']:.1f}%" if kind == "overload" else f"{rows[0]['value']:.4f} p.u."
             noun = "branch" if kind == "overload" else "bus"
-            label = f"{kind.title()} ({len(rows):,} in all): at worst {worst}, at {noun} {rows[0]['element'][:30]}"
+            label = f"{kind.title()} ({len(rows):,}): {worst} at {noun} {rows[0]['element'][:18]}"
             axes.scatter(
                 *np.mean(lines, axis=1).T, color=colour, marker=marker, s=max(1.5 * size, 20), zorder=4, label=label
             )
             for line in lines if kind == "overload" else ():
                 axes.plot(*line.T, color=colour, linewidth=3)
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0))
+
+
+PANELS = {
+    "voltage": voltage_profile,
+    "voltage-map": voltage_map,
+    "unbalance-map": unbalance_map,
+    "loading": loading_bars,
+    "loading-map": loading_map,
+    "base-prices": base_price_map,
+    "sharing-prices": sharing_price_map,
+    "curtailment-map": curtailment_map,
+    "marginal-values": marginal_values,
+    "markets": membership_map,
+    "violations": violation_map,
+}
+
+
+def step_kinds(result: RunRecord, step: int | None) -> list[str]:
+    """Return the kinds of figure that have something to show of one step."""
+    buses, markets = result.at_step("buses", step), result.at_step("markets", step)
+    applies = {
+        "voltage": True,
+        "voltage-map": True,
+        "loading": result.summary["max_loading_percent"] is not None,
+        "unbalance-map": "unbalance_percent" in buses,
+        "base-prices": markets.base_price.notna().any(),
+        "sharing-prices": markets.sharing_price.notna().any(),
+        "markets": result.scenario.community.prosumers.bus is not None,
+        "curtailment-map": "shed_kw" in buses and (buses.curtailed_kw + buses.shed_kw).any(),
+        "marginal-values": "marginal_loss" in buses and buses.marginal_loss.notna().any(),
+    }
+    return [kind for kind, is_shown in applies.items() if is_shown]
 
 
 @report_style
 def feeder_figure(result: RunRecord, step: int | None = None) -> Figure:
     """Plot the overview of one step, with every panel that applies to the run."""
-    scenario, summary = result.scenario, result.summary
-    has_ratings, buses = summary["max_loading_percent"] is not None, result.at_step("buses", step)
-    markets = result.at_step("markets", step)
-    draw_functions = [
-        *(voltage_map, voltage_profile),
-        *(loading_map, loading_bars) * has_ratings,
-        *[unbalance_map] * ("unbalance_percent" in buses),
-        *[base_price_map] * bool(markets.base_price.notna().any()),
-        *[sharing_price_map] * bool(markets.sharing_price.notna().any()),
-        *[membership_map] * (scenario.community.prosumers.bus is not None),
-        *[curtailment_map] * bool("shed_kw" in buses and (buses.curtailed_kw + buses.shed_kw).any()),
-        *[marginal_values] * ("marginal_loss" in buses),
-    ]
-    rows = -(-len(draw_functions) // 2)
-    figure, axes = make_panels(rows, 2, 10, 3.1 * rows + 0.3)
-    for panel, draw in zip(axes, draw_functions, strict=False):
-        draw(panel, result, step)
-    for panel in axes[len(draw_functions) :]:
-        panel.remove()
-    figure.suptitle(", ".join(filter(None, (design_name(summary["design"]), step_title(result, step)))))
+    figure = overview_figure([partial(PANELS[kind], result=result, step=step) for kind in step_kinds(result, step)])
+    figure.suptitle(", ".join(filter(None, (design_name(result.summary["design"]), step_title(result, step)))))
     return figure

@@ -1,5 +1,6 @@
 """Figures of a study: a metric against the swept value, or its spread over draws if only designs or methods differ."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,24 +9,32 @@ from matplotlib.figure import Figure
 
 from voltshare.errors import InputError
 from voltshare.experiments.reports.figures.drawing import (
-    LIMIT_STYLE,
     draw_bus_map,
-    legend_below,
-    make_panels,
     report_style,
     widen_narrow_axis,
 )
+from voltshare.experiments.reports.figures.layout import column_figure, draw_limits, label_money_axis, overview_figure
 from voltshare.experiments.reports.figures.overlapping_lines import interleave_dashes
+from voltshare.experiments.reports.figures.ranking_figures import annotate_rows, label_rows
 from voltshare.experiments.reports.labels import (
+    METRIC_LABELS,
     design_line_style,
     design_name,
     design_style,
+    even_format,
+    format_number,
+    is_money,
     key_label,
-    metric_label,
     short_name,
 )
 from voltshare.experiments.reports.text.fee_notes import gain_label, sharing_gains
-from voltshare.experiments.reports.text.study_tables import has_several_draws, nonzero_metrics, study_money_unit
+from voltshare.experiments.reports.text.study_tables import (
+    case_text,
+    has_several_draws,
+    nonzero_metrics,
+    paired_savings,
+    study_money_unit,
+)
 from voltshare.experiments.studies.break_even import swept_fee_key
 from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
@@ -95,7 +104,16 @@ def metric_against_sweep(axes: Any, study: StudyRecord, metric: str, runs: pd.Da
     if not is_numeric:
         axes.set_xticks(range(len(values)), [str(value)[:20] for value in values], rotation=20 * (len(values) > 4))
         axes.margins(x=0.2)
-    axes.set(xlabel=key_label(key), ylabel=metric_label(metric, study_money_unit(study)).replace(" (", "\n("))
+    axes.set_xlabel(key_label(key))
+    _label_metric(axes.yaxis, study, metric)
+
+
+def _label_metric(axis: Any, study: StudyRecord, metric: str) -> None:
+    name = METRIC_LABELS.get(metric, metric)
+    if is_money(metric):
+        label_money_axis(axis, name, study_money_unit(study))
+    else:
+        axis.set_label_text(name.replace(" (", "\n(") if axis.axis_name == "y" else name)
 
 
 def metric_over_draws(axes: Any, study: StudyRecord, metric: str) -> None:
@@ -116,16 +134,18 @@ def metric_over_draws(axes: Any, study: StudyRecord, metric: str) -> None:
             )
     uncleared = {case: len(runs) - len(cleared_runs(runs)) for case, runs in groups}
     names = [
-        short_name(runs.label.iloc[0]) + f"\n({uncleared[case]} of {len(runs)} not cleared)" * bool(uncleared[case])
+        short_name(runs.label.iloc[0]) + f" ({uncleared[case]} not cleared)" * bool(uncleared[case])
         for case, runs in groups
     ]
     axes.set_yticks(range(len(names)), names)
-    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=metric_label(metric, study_money_unit(study)).replace(" (", "\n("))
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.locator_params(axis="x", nbins=4)
+    _label_metric(axes.xaxis, study, metric)
 
 
-def _draw_limit(axes: Any, study: StudyRecord, metric: str, line_method: str) -> None:
+def _draw_limit(axis: Any, study: StudyRecord, metric: str) -> None:
     if f"grid.{metric}" not in study.swept and isinstance(limit := study.inputs["grid"].get(metric), int | float):
-        getattr(axes, line_method)(limit, label="Limit", **LIMIT_STYLE)
+        draw_limits(axis, [limit])
 
 
 def metric_panel(axes: Any, study: StudyRecord, metric: str) -> None:
@@ -134,8 +154,61 @@ def metric_panel(axes: Any, study: StudyRecord, metric: str) -> None:
         metric_against_sweep(axes, study, metric, _runs_with_labels(study), keys[1:])
     else:
         metric_over_draws(axes, study, metric)
-    _draw_limit(axes, study, metric, "axhline" if keys else "axvline")
-    widen_narrow_axis(axes.yaxis if keys else axes.xaxis)
+    _draw_limit(axis := axes.yaxis if keys else axes.xaxis, study, metric)
+    widen_narrow_axis(axis)
+
+
+def _panel_key(study: StudyRecord) -> str | None:
+    """Return the second swept key, if it has few enough values to get a panel for each."""
+    keys = _axis_keys(study)
+    return keys[1] if len(keys) > 1 and study.runs[keys[1]].nunique() <= _MAX_PANELS else None
+
+
+def metric_figure(study: StudyRecord, metric: str, with_title: bool = True) -> Figure:
+    """Return the figure of one metric, with a panel for each value of any second swept key."""
+    if (key := _panel_key(study)) is None:
+        return column_figure(lambda axes: metric_panel(axes, study, metric), with_title=with_title)
+
+    def draw(axes: Any, runs: pd.DataFrame) -> None:
+        metric_against_sweep(axes, study, metric, runs, _axis_keys(study)[2:])
+        _draw_limit(axes.yaxis, study, metric)
+        axes.set_title(case_name(runs.iloc[0], [key]))
+
+    figure = column_figure(*(partial(draw, runs=runs) for _, runs in _runs_with_labels(study).groupby(key, sort=False)))
+    widen_narrow_axis(figure.axes[0].yaxis)
+    return figure
+
+
+def describe_metric_figure(study: StudyRecord, quantity: str) -> tuple[str, str]:
+    """Return the question that the figure of a metric answers, and its caption."""
+    keys, has_draws = _axis_keys(study), has_several_draws(study)
+    if not keys:
+        spread = ": the median, the quartiles, and the range of 5% to 95% of the draws" * has_draws
+        return f"{quantity}: how do the cases differ?", f"{quantity} in each case{spread}."
+    swept = key_label(keys[0]).partition(" (")[0].lower()
+    caption = f"{quantity} against the swept value."
+    caption += " A line is the mean over the draws, and its band covers 5% to 95% of them." * has_draws
+    if unnamed := [key for key in keys[1:] if key != _panel_key(study)]:
+        caption += f" A design has a line for each value of {' and '.join(unnamed)}."
+    return f"{quantity}: how does it depend on the {swept.removeprefix('the ')}?", caption
+
+
+def savings_with_intervals(axes: Any, study: StudyRecord) -> None:
+    """Plot each design's mean saving against the reference design, paired by draw, with its 95% interval."""
+    if (savings := paired_savings(study)).empty:
+        raise InputError("The plot 'savings' needs a sweep of design alone, over at least two designs.")
+    for row, (design, saving) in enumerate(savings.iterrows()):
+        colour = design_style(str(design))["color"]
+        axes.plot([saving.saving_low, saving.saving_high], [row, row], color=colour, marker="|")
+        axes.plot(saving.saving, row, "o", color=colour, markersize=3.5)
+    axes.axvline(0, color="0.6", linewidth=0.6, zorder=0)
+    axes.locator_params(axis="x", nbins=4)
+    is_unsolved = study.runs.status != "solved"
+    status = study.runs.status[is_unsolved].groupby(study.runs.design).min()
+    label_rows(axes, savings.index, status.reindex(savings.index, fill_value="solved"))
+    name = f"Saving against {short_name(savings.reference.iloc[0])}"
+    amounts = savings.saving / label_money_axis(axes.xaxis, name, study_money_unit(study))
+    annotate_rows(axes, [format_number(amount, even_format(amounts)) for amount in amounts])
 
 
 def gain_against_fee(axes: Any, study: StudyRecord) -> None:
@@ -156,8 +229,8 @@ def gain_against_fee(axes: Any, study: StudyRecord) -> None:
         lines += axes.plot(gain.fees, gain.gain, linestyle=dashes, markersize=4, fillstyle="none", label=label, **style)
     interleave_dashes(lines)
     axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
-    axes.set(xlabel=key_label(key), ylabel=f"The community's gain over NS\n({study_money_unit(study)})")
+    axes.set_xlabel(key_label(key))
+    label_money_axis(axes.yaxis, "The community's gain over NS", study_money_unit(study))
 
 
 def voltage_bands(axes: Any, study: StudyRecord) -> None:
@@ -176,13 +249,12 @@ def voltage_bands(axes: Any, study: StudyRecord) -> None:
             lines += axes.plot(rank, band[f"{kind}_median_pu"], **style)
     interleave_dashes(lines)
     for metric in ("v_min_pu", "v_max_pu"):
-        _draw_limit(axes, study, metric, "axhline")
+        _draw_limit(axes.yaxis, study, metric)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(
         ylabel="Voltage (p.u.)",
         xlabel="Buses, ranked by that voltage",
-        title=("Highest and lowest voltage in a run" if len(kinds) > 1 else "Voltage")
-        + ": median, and 5 to 95% of draws" * has_several_draws(study),
+        title="Highest and lowest voltage in a run" if len(kinds) > 1 else "Voltage",
     )
 
 
@@ -191,89 +263,53 @@ def _critical_side(study: StudyRecord) -> str:
     return "v_min" if study.runs.v_max_pu.max() - 1 < 1 - study.runs.v_min_pu.min() else "v_max"
 
 
-def _overview_metrics(study: StudyRecord) -> list[str]:
+def main_metrics(study: StudyRecord) -> list[str]:
+    """Return the metrics that a study's report plots. One that no run has is left out."""
     runs = study.runs
     nonzero = nonzero_metrics(runs)
-    return [
+    metrics = [
         *dict.fromkeys([study.ranking_metric, "prosumer_cost"]),
         *nonzero,
         "loss_kw",
         f"{_critical_side(study)}_pu",
-        *["max_loading_percent"] * bool(runs.max_loading_percent.notna().any()),
+        "max_loading_percent",
     ]
+    return [metric for number, metric in enumerate(metrics) if number == 0 or runs[metric].notna().any()]
 
 
 @report_style
 def study_figure(study: StudyRecord) -> Figure:
-    """Plot a study's overview: its main metrics against the swept value, or else over the draws and with voltages."""
-    keys, metrics = _axis_keys(study), _overview_metrics(study)
-    if not keys:
-        figure, _ = make_panels(1, 1, 10, 5.2 + 0.3 * len(study.outcomes))
-        figure.clear()
-        top, bottom = figure.subfigures(
-            2, 1, squeeze=False, height_ratios=[1.7 + 0.3 * len(study.outcomes), 3.5]
-        ).ravel()
-        for panel, metric in zip(top.subplots(1, len(metrics), sharey=True), metrics, strict=True):
-            metric_panel(panel, study, metric)
-        if has_several_draws(study):
-            top.suptitle("Median, quartiles, and 5 to 95% of draws", fontsize=10)
-        voltage_bands(voltage_panel := bottom.subplots(), study)
-        legend_below(figure, voltage_panel)
-        return figure
-    runs = _runs_with_labels(study)
-    panel_keys = keys[1:2] if len(keys) > 1 and runs[keys[1]].nunique() <= _MAX_PANELS else []
-    other_keys = [key for key in keys[1:] if key not in panel_keys]
-    if panel_keys:
-        groups = [panel_runs for _, panel_runs in runs.groupby(panel_keys[0], sort=False)]
-        figure, axes = make_panels(len(metrics), len(groups), 10, 2.1 * len(metrics) + 0.8, sharex=True, sharey="row")
-        cells = [(metric, panel_runs) for metric in metrics for panel_runs in groups]
-    else:
-        figure, axes = make_panels(-(-len(metrics) // 2), 2, 10, 2.9 * -(-len(metrics) // 2) + 0.6)
-        cells = [(metric, runs) for metric in metrics]
-    for index, (panel, (metric, panel_runs)) in enumerate(zip(axes, cells, strict=False)):
-        metric_against_sweep(panel, study, metric, panel_runs, other_keys)
-        _draw_limit(panel, study, metric, "axhline")
-        if panel_keys:
-            panel.set_title(case_name(panel_runs.iloc[0], panel_keys) * (index < len(groups)))
-            panel.label_outer()
-    for panel in axes[: len(cells)]:
-        widen_narrow_axis(panel.yaxis)
-    for panel in axes[len(cells) :]:
-        panel.remove()
-    remarks = ["Means, with bands for 5 to 95% of draws"] * has_several_draws(study) + [
-        f"A line for each value of: {'; '.join(map(key_label, other_keys))}"
-    ] * bool(other_keys)
-    figure.suptitle(". ".join(remarks), fontsize=10)
-    legend_below(figure, *axes[: len(cells)])
-    return figure
+    """Plot the overview of a study, with a panel for each of its main metrics."""
+    return overview_figure([partial(metric_panel, study=study, metric=metric) for metric in main_metrics(study)])
 
 
-@report_style
-def violation_risk_map(study: StudyRecord, feeder: Feeder) -> Figure:
-    """Map each bus's extreme voltage and probability of a violation, for the case that most often has a violation."""
+def _riskiest_case(study: StudyRecord) -> Any:
     outcomes = study.outcomes[study.outcomes.case.isin(study.bus_statistics.case)]
-    worst = outcomes.loc[outcomes.p_violation.idxmax()]
+    return outcomes.loc[outcomes.p_violation.idxmax()]
+
+
+def risk_map(axes: Any, study: StudyRecord, feeder: Feeder) -> None:
+    """Map each bus's chance of a violation in the riskiest case, or if no case has any, its extreme voltage."""
+    worst = _riskiest_case(study)
     buses = study.bus_statistics[study.bus_statistics.case == worst["case"]]
     index = pd.Index(feeder.buses).get_indexer(buses.bus)
     buses, index = buses[index >= 0], index[index >= 0]
-    figure, axes = make_panels(1, 2, 10, 3.8)
-    side = _critical_side(study)
-    title = f"{'Highest' if side == 'v_max' else 'Lowest'} voltage in a run, median of draws"
-    draw_bus_map(axes[0], feeder, index, buses[f"{side}_median_pu"].to_numpy(), title, "p.u.", cmap="viridis")
-    percent = 100 * buses.p_violation.to_numpy()
-    draw_bus_map(
-        axes[1],
-        feeder,
-        index,
-        percent,
-        "Probability of a violation",
-        "%",
-        cmap="Oranges",
-        vmin=0,
-        vmax=percent.max(initial=1),
-    )
-    title = (
-        "The case most often in violation" if worst.p_violation > 0 else "No case breaks a voltage limit. First case"
-    )
-    figure.suptitle(f"{title}: {case_name(worst, study.swept) or 'all draws'}")
-    return figure
+    if worst.p_violation > 0:
+        percent = 100 * buses.p_violation.to_numpy()
+        scale = {"cmap": "Oranges", "vmin": 0, "vmax": percent.max(initial=1)}
+        draw_bus_map(axes, feeder, index, percent, "", "Chance of a violation (%)", **scale)
+    else:
+        v_pu = buses[f"{_critical_side(study)}_median_pu"].to_numpy()
+        draw_bus_map(axes, feeder, index, v_pu, "", "Voltage (p.u.)", cmap="viridis")
+
+
+def describe_risk_map(study: StudyRecord) -> tuple[str, str]:
+    """Return the question that `risk_map` answers, and its caption."""
+    worst = _riskiest_case(study)
+    case = f" under {case_text(worst, study.swept)}" if study.swept else ""
+    if worst.p_violation > 0:
+        caption = f"Each bus's chance of breaking a voltage limit in a run{case}. No case breaks one more often."
+        return "Where are the voltage limits broken?", caption
+    side = "highest" if _critical_side(study) == "v_max" else "lowest"
+    caption = f"Each bus's {side} voltage in a run{case}, as the median of the draws. No case breaks a voltage limit."
+    return f"Where is the voltage {side}?", caption

@@ -12,6 +12,7 @@ from voltshare.experiments.reports.text.fee_notes import notes_on_unrecovered_ru
 from voltshare.experiments.reports.text.study_findings import case_notes, notes_on_failed_runs
 from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY
 from voltshare.experiments.studies.appraisal_record import AppraisalRecord
+from voltshare.notes import Assumption, warnings_first
 from voltshare.scenarios.config import InvestmentConfig
 from voltshare.scenarios.participants.equipment import BATTERY, BOTH, SOLAR
 from voltshare.scenarios.scenario import Scenario
@@ -20,6 +21,7 @@ from voltshare.scenarios.tariffs.recovery import HOURS_PER_YEAR
 from voltshare.scenarios.timeseries.profile_building import FOLLOWS_METERS
 
 _NOTABLE_SHARE = 0.02  # of the adopters' saving, or of a year
+_MAX_LISTED = 4  # designs that the finding names one by one
 _LEAST_AMOUNT = 0.5  # a smaller one would be shown as 0
 
 
@@ -56,20 +58,27 @@ def appraisal_finding(appraisal: AppraisalRecord) -> str:
 
 
 def _returns_of_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
-    table, currency = appraisal.table, appraisal.scenario.config.market.currency
+    table, currency = appraisal.table, appraisal.scenario.config.market.currency_name
     count, capital = table.adopters.iloc[0], format_number(table.capital_cost.iloc[0], ",.0f")
     investors = "One prosumer invests" if count == 1 else f"{format_count(count)} prosumers invest"
     yield f"{investors} {capital} {currency}{', as a mean over the draws' if 'draw' in appraisal.prosumers else ''}."
     paybacks = [f"{format_payback(row)} under {short_name(str(design))}" for design, row in table.iterrows()]
-    yield f"The payback, in years, is {join_with_and(paybacks, 20)}."
+    yield f"The payback, in years, {_list_or_range(paybacks, table.payback_years.to_numpy())}."
     gaining = [short_name(design) for design in table.index[table.yearly_gain > 0]]
     designs = "each of these designs" if len(gaining) == len(table) > 1 else join_with_and(gaining, 20)
     designs = designs or "none of these designs"
     yield f"The saving covers the capital's annuity under {designs}."
 
 
+def _list_or_range(phrases: list[str], values: Array) -> str:
+    """Return a predicate that lists each design's phrase, or with many designs only the two extremes."""
+    if len(phrases) <= _MAX_LISTED:
+        return f"is {join_with_and(phrases)}"
+    return f"ranges from {phrases[values.argmin()]} to {phrases[values.argmax()]}"
+
+
 def _effect_on_others(appraisal: AppraisalRecord) -> Iterator[str]:
-    table, currency = appraisal.table, appraisal.scenario.config.market.currency
+    table, currency = appraisal.table, appraisal.scenario.config.market.currency_name
     if table.others.min() > 0:
         effects = [
             f"{abs(saving):,.0f} {currency} a year {'less' if saving > 0 else 'more'} under {short_name(str(design))}"
@@ -77,7 +86,10 @@ def _effect_on_others(appraisal: AppraisalRecord) -> Iterator[str]:
             else f"the same under {short_name(str(design))}"
             for design, saving in (table.others_saving / table.others).items()
         ]
-        yield f"As a result, a prosumer that adopts nothing pays on average {join_with_and(effects, 20)}."
+        saving = (table.others_saving / table.others).to_numpy()
+        if len(effects) > _MAX_LISTED:
+            effects = [f"between {effects[saving.argmin()]}", effects[saving.argmax()]]
+        yield f"As a result, a prosumer that adopts nothing pays on average {join_with_and(effects)}."
     for column, operator in (("operator_gain", "market operator"), ("network_gain", "network operator")):
         if (loss := -table[column].min()) > _NOTABLE_SHARE * table.yearly_saving.abs().max():
             design = short_name(str(table[column].idxmin()))
@@ -89,14 +101,16 @@ def appraisal_notes(appraisal: AppraisalRecord) -> list[str]:
     scenario, runs = appraisal.scenario, appraisal.runs
     by_design = scenario.with_values({"sweep": {"design": scenario.config.sweep["design"]}})
     on_inputs = case_notes(by_design, runs[runs[PROGRESS_KEY] == runs[PROGRESS_KEY].max()])
-    return [
-        *_notes_on_period(appraisal),
-        *_notes_on_runs(appraisal),
-        *([*_notes_on_other_adopters(appraisal), *_notes_on_savings(appraisal)] if len(appraisal.table) else ()),
-        *_notes_on_yield(appraisal),
-        *_notes_on_prices(appraisal),
-        *(note for note in on_inputs if note != UNUSED_INVESTMENT),
-    ]
+    return warnings_first(
+        [
+            *_notes_on_period(appraisal),
+            *_notes_on_runs(appraisal),
+            *([*_notes_on_other_adopters(appraisal), *_notes_on_savings(appraisal)] if len(appraisal.table) else ()),
+            *_notes_on_yield(appraisal),
+            *_notes_on_prices(appraisal),
+            *(note for note in on_inputs if note != UNUSED_INVESTMENT),
+        ]
+    )
 
 
 def _notes_on_period(appraisal: AppraisalRecord) -> Iterator[str]:
@@ -108,7 +122,9 @@ def _notes_on_period(appraisal: AppraisalRecord) -> Iterator[str]:
             "be far off. Run a whole year, with time.sample_days = 36 to keep it quick."
         )
     if draws > 1:
-        yield f"{draws:,} draws were run. Savings are means over them, and the intervals come from their spread."
+        yield Assumption(
+            f"{draws:,} draws were run. Savings are means over them, and the intervals come from their spread."
+        )
 
 
 def _notes_on_runs(appraisal: AppraisalRecord) -> Iterator[str]:
@@ -149,7 +165,9 @@ def _notes_on_other_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
             'solar, which can outweigh it. To appraise the batteries alone, set adoption.appraised = "battery".'
         )
     elif appraisal.table.adopters.iloc[0] > 1:
-        yield "Each adopter's saving is against a feeder with no adoption, so it includes the other adopters' effect."
+        yield Assumption(
+            "Each adopter's saving is against a feeder with no adoption, so it includes the other adopters' effect."
+        )
     if (BATTERY, BATTERY) in kinds and appraisal.scenario.config.battery.policy == SELF_CONSUMPTION:
         yield (
             "Under the policy self-consumption, a battery charges only from its owner's solar, so one without solar "
@@ -161,7 +179,10 @@ def _notes_on_savings(appraisal: AppraisalRecord) -> Iterator[str]:
     """Yield notes on the parts of the savings that would not recur in cash."""
     scenario, prosumers = appraisal.first_draw, appraisal.prosumers
     totals = prosumers.groupby("design")[["yearly_saving", "yearly_bill_saving"]].mean() * len(scenario.prosumer_ids)
-    unbilled, currency = (totals.yearly_saving - totals.yearly_bill_saving).abs().max(), scenario.config.market.currency
+    unbilled, currency = (
+        (totals.yearly_saving - totals.yearly_bill_saving).abs().max(),
+        scenario.config.market.currency_name,
+    )
     notable = _NOTABLE_SHARE * appraisal.table.yearly_saving.abs().mean() + _LEAST_AMOUNT
     if unbilled > notable:
         yield (
@@ -195,7 +216,9 @@ def _notes_on_yield(appraisal: AppraisalRecord) -> Iterator[str]:
             installed_kw += solar_kw.sum()
     if installed_kw:
         yearly_kwh = HOURS_PER_YEAR * mean_output_kw / installed_kw
-        yield f"The adopted solar yields {yearly_kwh:,.0f} kWh per kW and year, before any curtailment or noise."
+        yield Assumption(
+            f"The adopted solar yields {yearly_kwh:,.0f} kWh per kW and year, before any curtailment or noise."
+        )
 
 
 def _appraised_battery_kwh(scenario: Scenario) -> float:
@@ -216,12 +239,13 @@ def _notes_on_prices(appraisal: AppraisalRecord) -> Iterator[str]:
             "The savings are net of the batteries' wear. If that stands for using up their purchase price, the payback "
             "and the gain count that price twice."
             if config.battery.wear_per_kwh
-            else "The batteries cycle for free, and last their lifetime however much they do. See battery.wear_per_kwh."
+            else Assumption("The batteries cycle for free, and always last their lifetime. See battery.wear_per_kwh.")
         )
-    prices, currency = config.investment or InvestmentConfig(), config.market.currency
-    yield (
+    prices, currency = config.investment or InvestmentConfig(), config.market.currency_name
+    note = (
         f"{'The' if config.investment else 'The scenario has no [investment], so the'} assumed prices are "
         f"{prices.solar_per_kw:,g} {currency} per kW of solar for {prices.solar_years:g} years, and "
         f"{prices.battery_per_kwh:,g} per kWh of battery for {prices.battery_years:g} years, at a discount rate of "
         f"{100 * prices.discount_rate:g}%. Tariffs and yields stay the same in every year, and upkeep costs nothing."
     )
+    yield Assumption(note) if config.investment else note

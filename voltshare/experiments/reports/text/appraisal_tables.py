@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from voltshare.experiments.reports.labels import format_number, short_name, surcharge_label
-from voltshare.experiments.reports.text.payment_tables import CaptionedTable
 from voltshare.experiments.reports.text.summary_tables import format_with_interval
+from voltshare.experiments.reports.text.table_layout import CaptionedTable
 from voltshare.experiments.studies.appraisal_record import AppraisalRecord
 from voltshare.experiments.studies.capital_costs import NOTHING
 from voltshare.scenarios.participants.equipment import BATTERY, BOTH, SOLAR
@@ -44,21 +44,15 @@ def all_tables(appraisal: AppraisalRecord) -> list[CaptionedTable]:
     """Return the tables of an appraisal, for the terminal, a notebook and the report."""
     if appraisal.table.empty:
         return []
-    unit = f"{appraisal.scenario.config.market.currency} per year"
-    brackets = " Brackets hold 95% confidence intervals." * ("yearly_saving_low" in appraisal.table)
+    unit, brackets = _unit(appraisal), _brackets(appraisal)
     return [
-        CaptionedTable(
-            "adopters",
-            "What an adopter gets",
-            adopters_table(appraisal),
-            f"Means over the adopters. The saving and the gain are in {unit}, and the gain is the saving less the "
-            f"capital's annuity.{brackets}",
-        ),
+        adopters_table(appraisal),
         CaptionedTable(
             "others",
             "What it does to the others",
             _others_table(appraisal),
             f"The mean saving of a prosumer that adopts nothing, in {unit}. If negative, it pays more.{brackets}",
+            label_columns=2,
         ),
         CaptionedTable(
             "parties",
@@ -70,7 +64,15 @@ def all_tables(appraisal: AppraisalRecord) -> list[CaptionedTable]:
     ]
 
 
-def adopters_table(appraisal: AppraisalRecord) -> pd.DataFrame:
+def _unit(appraisal: AppraisalRecord) -> str:
+    return f"{appraisal.scenario.config.market.currency_name} per year"
+
+
+def _brackets(appraisal: AppraisalRecord) -> str:
+    return " Brackets hold 95% confidence intervals." * ("yearly_saving_low" in appraisal.table)
+
+
+def adopters_table(appraisal: AppraisalRecord) -> CaptionedTable:
     """Return the mean capital, saving, payback and gain of each kind of investment under each design."""
     groups, rows = appraisal.groups.to_dict("records"), []
     for kind, name in INVESTMENTS.items():
@@ -90,7 +92,11 @@ def adopters_table(appraisal: AppraisalRecord) -> pd.DataFrame:
                 row
                 | {"Adopters that gain": f"{format_count(group['better_off'])} of {format_count(group['prosumers'])}"}
             )
-    return pd.DataFrame(rows)
+    caption = (
+        f"The figures are means over the adopters. The saving and the gain are in {_unit(appraisal)}, and the gain is "
+        f"the saving less the capital's annuity.{_brackets(appraisal)}"
+    )
+    return CaptionedTable("adopters", "What an adopter gets", pd.DataFrame(rows), caption, label_columns=2)
 
 
 def _others_table(appraisal: AppraisalRecord) -> pd.DataFrame:

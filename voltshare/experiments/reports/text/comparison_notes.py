@@ -22,6 +22,7 @@ from voltshare.experiments.results.comparison_record import (
 from voltshare.experiments.results.sample_estimates import step_weights
 from voltshare.market.designs.catalogue import BUILT_IN_DESIGNS
 from voltshare.market.designs.design import Design
+from voltshare.notes import Assumption
 from voltshare.pipeline.step_inputs import PROSUMER_INPUTS, SLACK_INPUT, TARIFF_INPUTS
 from voltshare.scenarios.scenario import Scenario
 
@@ -50,7 +51,7 @@ def notes_on_gs_cost(comparison: ComparisonRecord) -> Iterator[str]:
         )
         excess, unit = gs.total_cost - table.total_cost[label], comparison_money_unit(comparison)
         yield (
-            f"GS costs {format_number(excess, '.4g')} {unit} more than {short_name(label)}, "
+            f"GS costs {format_number(excess)} {unit} more than {short_name(label)}, "
             f"{_explain_excess_cost(comparison, label)}."
         )
 
@@ -246,7 +247,7 @@ def _notes_on_payment_for_relief(rows: pd.DataFrame) -> Iterator[str]:
             'is not affected. To compare bills, set relief.settle = "delivered".'
         )
     elif HINDSIGHT in set(rows.design):
-        yield (
+        yield Assumption(
             "Hindsight's prosumers are billed for what is delivered, but the designs' for what was traded before "
             "relief. The total cost is not affected."
         )
@@ -290,7 +291,9 @@ def notes_on_benchmark(comparison: ComparisonRecord) -> Iterator[str]:
     elif comparison.scenario.grid.network.circuit:
         yield "On three phases the planner's dispatch is secure, but not proved the best. A design may beat it."
     if table.total_cost[["ns", comparison.benchmark]].notna().all() and table.share_of_gain.isna().all():
-        yield f"No share of gain is given, as {BENCHMARK_NOUNS[comparison.benchmark]} gains little or nothing over NS."
+        yield Assumption(
+            f"No share of gain is given, as {BENCHMARK_NOUNS[comparison.benchmark]} gains little or nothing over NS."
+        )
     yield from _notes_on_unbilled_energy(comparison)
 
 
@@ -319,6 +322,8 @@ def _notes_on_hindsight(comparison: ComparisonRecord) -> Iterator[str]:
         )
     designs = [result.scenario.design for result in comparison.results.values()]
     if not all(design.optimises_controls for design in designs):
-        yield "Hindsight may also curtail and use reactive power as the grid codes do, so that it bounds them too."
+        yield Assumption("Hindsight may also curtail and use reactive power as the grid codes do, to bound them too.")
     elif comparison.scenario.options.curtailment == "none" and any(design.trading.holds_auction for design in designs):
-        yield "A network charge can turn solar down. To bound that too, hindsight may curtail, though GS may not."
+        yield Assumption(
+            "A network charge can turn solar down. To bound that too, hindsight may curtail, though GS may not."
+        )

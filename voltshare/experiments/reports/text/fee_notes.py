@@ -14,6 +14,7 @@ from voltshare.experiments.reports.labels import (
 from voltshare.experiments.results.comparison_record import ComparisonRecord, relative_tolerance
 from voltshare.experiments.studies.break_even import SharingGain, gains_over_ns, swept_fee_key
 from voltshare.experiments.studies.study_record import StudyRecord
+from voltshare.notes import Assumption
 from voltshare.scenarios.tariffs.recovery import NOT_RECOVERED
 
 _MAX_NOTES = 8
@@ -27,7 +28,9 @@ def notes_on_fees(comparison: ComparisonRecord) -> Iterator[str]:
     change = (income - income["ns"])[list(comparison.results)]
     change = change[change.abs() > relative_tolerance(scenario) * income.abs().max()]
     if scenario.config.recovers_income:
-        yield "Each design has a surcharge of its own, which is part of its bills. The benchmarks have none."
+        yield Assumption(
+            "Each design has a surcharge of its own, which is part of its bills. The benchmarks have none."
+        )
     elif len(change):
         by_design = (
             f"{format_number(abs(amount))} {'more' if amount > 0 else 'less'} under {short_name(label)}"
@@ -43,7 +46,7 @@ def notes_on_fees(comparison: ComparisonRecord) -> Iterator[str]:
             "The network's income leaves out the network's part of the buy price, which it loses on shared energy. "
             "Give that part as fees.utility_per_kwh."
         )
-    yield (
+    yield Assumption(
         "Fees only move money to the network operator, so the total cost leaves them out, and also the network's "
         "part of the buy price. A benchmark's bills follow from its own dispatch, and are not a lower bound."
     )

@@ -1,6 +1,8 @@
 """The text at the top of a run's or a comparison's report: the main finding in a few sentences, and the notes."""
 
-from collections.abc import Iterable
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -20,14 +22,15 @@ from voltshare.experiments.reports.text.comparison_notes import (
     notes_on_gs_cost,
     notes_on_unequal_terms,
 )
+from voltshare.experiments.reports.text.comparison_tables import has_operator_balance
 from voltshare.experiments.reports.text.fee_notes import notes_on_fees, recovery_warnings
-from voltshare.experiments.reports.text.payment_tables import has_operator_balance
 from voltshare.experiments.reports.text.summary_tables import format_with_interval
 from voltshare.experiments.results.comparison_record import HINDSIGHT, ComparisonRecord, relative_tolerance
 from voltshare.experiments.results.run_record import RunRecord
 from voltshare.experiments.results.summary import TOTALS_OF_CLEARED_STEPS
 from voltshare.market.designs.catalogue import PAPER_DESIGNS
 from voltshare.market.trading import Scheduler
+from voltshare.notes import restored_notes, warnings_first, with_prefix
 from voltshare.scenarios.design_compatibility import UNUSED_BY_DESIGN
 from voltshare.scenarios.scenario import Scenario
 
@@ -178,7 +181,7 @@ def _range_over_designs(kwh: pd.Series) -> str:
 
 
 def comparison_notes(comparison: ComparisonRecord) -> list[str]:
-    """Return a comparison's notes, then those of its runs. A note that only some designs have names those designs."""
+    """Return the notes of a comparison and of its runs, with the warnings first."""
     if comparison.saved_notes is not None:
         return list(comparison.saved_notes)
     inputs_set = {name for result in comparison.results.values() for name in result.summary["inputs_set"]}
@@ -195,13 +198,25 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
         *notes_on_fees(comparison),
         *comparison.left_out,
     ]
-    designs_by_note: dict[str, list[str]] = {}
+    return warnings_first([*notes, *_notes_of_runs(comparison)])
+
+
+def _notes_of_runs(comparison: ComparisonRecord) -> Iterator[str]:
+    """Yield the runs' notes, each once. Of notes that differ only in their numbers, the first design's is kept."""
+    by_wording: dict[tuple[str, int], dict[str, str]] = {}
     for label, result in comparison.results.items():
-        for note in result.summary["notes"]:
-            if not note.endswith(TOTALS_OF_CLEARED_STEPS):  # the note on compared steps, above, replaces it
-                designs_by_note.setdefault(note, []).append(short_name(label))
-    return notes + [
-        note if len(designs) == len(comparison.results) else f"{join_with_and(designs, 20)}: {note}"
-        for note, designs in designs_by_note.items()
-        if len(designs) == len(comparison.results) or not note.startswith(UNUSED_BY_DESIGN)
-    ]
+        seen = Counter[str]()  # one design may have several notes with the same wording
+        for note in restored_notes(result.summary):
+            if not note.endswith(TOTALS_OF_CLEARED_STEPS):  # the note on the compared steps replaces it
+                wording = re.sub(r"(?<![\w'])\d[\d.,]*(e[+-]\d+)?", "#", note)
+                by_wording.setdefault((wording, seen[wording]), {})[short_name(label)] = note
+                seen[wording] += 1
+    for by_design in by_wording.values():
+        (first, note), names = next(iter(by_design.items())), join_with_and(by_design, 20)
+        is_for_all = len(by_design) == len(comparison.results)
+        if len(set(by_design.values())) > 1:
+            yield with_prefix(f"{'All designs' if is_for_all else names} (figures for {first}): ", note)
+        elif is_for_all:
+            yield note
+        elif not note.startswith(UNUSED_BY_DESIGN):
+            yield with_prefix(f"{names}: ", note)

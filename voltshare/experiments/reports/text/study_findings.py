@@ -22,6 +22,7 @@ from voltshare.experiments.reports.text.study_tables import (
     case_text,
     has_several_draws,
     has_turned_down_solar,
+    paired_savings,
     shows_risks,
     study_money_unit,
 )
@@ -31,6 +32,7 @@ from voltshare.experiments.studies.benchmark_runs import case_values
 from voltshare.experiments.studies.precision import PROBABILITIES, solver_noise, usual_questions
 from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
+from voltshare.notes import Assumption, with_prefix
 from voltshare.pipeline.change_notes import assumptions
 from voltshare.scenarios.scenario import Scenario
 from voltshare.scenarios.scheduling_notes import describe_scheduler
@@ -39,7 +41,7 @@ _MAX_CASES = 32  # a study's input notes are collected from at most this many ca
 
 
 def study_finding(study: StudyRecord) -> str:
-    """Return a study's main finding: how often limits hold, the costs and curtailment, and whether it drew enough."""
+    """Return a study's main finding: the saving and the costs, how often limits hold, and whether it drew enough."""
     if study.runs.empty:
         return "The study holds no runs yet."
     is_benchmark = study.runs.design.isin(BENCHMARKS)
@@ -53,18 +55,18 @@ def study_finding(study: StudyRecord) -> str:
     ]
     problems = "".join(f"; {phrase} in {count:,}" for count, phrase in counts if count)
     solved = f"{(runs.status == 'solved').sum():,} of {len(runs):,} runs"
-    opening = f"Over {size}, every limit holds{_on_sampled_days(study)} in {solved}{problems}."
+    security = f"Over {size}, every limit holds{_on_sampled_days(study)} in {solved}{problems}."
     if cleared.empty:
-        return f"{opening} There are no results to compare."
+        return f"{security} There are no results to compare."
     cost = cleared.groupby("case")[study.ranking_metric].mean()
     low, high = format_number(cost.min()), format_number(cost.max())
     cost_range = f"is {low}" if low == high else f"ranges from {low} to {high}"
     noun = f"{'mean ' * has_several_draws(study)}{METRIC_LABELS[study.ranking_metric].lower()}"
     sentences = [
-        opening,
-        *["Totals from a sample of days are estimates."] * study.is_on_sampled_days,
-        f"The {noun} {cost_range} {study_money_unit(study)}.",
         *_cheapest_design(study, cleared),
+        f"The {noun} {cost_range} {study_money_unit(study)}.",
+        *["Totals from a sample of days are estimates."] * study.is_on_sampled_days,
+        security,
         *_curtailment(study, cleared),
         *(_chances(study, cleared) if shows_risks(study) else ()),
         *(_enough_draws(study) if has_several_draws(study) else ()),
@@ -86,22 +88,16 @@ def _highest_under(study: StudyRecord, by_case: pd.Series) -> str:
 
 def _cheapest_design(study: StudyRecord, cleared: pd.DataFrame) -> Iterator[str]:
     """Yield the paired difference between the first design and the cheapest other one, if only designs are swept."""
-    if study.swept != ["design"] or study.differences.empty:
+    if (savings := paired_savings(study)).empty:
         return
-    rows, reference = study.differences, "ns" if "ns" in cleared.design.to_numpy() else cleared.design.iloc[0]
-    secure = cleared.groupby("design").status.agg(lambda statuses: (statuses == "solved").all())
-    rows = rows[(rows.metric == study.ranking_metric) & ((rows["first"] == reference) | (rows["second"] == reference))]
-    savings = {}
-    for row in rows.dropna(subset="mean").to_dict("records"):
-        other, sign = (row["second"], -1) if row["first"] == reference else (row["first"], 1)
-        low, high = sorted((sign * row["mean_low"], sign * row["mean_high"]))
-        if secure.get(other, False):
-            savings[other] = {"saving": sign * row["mean"], "saving_low": low, "saving_high": high}
-    if savings and (most := max(row["saving"] for row in savings.values())) > solver_noise(study):
-        best = next(design for design, row in savings.items() if row["saving"] >= most - solver_noise(study))
+    is_secure = cleared.groupby("design").status.agg(lambda statuses: (statuses == "solved").all())
+    savings, noise = savings[is_secure.reindex(savings.index, fill_value=False).astype(bool)], solver_noise(study)
+    if savings.saving.max() > noise:
+        best = savings[savings.saving >= savings.saving.max() - noise].iloc[0]
         yield (
-            f"Of the designs that always keep the limits{_on_sampled_days(study)}, {short_name(best)} saves most "
-            f"against {short_name(reference)}: {format_with_interval(savings[best], 'saving')}."
+            f"Of the designs that always keep the limits{_on_sampled_days(study)}, {short_name(str(best.name))} saves "
+            f"most against {short_name(best.reference)}: {format_with_interval(best, 'saving')} "
+            f"{study_money_unit(study)}."
         )
 
 
@@ -131,11 +127,11 @@ def _enough_draws(study: StudyRecord) -> Iterator[str]:
     questions = usual_questions(study)
     if open_questions := [question for question in questions if not question.is_answered]:
         yield (
-            f"There were too few draws for {len(open_questions)} of {len(questions)} usual questions, which need up to "
-            f"{math.ceil(max(question.draws_needed for question in open_questions)):,}."
+            f"There were too few draws for {len(open_questions)} of the {len(questions)} main estimates. The least "
+            f"precise one needs about {math.ceil(max(question.draws_needed for question in open_questions)):,} draws."
         )
     elif questions:
-        yield "There were enough draws for the usual questions."
+        yield "There were enough draws for the main estimates."
 
 
 def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
@@ -161,8 +157,10 @@ def study_notes(study: StudyRecord, scenario: Scenario) -> list[str]:
         )
     if study.is_on_sampled_days and set(study.swept) - {"design", "method", "adoption.progress"}:
         notes.append(
-            "Designs and methods are run on the same sampled days. Cases that differ in load or solar may be run on "
-            "other days, as the sample is stratified by net load."
+            Assumption(
+                "Designs and methods are run on the same sampled days. Cases that differ in load or solar may be run "
+                "on other days, as the sample is stratified by net load."
+            )
         )
     return [*notes, *notes_on_failed_runs(study.runs), *case_notes(scenario, study.runs)]
 
@@ -203,11 +201,12 @@ def case_notes(scenario: Scenario, runs: pd.DataFrame) -> list[str]:
     notes = list(notes_on_agents(inputs_set, _inputs_differ(runs, scenario), bool(runs.design.isin(BENCHMARKS).any())))
     for similar in by_kind.values():
         common = [note for note in dict.fromkeys(similar) if similar.count(note) == len(cases)]
-        notes += common + [f"In some cases: {note}" for note in similar if note not in common][:1]
+        notes += common + [with_prefix("In some cases: ", note) for note in similar if note not in common][:1]
     return notes + _who_schedules(designs_by_scheduler_note)
 
 
 def _who_schedules(designs_by_note: dict[str, list[str]]) -> list[str]:
-    """Join the notes on who schedules into one, in which each follows the names of the designs that it applies to."""
-    parts = [f"{join_with_and(dict.fromkeys(designs), 20)}: {note}" for note, designs in designs_by_note.items()]
-    return [" ".join(parts)] if parts else []
+    """Return the notes on who schedules, each after the names of the designs that it applies to."""
+    return [
+        with_prefix(f"{join_with_and(dict.fromkeys(designs), 20)}: ", note) for note, designs in designs_by_note.items()
+    ]

@@ -9,15 +9,18 @@ from voltshare.experiments.reports.labels import (
     METRIC_LABELS,
     MISSING,
     duration_text,
+    even_format,
     format_number,
     join_with_and,
     metric_label,
     short_name,
 )
-from voltshare.experiments.reports.text.payment_tables import CaptionedTable
 from voltshare.experiments.reports.text.summary_tables import format_with_interval
+from voltshare.experiments.reports.text.table_layout import CaptionedTable
 from voltshare.experiments.studies.precision import PROBABILITIES, solver_noise, usual_questions
+from voltshare.experiments.studies.statistics import cleared_runs
 from voltshare.experiments.studies.study_record import StudyRecord
+from voltshare.scenarios.config import currency_name
 
 
 def has_several_draws(study: StudyRecord) -> bool:
@@ -40,7 +43,7 @@ def study_money_unit(study: StudyRecord) -> str:
     steps = study.runs.steps_in_period.fillna(study.runs.steps) if study.is_on_sampled_days else study.runs.steps
     hours = steps.dropna().unique() * study.inputs["time"]["interval_minutes"] / 60
     duration = duration_text(hours[0]) if len(hours) == 1 and "time.interval_minutes" not in study.swept else "run"
-    return f"{study.inputs['market'].get('currency', 'currency')} per {duration}"
+    return f"{currency_name(study.inputs['market'].get('currency', 'currency'))} per {duration}"
 
 
 def _swept_cells(row: Any, keys: list[str]) -> dict[str, str]:
@@ -117,27 +120,52 @@ def nonzero_metrics(runs: pd.DataFrame) -> list[str]:
     return [name for name in names if name in runs and runs[name].sum() > 0]
 
 
-def means_table(study: StudyRecord) -> pd.DataFrame:
+def means_table(study: StudyRecord) -> CaptionedTable:
     """Return each case's mean cost, loss, and any relief or network income, with 95% confidence intervals."""
     nonzero = nonzero_metrics(study.runs)
     has_share = "share_of_gain" in study.runs and study.runs.share_of_gain.notna().any()
     costs = (study.ranking_metric, *["share_of_gain"] * bool(has_share), "prosumer_cost")
     labels = {name: metric_label(name, study_money_unit(study)) for name in (*costs, "loss_kw", *nonzero)}
+    formats = {name: even_format(rows["mean"]) for name, rows in study.statistics.groupby("metric")}
+    formats |= {"share_of_gain": ".1%"} | {name: ",.1f" for name in formats if str(name).endswith("_kwh")}
     rows: dict[int, dict[str, str]] = {}
     for row in study.statistics[study.statistics.metric.isin(labels)].to_dict("records"):
         cells = rows.setdefault(
             row["case"],
             _swept_cells(row, study.swept) | ({"runs used": str(row["used"])} if has_several_draws(study) else {}),
         )
-        format_spec = ".1%" if row["metric"] == "share_of_gain" else None
-        cells[labels[row["metric"]]] = format_with_interval(row, "mean", format_spec)
-    return pd.DataFrame(rows.values())
+        cells[labels[row["metric"]]] = format_with_interval(row, "mean", formats[row["metric"]])
+    title = "Means, with 95% intervals" if has_several_draws(study) else "Metrics"
+    caption = f"Money is in {study_money_unit(study)}. {_brackets(study)}".strip()
+    return CaptionedTable("study", title, pd.DataFrame(rows.values()), caption, max(len(study.swept), 1))
+
+
+def _brackets(study: StudyRecord) -> str:
+    return "Brackets hold 95% confidence intervals. " * (has_several_draws(study) or study.is_on_sampled_days)
+
+
+def paired_savings(study: StudyRecord) -> pd.DataFrame:
+    """Return each design's mean saving against NS, or else against the first design, with its interval.
+
+    The table is empty unless only designs are swept.
+    """
+    if study.swept != ["design"] or study.differences.empty or (cleared := cleared_runs(study.runs)).empty:
+        return pd.DataFrame()
+    rows, reference = study.differences, "ns" if "ns" in cleared.design.to_numpy() else cleared.design.iloc[0]
+    rows = rows[(rows.metric == study.ranking_metric) & ((rows["first"] == reference) | (rows["second"] == reference))]
+    savings = {}
+    for row in rows.dropna(subset="mean").to_dict("records"):
+        other, sign = (row["second"], -1) if row["first"] == reference else (row["first"], 1)
+        low, high = sorted((sign * row["mean_low"], sign * row["mean_high"]))
+        savings[other] = {"reference": reference, "saving": sign * row["mean"], "saving_low": low, "saving_high": high}
+    return pd.DataFrame.from_dict(savings, orient="index")
 
 
 def differences_table(study: StudyRecord) -> pd.DataFrame:
     """Return the mean difference in the total cost for each pair of designs or methods, paired by draw."""
     records, ranking = study.differences.to_dict("records"), study.ranking_metric
     noise = solver_noise(study) if records else 0.0
+    format_spec = even_format(row["mean"] for row in records if row["metric"] == ranking)
     return pd.DataFrame(
         _swept_cells(row, study.swept)
         | {
@@ -148,7 +176,7 @@ def differences_table(study: StudyRecord) -> pd.DataFrame:
         | {
             METRIC_LABELS[ranking].lower(): "none, within tolerance"
             if abs(row["mean"]) <= noise
-            else format_with_interval(row, "mean")
+            else format_with_interval(row, "mean", format_spec)
         }
         for row in records
         if row["metric"] == ranking
@@ -160,16 +188,17 @@ def all_tables(study: StudyRecord) -> list[CaptionedTable]:
     if study.runs.empty:
         return []
     has_draws, unit = has_several_draws(study), study_money_unit(study)
-    brackets = "Brackets hold 95% confidence intervals. " * (has_draws or study.is_on_sampled_days)
+    brackets, keys = _brackets(study), max(len(study.swept), 1)
     chance = "A chance is that of any step of a run, among the runs that cleared. " * (not study.is_on_sampled_days)
     turned_down = "Curtailment includes the solar that prosumers turn down. " * has_turned_down_solar(study)
     outcomes = "Outcomes" + " on the sampled days" * study.is_on_sampled_days
     pairing = "Differences are paired by Monte Carlo draw. " * has_draws
     tables = [
-        ("study", "Means, with 95% intervals" if has_draws else "Metrics", means_table(study), brackets),
-        ("differences", "Differences", differences_table(study), f"{pairing}In {unit}. {brackets}"),
+        ("differences", "Differences", differences_table(study), f"{pairing}Amounts are in {unit}. {brackets}"),
         ("risks", "Risks", risks_table(study), chance + turned_down + brackets),
-        ("draws", "Were there enough draws?", draws_table(study), "The draws needed are estimated from those so far."),
         ("outcomes", outcomes, outcomes_table(study), brackets * shows_risks(study)),
     ]
-    return [CaptionedTable(name, title, table, text.strip()) for name, title, table, text in tables if not table.empty]
+    by_case = [CaptionedTable(name, title, table, text.strip(), keys) for name, title, table, text in tables]
+    caption = "The draws needed are estimated from those so far."
+    enough_draws = CaptionedTable("draws", "Were there enough draws?", draws_table(study), caption, label_columns=2)
+    return [captioned for captioned in (means_table(study), *by_case, enough_draws) if not captioned.table.empty]

@@ -16,6 +16,7 @@ from voltshare.arrays import Array
 from voltshare.grid.network import Branch
 from voltshare.grid.readers.opendss.elements import NEUTRAL, DssElement, Node
 from voltshare.grid.readers.opendss.topology import PHASE_NUMBERS, Topology
+from voltshare.notes import Assumption
 
 _SHUNT_TOLERANCE_KVA = 1e-6
 _NOTABLE_RESISTANCE = 1e-3  # a source's resistance gets a note above this share of the largest branch impedance
@@ -159,12 +160,16 @@ def add_source_impedance(branches: list[Branch], source: DssElement, topology: T
     impedance = voltage.conj() @ np.linalg.solve(topology.admittance_pu(source.siemens, source.nodes), voltage) / 9
     outgoing = [index for index, branch in enumerate(branches) if branch.from_bus == topology.position[source.buses[0]]]
     if len(outgoing) != 1:
-        yield f"the impedance of {source.name} counts in the three-phase results, but not in the balanced ones."
+        yield Assumption(
+            f"the impedance of {source.name} counts in the three-phase results, but not in the balanced ones."
+        )
         return
     first = branches[outgoing[0]]
     branches[outgoing[0]] = first._replace(impedance=first.impedance + complex(impedance) / first.ratio**2)
     if impedance.real > _NOTABLE_RESISTANCE * max(abs(branch.impedance) for branch in branches):
         yield (
-            f"in the balanced results, the impedance of {source.name} is part of {first.name}. So they include its "
-            "loss, unlike the three-phase results, and the slack bus keeps its set voltage."
+            Assumption(
+                f"in the balanced results, the impedance of {source.name} is part of {first.name}. So they include its "
+                "loss, unlike the three-phase results, and the slack bus keeps its set voltage."
+            )
         )

@@ -11,6 +11,7 @@ from voltshare.errors import InputError, listing
 from voltshare.grid.network import LoadShape
 from voltshare.grid.readers.opendss.engine import activate_each, get_property
 from voltshare.grid.readers.opendss.script_files import DssScript
+from voltshare.notes import Assumption
 
 _UNEVEN_INTERVAL_S = 60.0
 _MAX_LEVELS = 400  # irradiance levels, between which the power is interpolated
@@ -77,8 +78,10 @@ class DssLoadShapes:
         """The notes on shapes that are not used, or that are timed otherwise than in OpenDSS."""
         if self.unused:
             yield (
-                f"it sets the {self._mode} mode, in which OpenDSS uses no shape of {listing(self.unused, 4)}. Neither "
-                "does a run. To use those shapes, remove `mode` from each `Set` and `Solve`."
+                Assumption(
+                    f"it sets the {self._mode} mode, in which OpenDSS uses no shape of {listing(self.unused, 4)}. "
+                    "Neither does a run. To use those shapes, remove `mode` from each `Set` and `Solve`."
+                )
             )
         if self.from_other_modes:
             yield (
@@ -86,12 +89,16 @@ class DssLoadShapes:
                 f"which the others need, OpenDSS would not use that of {listing(self.from_other_modes, 4)}."
             )
         if late := [f"loadshape.{name}" for name, shape in self._cache.items() if shape.first_s > 0]:
-            yield f"before its first time, {listing(late, 4)} keeps its first value. In OpenDSS it rises from 0."
+            yield Assumption(
+                f"before its first time, {listing(late, 4)} keeps its first value. In OpenDSS it rises from 0."
+            )
         finest_s = min((shape.interval_s for shape in self._cache.values()), default=0)
         if coarse := [f"loadshape.{name}" for name, shape in self._cache.items() if shape.interval_s > finest_s]:
             yield (
-                f"here each value of {listing(coarse, 4)} holds for the interval that ends at its time. At finer steps "
-                "OpenDSS takes the nearest value, and so changes to it half an interval later."
+                Assumption(
+                    f"here each value of {listing(coarse, 4)} holds for the interval that ends at its time. "
+                    "At finer steps OpenDSS takes the nearest value, and so changes to it half an interval later."
+                )
             )
 
     def source_shape(self, base_v: dict[str, float]) -> LoadShape | None:

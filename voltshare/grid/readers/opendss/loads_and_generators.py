@@ -15,6 +15,7 @@ from voltshare.grid.readers.opendss.engine import activate_each, get_property
 from voltshare.grid.readers.opendss.load_shapes import DssLoadShape, DssLoadShapes, pv_output_kva
 from voltshare.grid.readers.opendss.script_files import DssScript
 from voltshare.grid.readers.opendss.topology import PHASE_NUMBERS, Topology
+from voltshare.notes import Assumption
 
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1)}  # voltage exponents of P and Q, by load model
 _EXPONENTIAL, _ZIP = 4, 8
@@ -43,7 +44,7 @@ class DssLoadsAndGenerators:
                 if all(node in topology.energised or node[1] not in PHASE_NUMBERS for node in active_nodes(engine)):
                     self.units.append(read())
                 else:
-                    self._add_note("units that are not energised are left out: {}.")
+                    self._add_note(Assumption("units that are not energised are left out: {}."))
 
     @property
     def notes(self) -> Iterator[str]:
@@ -101,7 +102,7 @@ class DssLoadsAndGenerators:
         )
         kvar_per_kw = np.sign(load.PF) * np.tan(np.arccos(abs(load.PF))) if self._name in self._script.with_pf else 0.0
         if load.kW < 0:
-            self._add_note("loads with negative power count as solar: {}.")
+            self._add_note(Assumption("loads with negative power count as solar: {}."))
             unit = unit._replace(table="sgen", power_kva=-unit.power_kva, is_solar=True)
         if load.Status == _EXEMPT and self._script.implied_mode and self._script.time_mode == "yearly":
             unit = unit._replace(peak_kva=circuit.Solution.LoadMult * unit.power_kva)
@@ -172,7 +173,9 @@ class DssLoadsAndGenerators:
         unit = unit._replace(modules_kw=self._property("pmpp"))
         has_temperatures = any(get_property(self._engine, kind) for kind in ("tyearly", "tdaily", "tduty"))
         if has_temperatures and get_property(self._engine, "p-tcurve"):
-            self._add_note("these PV systems keep their stated temperature, and follow no temperature shape: {}.")
+            self._add_note(
+                Assumption("these PV systems keep their stated temperature, and follow no temperature shape: {}.")
+            )
         if (shape := self._shapes.active_element_shape()) is None:
             return unit
         size_kw = min(self._property("pmpp"), self._property("kva"))
@@ -182,7 +185,9 @@ class DssLoadsAndGenerators:
         """Read the active storage unit. Its reserve is never used, and so does not count as capacity."""
         reserve, rated_kw = self._property("%reserve") / 100, min(self._property("kwrated"), self._property("kva"))
         if self._shapes.active_element_shape():
-            self._add_note("as background, these storage units keep their stated power, and follow no shape: {}.")
+            self._add_note(
+                Assumption("as background, these storage units keep their stated power, and follow no shape: {}.")
+            )
         return self._connected_unit(
             "storage",
             self._drawn_kva(),

@@ -32,6 +32,7 @@ from voltshare.grid.readers.opendss.snapshot import settle_controls, solve_snaps
 from voltshare.grid.readers.opendss.three_phase_circuit import build_circuit
 from voltshare.grid.readers.opendss.topology import Topology
 from voltshare.grid.three_phase.power_flow import base_three_phase_flow
+from voltshare.notes import Assumption, with_prefix
 
 _MAX_MISMATCH_PU = 1e-5
 _MIN_LOCATED_SHARE = 0.8  # figures use coordinates only if this share of the buses has them
@@ -45,7 +46,7 @@ def network_from_opendss(script: DssScript, background: bool, open_branches: Seq
         raise InputError(f"{script.name} has no source in service. Enable its vsource.")
     topology = Topology(engine, sources, read_passive_elements(engine, script), script.name)
     if deenergised := [bus for bus in topology.phases if bus not in topology.position]:
-        notes.append(f"buses that are not energised are left out: {listing(deenergised)}.")
+        notes.append(Assumption(f"buses that are not energised are left out: {listing(deenergised)}."))
     banks, shapes = group_into_banks(topology, sources), DssLoadShapes(engine, script)
     grid_units = DssLoadsAndGenerators(engine, topology, script, shapes)
     source_shape = shapes.source_shape(topology.base_v)
@@ -76,7 +77,7 @@ def network_from_opendss(script: DssScript, background: bool, open_branches: Seq
 
     references = _solve_unaltered(script, open_branches, network, shapes, len(topology.volts))
     notes += [*grid_units.notes, *shapes.notes, *difference_notes(feeder, control_states(engine), references, to_pu)]
-    all_notes = (*script.notes, *(f"{script.name}: {note}" for note in notes))
+    all_notes = (*script.notes, *(with_prefix(f"{script.name}: ", note) for note in notes))
     network = replace(network, notes=all_notes, opendss_mismatch_pu=mismatch_pu)
     return network if background else network.without_units()
 

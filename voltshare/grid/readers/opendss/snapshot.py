@@ -11,6 +11,7 @@ from voltshare.grid.opendss_engine import new_engine
 from voltshare.grid.readers.branch_lookup import find_branches
 from voltshare.grid.readers.opendss.engine import activate_each
 from voltshare.grid.readers.opendss.script_files import DssScript
+from voltshare.notes import Assumption
 from voltshare.tables.files.input_file import MAX_BUSES, check_count
 
 PASSIVE_CLASSES = ("line", "transformer", "capacitor", "reactor")
@@ -135,5 +136,7 @@ def _fill_in_voltage_bases(engine: Any) -> Iterator[str]:
                 levels.add(level)
     if not any(bus.kVBase > 0 for bus in circuit.ActiveBus):
         circuit.Settings.VoltageBases = sorted(levels)
-        yield f"it sets no voltage bases, so its rated voltages are used: {listing(f'{kv:.4g}' for kv in levels)} kV."
+        yield Assumption(
+            f"it sets no voltage bases, so its rated voltages are used: {listing(f'{kv:.4g}' for kv in levels)} kV."
+        )
     engine.Text.Command = "calcvoltagebases"

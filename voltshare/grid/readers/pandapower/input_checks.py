@@ -7,6 +7,7 @@ import pandas as pd
 
 from voltshare.errors import listing
 from voltshare.grid.network import UNIT_TABLES
+from voltshare.notes import Assumption
 
 BACKGROUND_TABLES = ("load", "sgen", "storage", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
 _MODELLED_TABLES = ("bus", "ext_grid", "line", "trafo", "impedance", "shunt", "ward", "gen", *UNIT_TABLES)
@@ -118,7 +119,9 @@ def ignored_setting_notes(net: Any) -> Iterator[str]:
     """Yield notes on settings that the network states but pandapower ignores: unknown options and incomplete taps."""
     known = (*SUPPORTED_OPTIONS, *_REQUIRED_DEFAULTS, *_IGNORED_OPTIONS)
     if unknown := [repr(option) for option in net.user_pf_options if option not in known]:
-        yield f"the power-flow options {listing(unknown)} are not known to pandapower's runpp, and have no effect."
+        yield Assumption(
+            f"the power-flow options {listing(unknown)} are not known to pandapower's runpp, and have no effect."
+        )
     ignored = [
         label("trafo", row)
         for row in in_service_rows(net, "trafo").itertuples()

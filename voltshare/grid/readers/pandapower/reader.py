@@ -31,6 +31,7 @@ from voltshare.grid.readers.pandapower.loads_and_generators import (
 )
 from voltshare.grid.readers.pandapower.sequence_impedances import slack_impedances
 from voltshare.grid.tree import component_labels
+from voltshare.notes import with_prefix
 from voltshare.tables.files.input_file import MAX_BUSES, check_count
 
 
@@ -45,7 +46,7 @@ def network_from_pandapower(net: Any, source: str, background: bool, open_branch
     if not background:
         net = _without_background(net)
     _check_input(net, source)
-    notes = tuple(f"{source}: {note}" for note in ignored_setting_notes(net))
+    notes = tuple(with_prefix(f"{source}: ", note) for note in ignored_setting_notes(net))
     net.user_pf_options = {key: value for key, value in net.user_pf_options.items() if key in SUPPORTED_OPTIONS}
     network = _convert_network(net, source)
     units = read_grid_units(net, np.asarray(network.pandapower_bus))

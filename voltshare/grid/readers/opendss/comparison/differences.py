@@ -18,6 +18,7 @@ from voltshare.grid.readers.opendss.comparison.reference import ReferenceSolutio
 from voltshare.grid.readers.opendss.elements import Node
 from voltshare.grid.three_phase.background_power import phase_background
 from voltshare.grid.three_phase.power_flow import solve_three_phase_flow
+from voltshare.notes import Assumption
 
 _POWER_TOLERANCE, _POWER_TOLERANCE_KVA = 1e-3, 1e-3  # a share of the unit's power, and a least amount
 _NOTABLE_PU, _MAX_UNEXPLAINED_PU = 1e-4, 1e-3
@@ -124,13 +125,17 @@ def _control_notes(held_states: dict[str, float], compared: list[_Comparison]) -
             moved.append(f"{name} at {held:.5g} (from {min(states):.5g} to {max(states):.5g} in OpenDSS)")
     if taps := [text for text in moved + still if text.startswith("regcontrol.")]:
         yield (
-            "its regulators do not move during a run. They stay on the taps that they take with the file's own "
-            f"loads: {listing(taps)}."
+            Assumption(
+                "its regulators do not move during a run. They stay on the taps that they take with the file's own "
+                f"loads: {listing(taps)}."
+            )
         )
     if switches := [text for text in moved + still if not text.startswith("regcontrol.")]:
         yield (
-            "these controls keep the number of closed steps or phases that they take with the file's own loads: "
-            f"{listing(switches, max(4, min(len(moved), 12)))}."
+            Assumption(
+                "these controls keep the number of closed steps or phases that they take with the file's own loads: "
+                f"{listing(switches, max(4, min(len(moved), 12)))}."
+            )
         )
 
 
