@@ -7,7 +7,7 @@ project = "voltshare"
 release = metadata.version("voltshare")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*/*.md", "docs/*/*.rst"]
+include_patterns = ["README.md", "docs/README.md", "docs/*/*.md", "docs/*/*.rst"]
 myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints = "none"  # they name internal types; the docstrings say what to pass
@@ -18,12 +18,13 @@ html_show_copyright = html_show_sourcelink = False
 
 
 def add_contents(app, name, source):
-    """Give the sidebar a section for each row of the README's table of pages."""
+    """Give the sidebar the sections and pages of the manual's table of contents."""
     if name != root_doc:
         return
-    for section, links in re.findall(r"(?m)^\| ([^|]+) \| (\[.*)", source[0].partition("## Documentation")[2]):
-        pages = re.findall(r"\((docs/[\w/-]+)\.(?:md|rst)\)", links)
-        source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {section}", *pages, "```"])
+    source[0] += "\n```{toctree}\n:hidden:\ndocs/README\n```"
+    for section in (app.srcdir / "docs" / "README.md").read_text().split("\n## ")[1:]:
+        pages = [f"docs/{page}" for page in re.findall(r"\(([\w/-]+)\.(?:md|rst)\)", section)]
+        source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {section.splitlines()[0]}", *pages, "```"])
 
 
 def setup(app):

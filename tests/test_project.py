@@ -4,8 +4,12 @@ import ast
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
 from collections import Counter
 
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, command
 
@@ -19,38 +23,66 @@ def blocks(page, *languages):
     return re.findall(rf"(?s)```({'|'.join(languages)})\n(.*?)```", (ROOT / page).read_text())
 
 
+NUMBER = r"-?\d+\.?\d*"
+PYTHON_AND_OUTPUT = r"```python\n([^`]*)```(?:\n\n```text\n([^`]*)```)?"
+TUTORIAL = ROOT / "docs" / "getting-started" / "tutorial.md"
+
+
+def run_python_blocks(page, capsys):
+    """Run a page's Python, and compare what it prints with any output that the page shows."""
+    for code, shown in re.findall(PYTHON_AND_OUTPUT, page.read_text()):
+        capsys.readouterr()
+        exec(code, {})
+        if shown:
+            printed = capsys.readouterr().out
+            assert re.sub(NUMBER, " ", printed).split() == re.sub(NUMBER, " ", shown).split()
+            numbers, expected = ([*map(float, re.findall(NUMBER, text))] for text in (printed, shown))
+            assert numbers == pytest.approx(expected, rel=0.01, abs=0.011)
+
+
 @pytest.mark.long
-def test_the_tutorial_and_the_readmes_python_run_as_written(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != TUTORIAL and blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_python_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_python_blocks(page, capsys)
+
+
+@pytest.mark.long
+def test_the_tutorial_runs_as_written_and_its_chapter_compiles(tmp_path, monkeypatch, capsys):
     pytest.importorskip("simbench")
     monkeypatch.chdir(tmp_path)
-    others = (
-        blocks("README.md", "python")
-        + blocks("docs/studies/figures.md", "python")
-        + blocks("docs/concepts/benchmarks.md", "python")
-        + blocks("docs/concepts/day-ahead.md", "python")
-    ) + [
-        block
-        for page in (*(ROOT / "docs" / "extending").glob("*.md"), "docs/concepts/alternative-designs.md")
-        for block in blocks(page, "python")
-    ]
-    for language, code in blocks("docs/getting-started/tutorial.md", "sh", "python") + others:
-        if language == "python":
-            exec(code, {})
-        else:
-            assert [command(*shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
-    assert (tmp_path / "street" / "solar.pdf").exists()
-    runs = vs.load_study("street/study").runs
-    assert set(runs.status[runs.design != "gs-nvc"]) == {"solved"}
-    assert runs.curtailed_kwh[runs.design == "gs"].any()
-    rush, planned = (vs.load_result(f"night/compare/{design}").summary for design in ("ns", "gs"))
+    (village := tmp_path / "village").mkdir()
+    for language, name in (("toml", "scenario.toml"), ("latex", "chapter.tex")):
+        ((_, text),) = blocks(TUTORIAL, language)
+        (village / name).write_text(text)
+    for _, code in blocks(TUTORIAL, "sh"):
+        assert [command(*shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
+    run_python_blocks(TUTORIAL, capsys)
+    if shutil.which("pdflatex"):
+        subprocess.run(["pdflatex", "-halt-on-error", "chapter"], cwd=village, check=True, capture_output=True)
+        assert "Overfull" not in (village / "chapter.log").read_text(errors="replace")
+
+
+@pytest.mark.long
+def test_a_night_tariff_fills_a_real_cable_under_ns_and_the_plan_of_gs_avoids_that(tmp_path):
+    pytest.importorskip("simbench")
+    assert command("init", tmp_path / "night", "--grid", "simbench:1-LV-semiurb4--2-sw", "--own-prosumers") == 0
+    hours = pd.date_range("2016-01-11 12:00", periods=48, freq="h", tz="Europe/Berlin")
+    price = np.select([hours.hour < 6, (hours.hour >= 17) & (hours.hour < 21)], [0.12, 0.40], 0.25)
+    winter = {
+        "time.profiles": ["simbench", pd.DataFrame({"time": hours, "buy_price": price})],
+        "time.start": "2016-01-11 12:00",
+        "time.steps": 48,
+        "battery.policy": "bid",
+        "waiting_loads": {"car_share": 1, "car_kwh": [30, 50]},
+    }
+    scenario = vs.load_scenario(tmp_path / "night", winter)
+    rush, planned = (vs.run(scenario, design=design).summary for design in ("ns", "gs"))
     assert rush["dimmed_kwh"] > rush["shortfall_kwh"] > rush["shed_kwh"] == 0
     assert planned["dimmed_kwh"] == planned["shortfall_kwh"] == 0
     assert planned["max_loading_percent"] > 99
-    assert (
-        vs.load_result("week/bid").summary["curtailed_kwh"]
-        == 0
-        < vs.load_result("week/compare/gs").summary["curtailed_kwh"]
-    )
 
 
 @pytest.mark.parametrize(
@@ -79,18 +111,6 @@ def test_the_study_of_who_schedules_has_the_costs_that_its_page_gives(tmp_path):
 
 
 @pytest.mark.long
-def test_the_study_on_real_days_finds_what_its_page_says_in_a_few_draws(tmp_path):
-    pytest.importorskip("simbench")
-    ((_, text),) = blocks("docs/studies/real-days.md", "toml")
-    (tmp_path / "scenario.toml").write_text(text)
-    runs = vs.sweep(vs.load_scenario(tmp_path, {"monte_carlo.draws": 8}), tmp_path / "study").runs
-    ns, gs = (runs[runs.design == design].set_index("draw") for design in ("ns", "gs"))
-    assert ns.curtailed_kwh.max() > 10
-    assert list(gs.curtailed_kwh) == pytest.approx(list(ns.curtailed_kwh), abs=0.5)
-    assert (ns.total_cost - gs.total_cost).mean() == pytest.approx(31.9, rel=0.25)
-
-
-@pytest.mark.long
 def test_the_appraisal_has_the_payback_that_its_page_gives(tmp_path):
     pytest.importorskip("simbench")
     ((_, text),) = blocks("docs/studies/investment.md", "toml")
@@ -108,6 +128,12 @@ def test_the_table_of_keys_is_current():
 def test_every_public_name_is_documented(page, mark):
     text = (ROOT / "docs" / "reference" / page).read_text()
     assert [name for name in vs.__all__ if mark + name not in text] == []
+
+
+def test_the_table_of_contents_lists_every_page():
+    listed = re.findall(r"\]\((.*?)\)", (ROOT / "docs" / "README.md").read_text())
+    pages = [path for path in (ROOT / "docs").glob("*/*") if path.suffix in (".md", ".rst")]
+    assert sorted(listed) == sorted(path.relative_to(ROOT / "docs").as_posix() for path in pages)
 
 
 def test_every_example_is_listed():

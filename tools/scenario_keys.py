@@ -1,4 +1,4 @@
-"""Rewrite the table of keys in docs/input-data/scenarios.md from the configuration classes."""
+"""Rewrite the table of keys in docs/reference/scenario-keys.md from the configuration classes."""
 
 import json
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 from voltshare.scenarios.config import ScenarioConfig
 from voltshare.scenarios.parsing import sections_of
 
-PAGE = Path(__file__).parents[1] / "docs" / "input-data" / "scenarios.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "scenario-keys.md"
 
 
 def rows(model=ScenarioConfig, prefix=""):

@@ -1,5 +1,5 @@
 """The schema of a scenario file: each key's type, default and meaning. It generates the table in
-docs/input-data/scenarios.md.
+docs/reference/scenario-keys.md.
 """
 
 from itertools import product
@@ -105,7 +105,7 @@ class ConfigSection(BaseModel):
 class GridConfig(ConfigSection):
     """`[grid]`: the network's source, its limits, and the operator's voltage controls."""
 
-    source: str = key(..., "A grid file or a grid's name; see [grids](grids.md)")
+    source: str = key(..., "A grid file or a grid's name; see [grids](../input-data/grids.md)")
     base_kv: float | None = key(None, "Line-to-line voltage, for a branch table", gt=0)
     base_mva: float | None = key(None, "Power base, for tables in per unit", gt=0)
     slack_bus: Name | None = key(None, "The bus held at 1 p.u., for a branch table")
@@ -137,10 +137,12 @@ class MarketConfig(ConfigSection):
     )
     offers: str | None = key(None, "Table of [offers](../concepts/devices.md#offers)")
     from_grid: bool = key(
-        False, "Make the grid's [own loads, generators and storage](grids.md#a-grids-own-prosumers) the prosumers"
+        False,
+        "Make the grid's [own loads and generators](../input-data/grids.md#a-grids-own-prosumers) the prosumers",
     )
     plants_in_stores: bool = key(
-        False, "With `from_grid`: add the [generators in SimBench's storage units](grids.md#simbenchs-stores)"
+        False,
+        "With `from_grid`: add the [generators in SimBench's storage units](../input-data/grids.md#simbenchs-stores)",
     )
     group_by: Literal["bus", "zone", "feeder", "transformer"] = key(
         "bus", "What a market spans, with `from_grid` or `[population]`"
@@ -153,7 +155,9 @@ class MarketConfig(ConfigSection):
         1.0, "Below 1, solar inverters give reactive support in proportion to their size", gt=0, le=1
     )
     solar_turns_down: bool = key(False, "Solar offers to turn itself down when a tariff is negative")
-    currency: str = key("currency", "Name of the currency in reports and figures")
+    currency: str = key(
+        "currency", "Name of the currency in reports and figures. The default is shown as MU, for monetary units."
+    )
     buy_price: float = key(0.2, "Price per kWh that the utility charges")
     sell_price: float = key(0.05, "Price per kWh that the utility pays")
     price_margin: Unbounded = key(
@@ -171,6 +175,16 @@ class MarketConfig(ConfigSection):
         "Rule for [tied prices](../concepts/market-model.md#ties); by default `nearest` with scheduled "
         "devices, otherwise `middle`",
     )
+
+    @property
+    def currency_name(self) -> str:
+        """The currency as reports show it."""
+        return currency_name(self.currency)
+
+
+def currency_name(currency: str) -> str:
+    """Return the name that reports show for `market.currency`. Its default is shown as MU, for monetary units."""
+    return "MU" if currency == "currency" else currency
 
 
 class ReliefConfig(ConfigSection):
@@ -218,7 +232,7 @@ class SharingConfig(ConfigSection):
 
     scope: Literal["feeder", "market"] = key(
         "feeder",
-        "A [sharing rule or the auction](../concepts/alternative-designs.md) spans the `feeder` or each `market`",
+        "A [sharing rule or the auction](../concepts/designs.md) spans the `feeder` or each `market`",
     )
 
 
@@ -239,8 +253,7 @@ class GridCodeConfig(ConfigSection):
     )
     preset: Literal["ieee-1547", "as-nzs-4777"] = key(
         "ieee-1547",
-        "The [curves](../concepts/alternative-designs.md#grid-codes) of `inverter-curves`: `ieee-1547` or "
-        "`as-nzs-4777`",
+        "The [curves](../concepts/designs.md#grid-codes) of `inverter-curves`: `ieee-1547` or `as-nzs-4777`",
     )
     volt_var: Annotated[list[list[float]], _curve_validator(-1)] | None = key(
         None, "Pairs of a voltage in p.u. and a share of reactive power, in place of the preset's; `[]` for none"
@@ -270,7 +283,7 @@ class PopulationConfig(ConfigSection):
     below: Name | None = key(None, "Put markets at this bus and all buses downstream")
     buses: list[Name] = key([], "Put markets at these buses; with neither key, at every bus")
     grid_share: float | None = key(
-        None, "Size markets to the grid; see [grids](grids.md#markets-sized-to-a-grid)", gt=0
+        None, "Size markets to the grid; see [grids](../input-data/grids.md#markets-sized-to-a-grid)", gt=0
     )
     region: Name = key("balance", "Region name for markets that are in no other region")
     net_load_kw: Range = key([-5, 5], "Load minus solar; a negative value counts as solar")
@@ -367,7 +380,7 @@ class TimeConfig(ConfigSection):
     solar_profile: str | None = key(
         None, "Profile of prosumers that name none; by default `solar`, or SimBench's `PV3`"
     )
-    load_kw: Paths | None = key(None, "One table of [meter data](meter-and-price-data.md) or several")
+    load_kw: Paths | None = key(None, "One table of [meter data](../input-data/meter-and-price-data.md) or several")
     solar_kw: Paths | None = key(None, "One table of metered solar or several")
     meter_unit: Literal["kW", "W", "MW", "kWh", "Wh", "MWh"] | None = key(
         None, "Unit of meter readings whose heading states none; by default kW"
@@ -384,7 +397,7 @@ class TimeConfig(ConfigSection):
 class WeatherConfig(ConfigSection):
     """`[weather]`: the weather at the feeder, and the solar installations that turn it into power."""
 
-    file: Paths = key(..., "One [weather file](weather.md), or several for several years")
+    file: Paths = key(..., "One [weather file](../input-data/weather.md), or several for several years")
     tilt_deg: Annotated[Range, _check_between(0, 90)] = key([30, 30], "Tilt of the roofs whose table gives none")
     azimuth_deg: Annotated[Range, _check_between(-180, 360)] | None = key(
         None, "Their direction, where 90 is east and 180 is south; by default towards the equator"
@@ -437,7 +450,7 @@ class OutlookConfig(ConfigSection):
 
     method: str = key(
         "perfect",
-        "The devices' [forecast](../concepts/benchmarks.md#what-devices-know): `perfect`, `yesterday`, "
+        "The devices' [forecast](../concepts/forecasts.md#what-devices-know): `perfect`, `yesterday`, "
         "`noisy` or your own",
     )
     seed: int = key(1, "Random seed of the errors of `noisy`, combined with a draw's number", ge=0)
@@ -503,15 +516,17 @@ class ScenarioConfig(ConfigSection):
     format_version: int = key(FORMAT_VERSION, "Version of this format", ge=1)
     design: str = key(
         "gs",
-        "Market design: `ns`, `ls`, `gs`, `gs-nvc`, or an [alternative design](../concepts/alternative-designs.md)",
+        "Market design: `ns`, `ls`, `gs`, `gs-nvc`, or an [alternative design](../concepts/designs.md)",
     )
-    method: str = key("best-response", "Clearing method; see [methods](../concepts/designs-and-methods.md)")
+    method: str = key("best-response", "Clearing method; see [methods](../concepts/clearing-methods.md)")
     draw: int | None = key(None, "The Monte Carlo draw that `run` and `compare` use", ge=0)
-    devices: list[str] = key([], "Names of [your own devices](../concepts/devices.md#your-own-device)")
+    devices: list[str] = key([], "Names of [your own devices](../extending/plugins.md#a-device)")
     columns: dict[str, dict[str, str] | list[str]] = key(
-        {}, "[Names and units](tables.md#naming-columns) of columns, by table"
+        {}, "[Names and units](../input-data/tables.md#naming-columns) of columns, by table"
     )
-    cells: dict[str, dict[str, Name]] = key({}, "What [texts in cells](tables.md#naming-cells) mean, by table")
+    cells: dict[str, dict[str, Name]] = key(
+        {}, "What [texts in cells](../input-data/tables.md#naming-cells) mean, by table"
+    )
     grid: GridConfig
     market: MarketConfig = MarketConfig()
     population: PopulationConfig | None = None
