@@ -83,10 +83,10 @@ def test_each_sampled_day_costs_what_it_does_within_the_whole_run(homes, section
     assert bought.kwh.sum() == pytest.approx(summary["bought_kwh"])
 
 
-def test_a_battery_without_a_household_starts_its_run_up_with_the_communitys_surplus():
+def test_a_battery_without_a_household_starts_its_warm_up_with_the_communitys_surplus():
     homes = HOMES | {"load_kw": [1.0, 2.0, 0], "battery_kwh": [0, 0, 300.0], "battery_kw": 9.0}
     scenario = season(homes, battery={"policy": "bid", "efficiency": 1.0, "initial_soc": 0.0})
-    last = scenario.day_sample.days[-1].run_up.start
+    last = scenario.day_sample.days[-1].warm_up.start
     stored_kwh = 0.0
     for step in range(last):
         prosumers = scenario.prosumers_at(step)

@@ -68,7 +68,9 @@ def test_comparisons_studies_and_searches_say_it_too_and_the_planner_keeps_its_p
     assert "GS & solved & household" in by_households.to_latex()
     assert by_households.table.total_cost["planner"] == planned.table.total_cost["planner"]
     vs.sweep(alone.with_values({"sweep": {"design": ["gs", "day-ahead"]}}), tmp_path, workers=1)
-    assert "the run has no second day. Day-ahead: A day-ahead auction" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "the run has no second day" in page
+    assert "Day-ahead: A day-ahead auction" in page
     assert "NS: Each household schedules" in " ".join(vs.hosting_capacity(scenario, designs=["ns"], draws=1).notes)
 
 

@@ -35,8 +35,8 @@ def planner_day(scenario: Scenario, agents: AgentClasses, day: SampledDay) -> li
 def _records_of_day(
     pipeline: StepPipeline, run: Callable[[range], Iterator[CompletedSteps]], day: SampledDay, has_agents: bool
 ) -> list[Any]:
-    needs_run_up = bool(day.run_up) and (has_agents or pipeline.device_fleet.couples_steps)
-    first = day.run_up.start if needs_run_up else day.steps.start
+    needs_warm_up = bool(day.warm_up) and (has_agents or pipeline.device_fleet.couples_steps)
+    first = day.warm_up.start if needs_warm_up else day.steps.start
     pipeline.device_fleet.skip_to(first)
     progress = [done for done in run(range(first, day.steps.stop)) if done.stop > day.steps.start]
     return collect_records(day.steps.start, progress)

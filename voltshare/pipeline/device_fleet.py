@@ -145,7 +145,7 @@ class DeviceFleet:
         """Give the built-in devices a likely state at the step from which a sampled day is run."""
         scenario, waiting_loads = self.scenario, self.scenario.config.waiting_loads
         if self._battery and self._battery.policy != "idle":
-            self._battery.stored_kwh = scenario.stored_before_run_up(step, self._served_groups(self._battery))
+            self._battery.stored_kwh = scenario.stored_before_warm_up(step, self._served_groups(self._battery))
         if self._waiting and waiting_loads:
             self._waiting.due_kwh = self._waiting.windows.due_at(step * scenario.hours, waiting_loads.policy)
 

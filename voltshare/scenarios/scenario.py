@@ -378,14 +378,14 @@ class Scenario:
             net_load_kw -= background.table @ background.weights.sum(axis=0).real
         seed = 1 if time.sample_seed is None else time.sample_seed
         stream = stream_seed(seed, RandomStream.SAMPLED_DAYS, self.config.draw or 0)
-        run_up_days = 2 if self.design.trading.holds_auction else 1  # an auction may keep energy for the next one
-        return DaySample.draw(timeline, net_load_kw, time.sample_days, stream, run_up_days)
+        warm_up_days = 2 if self.design.trading.holds_auction else 1  # an auction may keep energy for the next one
+        return DaySample.draw(timeline, net_load_kw, time.sample_days, stream, warm_up_days)
 
-    def stored_before_run_up(self, step: int, group: Array) -> Array:
-        """Estimate the stored energy where a sampled day's run-up starts. Batteries serve their owner's `group`."""
+    def stored_before_warm_up(self, step: int, group: Array) -> Array:
+        """Estimate the stored energy where a sampled day's warm-up starts. Batteries serve their owner's `group`."""
         assert self.day_sample and self.community.batteries
         if (key := group.tobytes()) not in self._stored_by_grouping:
-            steps = {day.run_up.start for day in self.day_sample.days}
+            steps = {day.warm_up.start for day in self.day_sample.days}
             self._stored_by_grouping[key] = stored_under_self_consumption(
                 self.community.batteries, group, self._net_loads_kw(), self.hours, steps
             )

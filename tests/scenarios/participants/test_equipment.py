@@ -110,7 +110,7 @@ def test_a_comparison_gives_the_gains_by_equipment(tmp_path):
         saving[owned.solar_kw + owned.battery_kwh == 0].mean()
     )
     assert (groups.prosumers.sum(), groups.gain.sum()) == pytest.approx((12, saving.sum()))
-    assert "Who gains, by equipment" in (tmp_path / "designs" / "report.html").read_text()
+    assert "against NS, by equipment" in (tmp_path / "designs" / "report.html").read_text()
     pd.testing.assert_frame_equal(vs.load_comparison(tmp_path / "designs").groups, comparison.groups, check_dtype=False)
 
 

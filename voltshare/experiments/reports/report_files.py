@@ -1,6 +1,7 @@
 """Write the self-contained HTML report of each command, with its figures and LaTeX tables as separate files."""
 
 import base64
+import re
 import shlex
 import shutil
 from collections.abc import Iterable, Sequence
@@ -43,6 +44,7 @@ def write_report(
     inputs: Sequence[CaptionedTable] = (),
 ) -> None:
     """Write `report.html` into a folder, with a file for each table and figure. `command` repeats the work."""
+    _remove_figures(folder)
     for captioned in text.tables:
         if captioned.name and not captioned.table.empty:
             (folder / f"{captioned.name}.tex").write_text(latex_table(captioned), encoding="utf-8")
@@ -51,6 +53,14 @@ def write_report(
     page = render_html(text, saved, inputs, title=title, command=command, scenario=scenario, versions=versions())
     with atomic_write(folder / "report.html") as path:
         path.write_text(page, encoding="utf-8")
+
+
+def _remove_figures(folder: Path) -> None:
+    """Remove the figures that the folder's earlier report names. A study that has grown may call for others."""
+    if (page := folder / "report.html").exists():
+        for name in re.findall(rf"{_FIGURES_FOLDER}/([\w-]+)\.pdf", page.read_text("utf-8", errors="replace")):
+            for suffix in (".tex", ".png", ".pdf"):
+                (folder / _FIGURES_FOLDER / name).with_suffix(suffix).unlink(missing_ok=True)
 
 
 def _save(figure: ReportFigure, folder: Path) -> SavedFigure:

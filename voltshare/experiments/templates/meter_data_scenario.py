@@ -43,7 +43,7 @@ _HEADING = (
 _AZIMUTHS_DEG = {"east": 90.0, "equator": np.nan, "west": 270.0}  # of the invented roofs, by where they face
 _COMMENTS = {
     **WEATHER_COMMENTS,
-    "source": "an invented street, unless you gave your own grid",
+    "source": "the feeder; lv-street is an invented one",
     "buy_price": "per kWh, unless a table of prices gives it",
     "sell_price": "per kWh, unless a table of prices gives it",
     "load_kw": "paths here are relative to this file",

@@ -61,9 +61,7 @@ def phase_input_notes(config: ScenarioConfig, community: Community, network: Net
     is_stated = community.prosumers.phase is not None and any(community.prosumers.phase[listed])
     given = {"[phases]": config.phases, "the prosumers' phase": is_stated and config.market.prosumers}
     if network.circuit is None and any(given.values()):
-        yield Assumption(
-            f"grid.unbalanced is not true, so the run ignores {' and '.join(name for name in given if given[name])}."
-        )
+        yield f"grid.unbalanced is not true, so the run ignores {' and '.join(name for name in given if given[name])}."
     if network.circuit and not has_phases:
         yield "No prosumer has a phase, so each is spread over those of its bus. Add a phase column, or [phases]."
 

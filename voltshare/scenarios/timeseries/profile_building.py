@@ -153,7 +153,7 @@ def _weather_notes(source: ProfileSource, roofs: Roofs, profiles: Profiles) -> I
         yield Assumption("The profile 'solar' is not used, as [weather] gives the solar power.")
     if count := sum(unit.is_solar for unit in source.network.units):
         yield Assumption(
-            f"The weather also drives the grid's {how_many(count, 'solar unit')}, as if on a roof of that power."
+            f"The weather also drives the grid's {how_many(count, 'solar unit')}, as roofs of their stated power."
         )
     if community.solar_profile is not None and (count := int((has_solar & (community.solar_profile != "")).sum())):
         yield Assumption(f"The weather is not used for the {how_many(count, 'prosumer')} with a solar_profile.")

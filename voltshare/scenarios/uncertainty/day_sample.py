@@ -26,7 +26,7 @@ class SampledDay(NamedTuple):
     steps: range
     stratum: int
     weight: float  # the number of the run's days that it stands for
-    run_up: range  # the steps before it, in which devices reach their state; empty on the run's first day
+    warm_up: range  # the steps before it, in which devices reach their state; empty on the run's first day
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class DaySample:
 
     @classmethod
     def draw(
-        cls, timeline: Timeline, net_load_kw: Array, size: int, seed: np.random.SeedSequence, run_up_days: int = 1
+        cls, timeline: Timeline, net_load_kw: Array, size: int, seed: np.random.SeedSequence, warm_up_days: int = 1
     ) -> "DaySample":
         """Draw `size` whole days, which must be fewer than the run has. `net_load_kw` is the feeder's, by step."""
         steps, whole, generator = _steps_by_day(timeline), whole_days(timeline), np.random.default_rng(seed)
@@ -49,8 +49,8 @@ class DaySample:
         for stratum, members in enumerate(strata):
             count = min(2 + (size % 2 if stratum == 0 else 0), len(members))
             for number in generator.choice(members, count, replace=False).tolist():
-                run_up = range(steps[max(number - run_up_days, 0)].start, steps[number].start)
-                days.append(SampledDay(number, steps[number], stratum, len(members) / count, run_up))
+                warm_up = range(steps[max(number - warm_up_days, 0)].start, steps[number].start)
+                days.append(SampledDay(number, steps[number], stratum, len(members) / count, warm_up))
         return cls(tuple(sorted(days, key=lambda day: day.number)), len(steps))
 
     @cached_property

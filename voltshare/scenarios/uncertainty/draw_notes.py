@@ -37,7 +37,7 @@ def check_sample(
     ]
     if has_batteries and config.battery.policy != "idle":
         notes.append(
-            "The batteries' charge before each sampled day's run-up is estimated, and the intervals leave out that "
+            "The batteries' charge before each sampled day's warm-up is estimated, and the intervals leave out that "
             "error. It matters for a battery that stores for several days, and most for its owner's bill."
         )
     return notes

@@ -124,7 +124,7 @@ class RealDays:
             choices.append(f"{_range_text(weather_counts)} in the weather")
         yield (
             Assumption(
-                "A draw replaces each block of days by a real one. The number to choose from is "
+                "A draw replaces each block of days by a real one. The number of such blocks is "
                 f"{' and, independently, '.join(choices)}. "
                 "Statistics over the draws describe those days. More draws add no weather that the data do not hold."
             )

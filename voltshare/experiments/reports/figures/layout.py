@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import ScalarFormatter
 
 from voltshare.experiments.reports.figures.drawing import (
     LIMIT_STYLE,
@@ -38,7 +39,10 @@ def column_figure(*draw_panels: Callable[[Any], None], with_title: bool = True) 
     height = _HEIGHT_INCHES
     if len(panels) > 1:
         height = 0.5 + 1.3 * len(panels)
+        # Only the last panel's label has the unit of the shared ticks.
+        figure.supylabel(panels[-1].get_ylabel().replace("\n", " "), fontsize="medium")
         for axes in panels:
+            axes.set_ylabel("")
             axes.label_outer()
     elif panels[0].yaxis_inverted():  # it has a row for each design or branch
         height = 0.7 + _ROW_INCHES * len(panels[0].get_yticks())
@@ -125,12 +129,16 @@ def draw_limits(axis: Any, limits: Sequence[float]) -> None:
 def label_money_axis(axis: Any, name: str, unit: str) -> float:
     """Label an axis of money, in thousands or the like where its ticks would be long. Return that factor.
 
-    Call it after the data are drawn.
+    Call it after the data are drawn. Panels that share the axis share its ticks, so the factor suits them all.
     """
-    ends = np.abs(axis.get_data_interval())
+    name_of_axis = axis.axis_name
+    panels = getattr(axis.axes, f"get_shared_{name_of_axis}_axes")().get_siblings(axis.axes)
+    ends = np.abs([getattr(panel, f"{name_of_axis}axis").get_data_interval() for panel in panels])
     largest = ends[np.isfinite(ends)].max(initial=0)
     factor = 1e6 if largest >= 1e7 else 1e3 if largest >= 1e4 else 1e-3 if 1e-7 < largest < 1e-2 else 1.0
-    if factor != 1:
+    if factor == 1:
+        axis.set_major_formatter(ScalarFormatter())  # an earlier panel may have been scaled
+    else:
         axis.set_major_formatter(lambda value, _: f"{value / factor:,g}".replace("-", "−"))
         unit = f"{factor:,.3f}".rstrip("0").rstrip(".") + f" {unit}"
     axis.set_label_text(name + ("\n" if axis.axis_name == "y" or len(name + unit) > 34 else " ") + f"({unit})")

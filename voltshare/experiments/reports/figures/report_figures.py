@@ -73,7 +73,10 @@ _RUN_TEXTS = {
         "The change in the operator's objective for one more kW injected at a bus, by cause{step}.",
     ),
     "markets": ("Which buses form a market?", "The local market of each bus with prosumers. " + _SLACK),
-    "violations": ("Which limits cannot be kept?", "The limits that are broken even in the best case. " + _SLACK),
+    "violations": (
+        "Which limits cannot be kept?",
+        "The limits that the first infeasible step breaks even in the best case. " + _SLACK,
+    ),
     "day-ahead-prices": (
         "Do the day-ahead prices hold in real time?",
         "The sharing prices of the day-ahead market on {day}, which has the largest network charge.",
@@ -120,6 +123,16 @@ def _step_phrase(result: RunRecord, step: int | None) -> str:
     return f", in the step whose voltage is nearest to a limit ({title})" if title else ""
 
 
+def _coverage(scenario: Scenario, steps_shown: int, steps_run: int) -> str:
+    """Return the sentences that a caption needs if its figure rests on only some of the period's steps."""
+    text = ""
+    if sample := scenario.day_sample:
+        text += f" Only a sample of {len(sample.days):,} of the {sample.day_count:,} days was run."
+    if steps_shown < steps_run:
+        text += f" It covers only {steps_shown:,} of {steps_run:,} steps, as the others lack a clearing."
+    return text
+
+
 def _one_panel(draw: Callable[..., None], *data: Any) -> Callable[[], Figure]:
     return partial(column_figure, lambda axes: draw(axes, *data), with_title=False)
 
@@ -135,10 +148,14 @@ def _run_figures(result: RunRecord, kinds: list[str], older_names: dict[str, str
         "step": _step_phrase(result, step) if has_clearing else "",
         "day": chosen_day(result, None).title if is_day_ahead else "",
     }
+    coverage = _coverage(result.scenario, len(steps), len(result.steps))
     for kind in kinds:
         question, caption = _RUN_TEXTS[kind]
+        caption = caption.format(**words).strip() + coverage * (kind not in ("markets", "violations"))
+        if kind == "voltage-map" and result.scenario.grid.network.circuit:
+            caption += " Each bus shows its phase that is nearest to a limit."
         draw = _one_panel(RUN_PANELS[kind], result, step if kind.startswith("voltage") else None)
-        yield ReportFigure(kind, question, caption.format(**words).strip(), draw, older_names.get(kind, ""))
+        yield ReportFigure(kind, question, caption, draw, older_names.get(kind, ""))
 
 
 def _day_ahead_kinds(result: RunRecord) -> list[str]:
@@ -167,10 +184,14 @@ def comparison_report_figures(comparison: ComparisonRecord) -> Iterator[ReportFi
         "cost": METRIC_LABELS[comparison.ranking_metric].lower(),
         "step": "" if step is None else _step_phrase(gs, step),
     }
+    coverage = _coverage(comparison.scenario, len(comparison.compared_steps), len(gs.steps))
     for kind in comparison_figures.comparison_kinds(comparison):
         (question, caption), older_name = _COMPARISON_TEXTS[kind], "comparison" * (kind == "cost")
+        caption = caption.format(**words).strip() + coverage
+        if kind == "voltage" and comparison.scenario.grid.network.circuit:
+            caption += " Each bus has a point for its highest phase, and one for its lowest."
         draw = _one_panel(comparison_figures.PANELS[kind], comparison, None)
-        yield ReportFigure(kind, question, caption.format(**words).strip(), draw, older_name)
+        yield ReportFigure(kind, question, caption, draw, older_name)
     if comparison.scenario.steps > 1 and gs.summary["steps_cleared"]:
         first = series_figures.series_kinds(gs)[0]
         yield from _run_figures(gs, [first], {first: "series"})

@@ -284,8 +284,14 @@ def study_figure(study: StudyRecord) -> Figure:
 
 
 def _riskiest_case(study: StudyRecord) -> Any:
+    """Return the case that breaks a voltage limit most often. If none does, return that with the extreme voltage."""
     outcomes = study.outcomes[study.outcomes.case.isin(study.bus_statistics.case)]
-    return outcomes.loc[outcomes.p_violation.idxmax()]
+    if outcomes.p_violation.max() > 0:
+        return outcomes.loc[outcomes.p_violation.idxmax()]
+    side = _critical_side(study)
+    v_pu = study.bus_statistics[f"{side}_median_pu"]
+    case = study.bus_statistics.case[v_pu.idxmax() if side == "v_max" else v_pu.idxmin()]
+    return outcomes[outcomes.case == case].iloc[0]
 
 
 def risk_map(axes: Any, study: StudyRecord, feeder: Feeder) -> None:
@@ -307,9 +313,11 @@ def describe_risk_map(study: StudyRecord) -> tuple[str, str]:
     """Return the question that `risk_map` answers, and its caption."""
     worst = _riskiest_case(study)
     case = f" under {case_text(worst, study.swept)}" if study.swept else ""
+    uncleared = len(study.runs) - len(cleared_runs(study.runs))
+    caveat = f" That leaves out {uncleared:,} of {len(study.runs):,} runs, which have no clearing." * bool(uncleared)
     if worst.p_violation > 0:
         caption = f"Each bus's chance of breaking a voltage limit in a run{case}. No case breaks one more often."
-        return "Where are the voltage limits broken?", caption
+        return "Where are the voltage limits broken?", caption + caveat
     side = "highest" if _critical_side(study) == "v_max" else "lowest"
     caption = f"Each bus's {side} voltage in a run{case}, as the median of the draws. No case breaks a voltage limit."
-    return f"Where is the voltage {side}?", caption
+    return f"Where is the voltage {side}?", caption + caveat

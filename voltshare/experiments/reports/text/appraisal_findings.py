@@ -67,7 +67,7 @@ def _returns_of_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
     gaining = [short_name(design) for design in table.index[table.yearly_gain > 0]]
     designs = "each of these designs" if len(gaining) == len(table) > 1 else join_with_and(gaining, 20)
     designs = designs or "none of these designs"
-    yield f"The saving covers the capital's annuity under {designs}."
+    yield f"Taken together, the adopters' savings cover their capital's annuity under {designs}."
 
 
 def _list_or_range(phrases: list[str], values: Array) -> str:
@@ -89,7 +89,7 @@ def _effect_on_others(appraisal: AppraisalRecord) -> Iterator[str]:
         saving = (table.others_saving / table.others).to_numpy()
         if len(effects) > _MAX_LISTED:
             effects = [f"between {effects[saving.argmin()]}", effects[saving.argmax()]]
-        yield f"As a result, a prosumer that adopts nothing pays on average {join_with_and(effects)}."
+        yield f"Because of the adoption, a prosumer that adopts nothing pays on average {join_with_and(effects)}."
     for column, operator in (("operator_gain", "market operator"), ("network_gain", "network operator")):
         if (loss := -table[column].min()) > _NOTABLE_SHARE * table.yearly_saving.abs().max():
             design = short_name(str(table[column].idxmin()))
@@ -161,8 +161,9 @@ def _notes_on_other_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
     kinds = set(zip(appraisal.groups.adopted, appraisal.groups.group, strict=True))
     if (BATTERY, BOTH) in kinds and any(adopted in (SOLAR, BOTH) for adopted, _ in kinds):
         yield (
-            "The saving of a battery beside existing solar includes what the others' new roofs do to the value of that "
-            'solar, which can outweigh it. To appraise the batteries alone, set adoption.appraised = "battery".'
+            "A prosumer that adds a battery to existing solar is also affected by the others' new roofs. That effect "
+            "can be larger than the battery's own saving. "
+            'To appraise the batteries alone, set adoption.appraised = "battery".'
         )
     elif appraisal.table.adopters.iloc[0] > 1:
         yield Assumption(
@@ -239,7 +240,7 @@ def _notes_on_prices(appraisal: AppraisalRecord) -> Iterator[str]:
             "The savings are net of the batteries' wear. If that stands for using up their purchase price, the payback "
             "and the gain count that price twice."
             if config.battery.wear_per_kwh
-            else Assumption("The batteries cycle for free, and always last their lifetime. See battery.wear_per_kwh.")
+            else "The batteries cycle for free, and always last their lifetime. See battery.wear_per_kwh."
         )
     prices, currency = config.investment or InvestmentConfig(), config.market.currency_name
     note = (

@@ -66,7 +66,7 @@ def ranking_table(comparison: ComparisonRecord) -> CaptionedTable:
     cells = {
         "Design": [*map(short_name, table.index)],
         "Status": [*table.status.str.replace("_", " ")],
-        "Scheduled by": [row["scheduled_by"] if isinstance(row.get("scheduled_by"), str) else "-" for row in rows],
+        "Scheduled by": [*_schedulers(comparison)],
         metric_label(ranking, unit): [format_with_interval(row, ranking, money_format) for row in rows],
         f"Share of {BENCHMARK_NOUNS[comparison.benchmark]}'s gain": [
             format_number(share, ".1%") for share in table.share_of_gain
@@ -76,7 +76,7 @@ def ranking_table(comparison: ComparisonRecord) -> CaptionedTable:
     }
     if not table[lost_solar].max() > 0:
         del cells[METRIC_LABELS[lost_solar]]
-    if set(cells["Scheduled by"]) == {"-"}:
+    if set(cells["Scheduled by"]) == {MISSING}:
         del cells["Scheduled by"]
     caption = (
         "NS is no sharing, LS local sharing, GS global sharing, and GS-NVC global sharing without voltage limits. "
@@ -85,7 +85,15 @@ def ranking_table(comparison: ComparisonRecord) -> CaptionedTable:
         + " Brackets hold 95% confidence intervals."
         * (f"{ranking}_low" in table)
     )
+    if (compared := len(comparison.compared_steps)) < (steps := len(comparison.results["ns"].steps)):
+        caption += f" The numbers cover only {compared:,} of {steps:,} steps, but the status is that of the whole run."
     return CaptionedTable("comparison", "The designs side by side", pd.DataFrame(cells), caption)
+
+
+def _schedulers(comparison: ComparisonRecord) -> pd.Series:
+    """Return who schedules the devices in each row of the comparison's table."""
+    by_design = {label: result.summary.get("scheduled_by") for label, result in comparison.results.items()}
+    return pd.Series({label: by_design.get(label) or MISSING for label in comparison.table.index})
 
 
 def critical_voltage(comparison: ComparisonRecord) -> str:
@@ -108,7 +116,7 @@ def _ledger_tables(comparison: ComparisonRecord, unit: str) -> list[CaptionedTab
         ),
         CaptionedTable(
             "payments",
-            "Who pays the total cost",
+            "Who pays the total cost (a negative payment is income)",
             _payments_table(comparison),
             f"Amounts are in {unit}. The columns before the total cost add up to it, and a negative payment is income. "
             "The network operator pays for losses and balancing, less its fees. Nobody pays for unserved or carried "
@@ -123,7 +131,7 @@ def _ledger_tables(comparison: ComparisonRecord, unit: str) -> list[CaptionedTab
         ),
         CaptionedTable(
             "groups",
-            "Who gains, by equipment",
+            "Mean saving per prosumer against NS, by equipment",
             _groups_table(comparison),
             f"Each cell is a prosumer's mean saving against NS, in {unit}, before any cost of capital. A heading says "
             "how many prosumers have that equipment, and brackets count those that pay more than under NS.",
@@ -241,9 +249,8 @@ def _metrics_table(comparison: ComparisonRecord) -> pd.DataFrame:
     table = comparison.table.reindex(columns=comparison.table.columns.union(_OPTIONAL_COLUMNS))
     has_few_designs, step_count = len(comparison.results) < MANY_DESIGNS, len(comparison.results["ns"].steps)
     rows, unit = {"Status": table.status}, comparison_money_unit(comparison)
-    schedulers = pd.Series({label: result.summary.get("scheduled_by") for label, result in comparison.results.items()})
-    if schedulers.notna().any():
-        rows["Scheduled by"] = schedulers.reindex(table.index).fillna(MISSING)
+    if ((schedulers := _schedulers(comparison)) != MISSING).any():
+        rows["Scheduled by"] = schedulers
     has_relief = any(result.scenario.options.has_relief for result in comparison.results.values())
     for label, column, format_spec, is_shown in (
         ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < step_count).any() and step_count > 1),

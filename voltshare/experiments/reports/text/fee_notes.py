@@ -43,12 +43,12 @@ def notes_on_fees(comparison: ComparisonRecord) -> Iterator[str]:
         )
     if not scenario.fees.utility.is_charged and (scenario.fees.local.is_charged or scenario.fees.wide.is_charged):
         yield (
-            "The network's income leaves out the network's part of the buy price, which it loses on shared energy. "
-            "Give that part as fees.utility_per_kwh."
+            "The network loses its part of the buy price on shared energy, but the scenario does not say how large "
+            "that part is. Give it as fees.utility_per_kwh."
         )
     yield Assumption(
-        "Fees only move money to the network operator, so the total cost leaves them out, and also the network's "
-        "part of the buy price. A benchmark's bills follow from its own dispatch, and are not a lower bound."
+        "Fees only move money to the network operator, so the total cost leaves them out. It leaves out the network's "
+        "part of the buy price too. A benchmark's bills follow from its own dispatch, and are not a lower bound."
     )
 
 

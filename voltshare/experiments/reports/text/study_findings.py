@@ -99,6 +99,8 @@ def _cheapest_design(study: StudyRecord, cleared: pd.DataFrame) -> Iterator[str]
             f"most against {short_name(best.reference)}: {format_with_interval(best, 'saving')} "
             f"{study_money_unit(study)}."
         )
+        if best.saving_low <= 0:
+            yield "That saving may be due to chance."
 
 
 def _curtailment(study: StudyRecord, cleared: pd.DataFrame) -> Iterator[str]:
