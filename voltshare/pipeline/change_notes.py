@@ -10,7 +10,7 @@ from voltshare.market.participants import Markets
 from voltshare.pipeline.step_inputs import FORECAST_INPUTS, POWER_INPUTS, PROSUMER_INPUTS, TARIFF_INPUTS, StepInputs
 from voltshare.scenarios.scenario import Scenario
 
-_UNKNOWN_IN_ADVANCE = "Devices learn each value that was set only in its own step."
+_UNKNOWN_IN_ADVANCE = "Devices do not know in advance which values will be set."
 _TOLERANCE_KW = 1e-6
 _SUSPICIOUS_FACTOR = 10
 

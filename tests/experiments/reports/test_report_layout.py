@@ -89,7 +89,7 @@ def test_the_risk_map_shows_the_hardest_case_and_names_the_runs_that_did_not_cle
     vs.sweep(street_study(sweep=sweep, monte_carlo=draws), tmp_path)
     caption = (tmp_path / "figures" / "risk-map.tex").read_text()
     assert "0.5" not in caption
-    assert "leaves out 2 of 6 runs" in caption
+    assert "No run that cleared breaks a voltage limit. That leaves out 2 of 6 runs" in caption
 
 
 def test_a_resumed_study_drops_the_figures_of_its_earlier_report_and_keeps_a_users(tmp_path):

@@ -37,7 +37,7 @@ from voltshare.tables.table_settings import ALL_OTHERS
 _MARKET_SIZE, _ELASTICITY = 10, 0.00375  # the paper's mean elasticity, before division by the market's size
 _MAX_QUESTIONS = 10
 _HEADING = (
-    "# For your own exports. See what is read with: voltshare check scenario.toml\n"
+    "# For your own data. See what is read with: voltshare check scenario.toml\n"
     "# The prosumers' buses and markets are invented. Enter the actual ones in prosumers.csv."
 )
 _AZIMUTHS_DEG = {"east": 90.0, "equator": np.nan, "west": 270.0}  # of the invented roofs, by where they face

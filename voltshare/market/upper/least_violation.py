@@ -24,7 +24,7 @@ def infeasible_clearing(problem: UpperProblem, proved: bool, least_violating: In
     """Return the `infeasible` clearing with its notes and diagnosis. `least_violating` is a point, if found."""
     diagnosis: dict[str, Any] = {"proved": proved, "violations": [], "extra_q_support_kvar": None}
     notes = [
-        "No secure clearing exists. This is proved: the solver's certificate rules out every point."
+        "No secure clearing exists. This is proved by the solver."
         if proved
         else "No secure clearing was found. This is not proved: the cone relaxation does not rule one out, but a "
         "search on the exact AC equations found none."

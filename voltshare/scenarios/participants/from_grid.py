@@ -166,5 +166,5 @@ def _storage_notes(storage: list[GridUnit]) -> Iterator[str]:
         )
     if one_sided := sum((unit.max_p_kw > 0) != (unit.min_p_kw != 0) for unit in storage):
         yield Assumption(
-            f"{one_sided} storage units state only one of max_p_mw and min_p_mw, which then limits both directions."
+            f"{one_sided} storage units state only one of max_p_mw and min_p_mw. It limits both directions."
         )

@@ -51,10 +51,10 @@ def voltage_profiles(axes: Any, comparison: ComparisonRecord, step: int | None) 
             drawing.draw_voltage_profile(
                 axes, feeder, phase_voltages.min(axis=1).to_numpy(), None, slot, **design_style(label)
             )
-        name = design_name(label) + " †" * (results[label].status != "solved")
+        name = design_name(label) + "†" * (results[label].status != "solved")
         drawing.draw_voltage_profile(axes, feeder, v_pu, name, slot, **design_style(label))
     if any(result.status != "solved" for result in results.values()):
-        axes.plot([], [], linestyle="", label="† is not secure in every step")
+        axes.plot([], [], linestyle="", label="† Not secure in every step")
     draw_voltage_limits(axes, feeder)
     title = "Highest and lowest phase" if feeder.network.circuit else "Voltage"
     axes.set_title(", ".join(filter(None, [title, *(step_title(result, step) for result in [*results.values()][:1])])))

@@ -40,6 +40,8 @@ def draw_trials(axes: Any, hosting: HostingRecord) -> None:
     axes.set_yscale("symlog", linthresh=max(limit_percent, 0.1), linscale=1.5)
     axes.yaxis.set_major_formatter(lambda percent, _: f"{percent:g}")
     axes.set_ylim(-0.05 * max(limit_percent, 0.1), 1.4 * np.nanmax([*100 * trials.curtailed_share, limit_percent, 0.1]))
+    ticks = [0, *(tick for tick in (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100) if tick >= limit_percent / 2)]
+    axes.set_yticks([tick for tick in ticks if tick <= axes.get_ylim()[1]])
     axes.set(xlabel=_SOLAR_LABEL, ylabel="Solar energy curtailed (%)", title="All trials, a line for each draw")
 
 

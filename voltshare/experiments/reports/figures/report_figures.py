@@ -129,7 +129,7 @@ def _coverage(scenario: Scenario, steps_shown: int, steps_run: int) -> str:
     if sample := scenario.day_sample:
         text += f" Only a sample of {len(sample.days):,} of the {sample.day_count:,} days was run."
     if steps_shown < steps_run:
-        text += f" It covers only {steps_shown:,} of {steps_run:,} steps, as the others lack a clearing."
+        text += f" It rests on only {steps_shown:,} of {steps_run:,} steps, as a design failed to clear the others."
     return text
 
 
@@ -203,6 +203,12 @@ def comparison_report_figures(comparison: ComparisonRecord) -> Iterator[ReportFi
 
 def study_report_figures(study: StudyRecord, feeder: Feeder) -> Iterator[ReportFigure]:
     """Yield the figures of a study: when sharing pays, the paired differences, each main metric, and the risk."""
+    sample = " Only a sample of days was run, so totals are estimates and extremes may be missed."
+    for figure in _study_figures(study, feeder):
+        yield figure._replace(caption=figure.caption + sample * study.is_on_sampled_days)
+
+
+def _study_figures(study: StudyRecord, feeder: Feeder) -> Iterator[ReportFigure]:
     if sharing_gains(study):
         caption = "The gain over no sharing (NS) of the prosumers and the market operator together, against the fee."
         yield ReportFigure(
@@ -228,19 +234,20 @@ def appraisal_figures(appraisal: AppraisalRecord) -> Iterator[ReportFigure]:
     if appraisal.stages.empty:
         return
     by_kind, older_name = dict(iter(appraisal.stages.groupby(GROUP_KEYS))), "payback"
-    bands = " Bands are 95% confidence intervals." * ("payback_years_low" in appraisal.stages)
+    basis = " Bands are 95% confidence intervals." * ("payback_years_low" in appraisal.stages)
+    basis += appraisal_tables.basis_of_savings(appraisal.scenario)
     for kind, investment in appraisal_tables.INVESTMENTS.items():
         if kind not in by_kind:
             continue
         name = "-".join(investment.lower().replace(",", "").split()).removeprefix("a-")
-        caption = f"The payback of all who have adopted so far, which also depends on who they are.{bands}"
+        caption = f"The payback of all who have adopted so far, which also depends on who they are.{basis}"
         draw = _one_panel(payback_figures.draw_paybacks, by_kind[kind], "payback_years")
         yield ReportFigure(
             f"payback-{name}", f"{investment}: how soon does it pay back?", f"{investment}. {caption}", draw, older_name
         )
         older_name = ""
         if appraisal.stages.progress.nunique() > 1 and by_kind[kind].first_payback_years.notna().any():
-            caption = f"{investment}. The payback of the first adopters alone, as later ones join them.{bands}"
+            caption = f"{investment}. The payback of the first adopters alone, as later ones join them.{basis}"
             draw = _one_panel(payback_figures.draw_paybacks, by_kind[kind], "first_payback_years")
             yield ReportFigure(
                 f"first-payback-{name}", f"{investment}: do later adopters hurt the first?", caption, draw

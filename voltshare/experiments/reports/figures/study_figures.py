@@ -319,5 +319,5 @@ def describe_risk_map(study: StudyRecord) -> tuple[str, str]:
         caption = f"Each bus's chance of breaking a voltage limit in a run{case}. No case breaks one more often."
         return "Where are the voltage limits broken?", caption + caveat
     side = "highest" if _critical_side(study) == "v_max" else "lowest"
-    caption = f"Each bus's {side} voltage in a run{case}, as the median of the draws. No case breaks a voltage limit."
-    return f"Where is the voltage {side}?", caption + caveat
+    caption = f"Each bus's {side} voltage in a run{case}, as the median of the draws."
+    return f"Where is the voltage {side}?", f"{caption} No run that cleared breaks a voltage limit.{caveat}"

@@ -66,8 +66,10 @@ def _returns_of_adopters(appraisal: AppraisalRecord) -> Iterator[str]:
     yield f"The payback, in years, {_list_or_range(paybacks, table.payback_years.to_numpy())}."
     gaining = [short_name(design) for design in table.index[table.yearly_gain > 0]]
     designs = "each of these designs" if len(gaining) == len(table) > 1 else join_with_and(gaining, 20)
-    designs = designs or "none of these designs"
-    yield f"Taken together, the adopters' savings cover their capital's annuity under {designs}."
+    if gaining:
+        yield f"Taken together, the adopters' savings cover their capital's annuity under {designs}."
+    else:
+        yield "Taken together, the adopters' savings do not cover their capital's annuity."
 
 
 def _list_or_range(phrases: list[str], values: Array) -> str:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from voltshare.experiments.reports.labels import format_number, short_name, surcharge_label
+from voltshare.experiments.reports.labels import duration_text, format_number, short_name, surcharge_label
 from voltshare.experiments.reports.text.summary_tables import format_with_interval
 from voltshare.experiments.reports.text.table_layout import CaptionedTable
 from voltshare.experiments.studies.appraisal_record import AppraisalRecord
 from voltshare.experiments.studies.capital_costs import NOTHING
 from voltshare.scenarios.participants.equipment import BATTERY, BOTH, SOLAR
+from voltshare.scenarios.scenario import Scenario
 
 # The name of each kind of investment, by what is adopted and by what its owner then has.
 INVESTMENTS = {
@@ -69,7 +70,16 @@ def _unit(appraisal: AppraisalRecord) -> str:
 
 
 def _brackets(appraisal: AppraisalRecord) -> str:
-    return " Brackets hold 95% confidence intervals." * ("yearly_saving_low" in appraisal.table)
+    brackets = " Brackets hold 95% confidence intervals." * ("yearly_saving_low" in appraisal.table)
+    return brackets + basis_of_savings(appraisal.scenario)
+
+
+def basis_of_savings(scenario: Scenario) -> str:
+    """Return the sentence of a caption that says from which period the yearly savings come."""
+    period = duration_text(scenario.steps * scenario.hours)
+    period = period if period[0].isdigit() else f"one {period}"
+    sample = f"a sample of {len(scenario.day_sample.days):,} days from " if scenario.day_sample else ""
+    return f" Yearly savings are based on {sample}a period of {period}."
 
 
 def adopters_table(appraisal: AppraisalRecord) -> CaptionedTable:
