@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from voltshare.experiments import user_code
-from voltshare.experiments.reports import input_report
+from voltshare.experiments.reports import input_figures, input_report
 from voltshare.experiments.reports.figures import report_figures
 from voltshare.experiments.reports.figures.drawing import save_figure
 from voltshare.experiments.reports.figures.layout import COLUMN_INCHES
@@ -97,7 +97,7 @@ def write_check_report(scenario: Scenario, totals: input_report.InputTotals, fol
     """Write the report of `voltshare check`: what was read from the inputs, before anything is cleared."""
     tables = [input_report.run_table(scenario, totals), *input_report.input_tables(scenario)]
     text = ReportContents("All inputs were read. No market was cleared.", scenario.notes, tables)
-    figures = report_figures.input_figures(scenario, totals)
+    figures = input_figures.check_figures(scenario, totals)
     write_report(folder, _title("check", scenario), text, figures, _command("check", scenario))
 
 

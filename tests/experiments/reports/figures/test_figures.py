@@ -55,7 +55,7 @@ def test_a_sweep_is_a_line_for_each_design_in_its_own_colour_with_no_bands(stree
     assert len(drawn) == 4
     assert not axes.collections
     assert {name: to_hex(line.get_color()) for name, line in drawn.items()} == {
-        name: to_hex(line.get_color()) for name, line in compared.items()
+        name.removesuffix("†"): to_hex(line.get_color()) for name, line in compared.items()
     }
     expected = study.runs.query("design == 'gs'")[["market.solar_scale", "curtailed_kwh"]]
     np.testing.assert_allclose(drawn["Global sharing (GS)"].get_xydata(), expected)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from voltshare.experiments.reports import input_report
 from voltshare.experiments.reports.figures import (
     comparison_figures,
     hosting_figures,
@@ -133,7 +132,8 @@ def _coverage(scenario: Scenario, steps_shown: int, steps_run: int) -> str:
     return text
 
 
-def _one_panel(draw: Callable[..., None], *data: Any) -> Callable[[], Figure]:
+def one_panel(draw: Callable[..., None], *data: Any) -> Callable[[], Figure]:
+    """Return a function that draws one panel as a figure of a column's width, without a title."""
     return partial(column_figure, lambda axes: draw(axes, *data), with_title=False)
 
 
@@ -154,7 +154,7 @@ def _run_figures(result: RunRecord, kinds: list[str], older_names: dict[str, str
         caption = caption.format(**words).strip() + coverage * (kind not in ("markets", "violations"))
         if kind == "voltage-map" and result.scenario.grid.network.circuit:
             caption += " Each bus shows its phase that is nearest to a limit."
-        draw = _one_panel(RUN_PANELS[kind], result, step if kind.startswith("voltage") else None)
+        draw = one_panel(RUN_PANELS[kind], result, step if kind.startswith("voltage") else None)
         yield ReportFigure(kind, question, caption, draw, older_names.get(kind, ""))
 
 
@@ -190,7 +190,7 @@ def comparison_report_figures(comparison: ComparisonRecord) -> Iterator[ReportFi
         caption = caption.format(**words).strip() + coverage
         if kind == "voltage" and comparison.scenario.grid.network.circuit:
             caption += " Each bus has a point for its highest phase, and one for its lowest."
-        draw = _one_panel(comparison_figures.PANELS[kind], comparison, None)
+        draw = one_panel(comparison_figures.PANELS[kind], comparison, None)
         yield ReportFigure(kind, question, caption, draw, older_name)
     if comparison.scenario.steps > 1 and gs.summary["steps_cleared"]:
         first = series_figures.series_kinds(gs)[0]
@@ -212,11 +212,11 @@ def _study_figures(study: StudyRecord, feeder: Feeder) -> Iterator[ReportFigure]
     if sharing_gains(study):
         caption = "The gain over no sharing (NS) of the prosumers and the market operator together, against the fee."
         yield ReportFigure(
-            "gain", "When does sharing pay?", caption, _one_panel(study_figures.gain_against_fee, study), "gain"
+            "gain", "When does sharing pay?", caption, one_panel(study_figures.gain_against_fee, study), "gain"
         )
     if len(study_tables.paired_savings(study)) and study_tables.has_several_draws(study):
         caption = "The mean saving in the total cost, paired by draw, with its 95% confidence interval."
-        draw = _one_panel(study_figures.savings_with_intervals, study)
+        draw = one_panel(study_figures.savings_with_intervals, study)
         yield ReportFigure("savings", "Are the differences larger than chance?", caption, draw)
     for number, metric in enumerate(study_figures.main_metrics(study)):
         quantity = METRIC_LABELS[metric].partition(" (")[0]
@@ -225,7 +225,7 @@ def _study_figures(study: StudyRecord, feeder: Feeder) -> Iterator[ReportFigure]
         yield ReportFigure(metric, question, caption, draw, "study" * (number == 0))
     if study_tables.shows_risks(study) and not study.bus_statistics.empty:
         question, caption = study_figures.describe_risk_map(study)
-        draw = _one_panel(study_figures.risk_map, study, feeder)
+        draw = one_panel(study_figures.risk_map, study, feeder)
         yield ReportFigure("risk-map", question, f"{caption} {_SLACK}", draw, "feeder")
 
 
@@ -241,14 +241,14 @@ def appraisal_figures(appraisal: AppraisalRecord) -> Iterator[ReportFigure]:
             continue
         name = "-".join(investment.lower().replace(",", "").split()).removeprefix("a-")
         caption = f"The payback of all who have adopted so far, which also depends on who they are.{basis}"
-        draw = _one_panel(payback_figures.draw_paybacks, by_kind[kind], "payback_years")
+        draw = one_panel(payback_figures.draw_paybacks, by_kind[kind], "payback_years")
         yield ReportFigure(
             f"payback-{name}", f"{investment}: how soon does it pay back?", f"{investment}. {caption}", draw, older_name
         )
         older_name = ""
         if appraisal.stages.progress.nunique() > 1 and by_kind[kind].first_payback_years.notna().any():
             caption = f"{investment}. The payback of the first adopters alone, as later ones join them.{basis}"
-            draw = _one_panel(payback_figures.draw_paybacks, by_kind[kind], "first_payback_years")
+            draw = one_panel(payback_figures.draw_paybacks, by_kind[kind], "first_payback_years")
             yield ReportFigure(
                 f"first-payback-{name}", f"{investment}: do later adopters hurt the first?", caption, draw
             )
@@ -257,32 +257,12 @@ def appraisal_figures(appraisal: AppraisalRecord) -> Iterator[ReportFigure]:
 def hosting_report_figures(hosting: HostingRecord) -> Iterator[ReportFigure]:
     """Yield the figures of a search for the hosting capacity."""
     caption = "The hosting capacity under each design. A dot is one order of adoption, and a line is the median."
-    draw = _one_panel(hosting_figures.draw_capacities, hosting)
+    draw = one_panel(hosting_figures.draw_capacities, hosting)
     yield ReportFigure("capacity", "How much solar does the feeder take?", caption, draw, "capacity")
     caption = (
         "The curtailment in every trial, with a line for each order of adoption. Above the allowed share, "
         "the scale is logarithmic."
     )
     yield ReportFigure(
-        "trials", "How fast does curtailment grow?", caption, _one_panel(hosting_figures.draw_trials, hosting)
-    )
-
-
-def input_figures(scenario: Scenario, totals: input_report.InputTotals) -> Iterator[ReportFigure]:
-    """Yield the figures of `voltshare check`."""
-    caption = "The total load and solar of all prosumers, before any draw."
-    yield ReportFigure(
-        "power",
-        "Do load and solar look right?",
-        caption,
-        _one_panel(input_report.draw_power, scenario, totals),
-        "inputs",
-    )
-    caption = "The mean load and solar by time of day. Solar that peaks far from noon shows a wrong time zone."
-    yield ReportFigure(
-        "mean-day", "Is the clock right?", caption, _one_panel(input_report.draw_mean_day, scenario, totals)
-    )
-    caption = "The utility's buy and sell price."
-    yield ReportFigure(
-        "tariffs", "Are the tariffs in the right unit?", caption, _one_panel(input_report.draw_tariffs, scenario)
+        "trials", "How fast does curtailment grow?", caption, one_panel(hosting_figures.draw_trials, hosting)
     )
