@@ -29,7 +29,7 @@ SHOWS = {
     "network_fees": lambda names: (
         (report := (names["study"].folder / "report.html").read_text()).count("<li>LS stops paying between a fee") == 1
         and report.count("<li>GS stops paying between a fee") == 1
-        and "When sharing pays" in report
+        and "When does sharing pay?" in report
         and names["income"].ls[0.0] < names["income"].ns[0.0] == pytest.approx(names["income"].ls[0.32], rel=1e-3)
     ),
     "reinforcement_learning": lambda names: names["curve"][-1] > 1.5 * names["truthful"] > 0,

@@ -92,9 +92,10 @@ CheckpointedOutput._write_checkpoint = record
 def test_a_killed_command_resumes_unless_it_is_asked_for_something_else(tmp_path):
     (tmp_path / "kill.py").write_text(KILL_SWITCH)
     out = tmp_path / "out"
-    words = ["compare", "lv-day", "--set", "time.steps=5", "--out", out]
+    # Bidding batteries make GS go step by step. Otherwise one batch would hold all five steps.
+    words = ["compare", "lv-day", "--set", "time.steps=5", "--set", "battery.policy=bid", "--out", out]
     assert subprocess.run([*COMMAND, *words, "--plugin", tmp_path / "kill.py"]).returncode == -signal.SIGKILL
-    scenario = vs.load_scenario("lv-day", {"time.steps": 5})
+    scenario = vs.load_scenario("lv-day", {"time.steps": 5, "battery.policy": "bid"})
     assert "designs" in refusal(vs.compare, scenario, out=out, designs=["auction"])
     assert "designs" in refusal(vs.run, scenario, out=out)
     assert command(*words) == 0
