@@ -358,12 +358,11 @@ def init(
     given, notes = {key: value for key, value in keys.items() if value is not None}, list[str]()
     if not source and (given or columns or own_prosumers or not background):
         raise InputError("Options such as --base-kv, --slack-bus and --own-prosumers describe a grid. Give --grid too.")
-    if own_prosumers and not background:
-        raise InputError("--own-prosumers needs the loads and generators that --no-background drops. Keep one.")
-    if own_prosumers and (meters or prices):
-        raise InputError("--own-prosumers takes its series from the grid, not from --meters or --prices. Keep one.")
+    has_exports = bool(meters or prices)
+    if own_prosumers:
+        _check_own_prosumers(background, has_exports)
     grid_keys = {"source": source, **given, "background": background} if source else None
-    if meters or prices or (weather and not source):
+    if has_exports or (weather and not source):
         path, open_questions = write_meter_data_scenario(
             folder, meters or [], prices or [], weather or [], grid_keys, _parse_columns(columns), notes
         )
@@ -374,6 +373,13 @@ def init(
         next_step = f"voltshare run {path} --out {folder / 'results'}"
     terminal.print_notes(notes)
     print(f"Wrote {path}. Next: {next_step}")
+
+
+def _check_own_prosumers(background: bool, has_exports: bool) -> None:
+    if not background:
+        raise InputError("--own-prosumers needs the loads and generators that --no-background drops. Keep one.")
+    if has_exports:
+        raise InputError("--own-prosumers takes its series from the grid, not from --meters or --prices. Keep one.")
 
 
 def _parse_columns(text: str | None) -> dict[str, str] | list[str] | None:

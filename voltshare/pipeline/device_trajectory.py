@@ -77,7 +77,8 @@ class DeviceTrajectory:
 
     def results(self, offer_kw: Array) -> DeviceResults:
         """Return the results of all steps. They hold in the steps in which the batch cleared the predicted power."""
-        columns = {name: np.concatenate([step.columns[name] for step in self._results]) for name in self._columns}
+        names = self._results[0].columns
+        columns = {name: np.concatenate([step.columns[name] for step in self._results]) for name in names}
         energy = DeviceEnergy(*map(_stack, zip(*(step.energy for step in self._results), strict=True)))
         is_valid = ~self._has_notes
         if self._offers:
@@ -85,10 +86,6 @@ class DeviceTrajectory:
             error_kw = np.abs(offer_kw[len(offer_kw) - len(predicted_kw) :] - predicted_kw)
             is_valid &= sum_by(self._step_of_offers, error_kw, self._steps.count) <= _TOLERANCE_KW
         return DeviceResults(columns, energy, is_valid)
-
-    @property
-    def _columns(self) -> list[str]:
-        return list(self._results[0].columns)
 
 
 def _stack(by_step: tuple[Array | float, ...]) -> Array | float:

@@ -86,6 +86,11 @@ class ComparisonRecord:
         return "total_cost" if self.has_ledger else "social_cost"
 
     @property
+    def step_count(self) -> int:
+        """The number of steps that each design ran, including those that are not compared."""
+        return len(self.results["ns"].steps)
+
+    @property
     def equipment(self) -> pd.DataFrame:
         """Each prosumer's bus, market, solar, battery and waiting loads, which are the same under every design."""
         return self.results["ns"].equipment

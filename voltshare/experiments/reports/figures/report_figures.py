@@ -184,7 +184,7 @@ def comparison_report_figures(comparison: ComparisonRecord) -> Iterator[ReportFi
         "cost": METRIC_LABELS[comparison.ranking_metric].lower(),
         "step": "" if step is None else _step_phrase(gs, step),
     }
-    coverage = _coverage(comparison.scenario, len(comparison.compared_steps), len(gs.steps))
+    coverage = _coverage(comparison.scenario, len(comparison.compared_steps), comparison.step_count)
     for kind in comparison_figures.comparison_kinds(comparison):
         (question, caption), older_name = _COMPARISON_TEXTS[kind], "comparison" * (kind == "cost")
         caption = caption.format(**words).strip() + coverage

@@ -6,8 +6,8 @@ import numpy as np
 
 from voltshare.arrays import Array
 from voltshare.devices.battery_policies import SELF_CONSUMPTION
-from voltshare.experiments.reports.labels import duration_text, format_number, join_with_and, short_name
-from voltshare.experiments.reports.text.appraisal_tables import format_count, format_payback
+from voltshare.experiments.reports.labels import format_number, join_with_and, short_name
+from voltshare.experiments.reports.text.appraisal_tables import format_count, format_payback, period_text
 from voltshare.experiments.reports.text.fee_notes import notes_on_unrecovered_runs
 from voltshare.experiments.reports.text.study_findings import case_notes, notes_on_failed_runs
 from voltshare.experiments.studies.appraisal_job import PROGRESS_KEY
@@ -30,11 +30,6 @@ def _covers_whole_years(scenario: Scenario) -> bool:
     return abs(years - max(round(years), 1)) <= _NOTABLE_SHARE * years
 
 
-def _period(scenario: Scenario) -> str:
-    text = duration_text(scenario.steps * scenario.hours)
-    return text if text[0].isdigit() else f"one {text}"
-
-
 def appraisal_finding(appraisal: AppraisalRecord) -> str:
     """Return the main finding: the adopters' payback under each design, and who else gains or pays."""
     scenario, table = appraisal.scenario, appraisal.table
@@ -50,7 +45,7 @@ def appraisal_finding(appraisal: AppraisalRecord) -> str:
         return " ".join(sentences) or "There is no appraisal, as no day cleared under all the designs."
     if not _covers_whole_years(scenario):
         sentences.append(
-            f"These figures scale {_period(scenario)} to a year, so they hold only if the year is like it."
+            f"These figures scale {period_text(scenario)} to a year, so they hold only if the year is like it."
         )
     if FOLLOWS_METERS in scenario.notes and _appraised_solar_kw(appraisal.first_draw).any():
         sentences.append("The yield of the new solar is estimated from meters, and may be far off; see the notes.")
@@ -119,9 +114,9 @@ def _notes_on_period(appraisal: AppraisalRecord) -> Iterator[str]:
     scenario, draws = appraisal.scenario, appraisal.runs.draw.nunique()
     if not _covers_whole_years(scenario):
         yield (
-            f"The run covers {_period(scenario)}, and its savings are scaled to a year of {HOURS_PER_YEAR:,} hours. "
-            "Solar and batteries earn very unlike amounts in summer and in winter, so a payback from a short run can "
-            "be far off. Run a whole year, with time.sample_days = 36 to keep it quick."
+            f"The run covers {period_text(scenario)}, and its savings are scaled to a year of {HOURS_PER_YEAR:,} "
+            "hours. Solar and batteries earn very unlike amounts in summer and in winter, so a payback from a short "
+            "run can be far off. Run a whole year, with time.sample_days = 36 to keep it quick."
         )
     if draws > 1:
         yield Assumption(

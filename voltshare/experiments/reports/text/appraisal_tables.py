@@ -74,12 +74,16 @@ def _brackets(appraisal: AppraisalRecord) -> str:
     return brackets + basis_of_savings(appraisal.scenario)
 
 
+def period_text(scenario: Scenario) -> str:
+    """Return the length of the run in words, such as "one year" or "14 days"."""
+    text = duration_text(scenario.steps * scenario.hours)
+    return text if text[0].isdigit() else f"one {text}"
+
+
 def basis_of_savings(scenario: Scenario) -> str:
     """Return the sentence of a caption that says from which period the yearly savings come."""
-    period = duration_text(scenario.steps * scenario.hours)
-    period = period if period[0].isdigit() else f"one {period}"
     sample = f"a sample of {len(scenario.day_sample.days):,} days from " if scenario.day_sample else ""
-    return f" Yearly savings are based on {sample}a period of {period}."
+    return f" Yearly savings are based on {sample}a period of {period_text(scenario)}."
 
 
 def adopters_table(appraisal: AppraisalRecord) -> CaptionedTable:

@@ -207,7 +207,7 @@ def notes_on_agents(inputs_set: Collection[str], inputs_differ: bool, has_benchm
 def notes_on_compared_steps(comparison: ComparisonRecord) -> Iterator[str]:
     """Yield notes on what it means that some steps are left out of the comparison, if any are."""
     scenario, compared = comparison.scenario, len(comparison.compared_steps)
-    if compared == (count := len(comparison.results["ns"].steps)):
+    if compared == (count := comparison.step_count):
         return
     yield (
         f"Designs are compared on the {compared:,} of {count:,} steps that all of them cleared. The other "

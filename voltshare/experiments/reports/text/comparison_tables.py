@@ -45,7 +45,7 @@ def all_tables(comparison: ComparisonRecord) -> list[CaptionedTable]:
     winners = CaptionedTable(
         "winners",
         "How many prosumers gain?",
-        winners_table(comparison),
+        _winners_table(comparison),
         f"The counts are of prosumers, and money is in {unit}. Where the market operator has a balance, one column "
         "counts again with that balance passed on to all prosumers in equal parts.",
     )
@@ -62,7 +62,7 @@ def ranking_table(comparison: ComparisonRecord) -> CaptionedTable:
     """Return the main table: each design's status, cost, share of the possible gain and use of the grid."""
     table, ranking, unit = table_with_sums(comparison), comparison.ranking_metric, comparison_money_unit(comparison)
     rows, lost_solar = table.to_dict("records"), curtailment_metric(comparison)
-    money_format, voltage = _money_format(comparison), critical_voltage(comparison)
+    money_format, voltage = _money_format(comparison), _critical_voltage(comparison)
     cells = {
         "Design": [*map(short_name, table.index)],
         "Status": [*table.status.str.replace("_", " ")],
@@ -78,16 +78,21 @@ def ranking_table(comparison: ComparisonRecord) -> CaptionedTable:
         del cells[METRIC_LABELS[lost_solar]]
     if set(cells["Scheduled by"]) == {MISSING}:
         del cells["Scheduled by"]
+    return CaptionedTable("comparison", "The designs side by side", pd.DataFrame(cells), _ranking_caption(comparison))
+
+
+def _ranking_caption(comparison: ComparisonRecord) -> str:
     caption = (
         "NS is no sharing, LS local sharing, GS global sharing, and GS-NVC global sharing without voltage limits. "
-        f"Money is in {unit}. {_TOTAL_COST_CAPTION * comparison.has_ledger}{_BENCHMARK_CAPTIONS[comparison.benchmark]} "
+        f"Money is in {comparison_money_unit(comparison)}. "
+        f"{_TOTAL_COST_CAPTION * comparison.has_ledger}{_BENCHMARK_CAPTIONS[comparison.benchmark]} "
         f"A difference of less than {100 * relative_tolerance(comparison.scenario):g}% may be due to the solver alone."
-        + " Brackets hold 95% confidence intervals."
-        * (f"{ranking}_low" in table)
     )
-    if (compared := len(comparison.compared_steps)) < (steps := len(comparison.results["ns"].steps)):
+    if f"{comparison.ranking_metric}_low" in comparison.table:
+        caption += " Brackets hold 95% confidence intervals."
+    if (compared := len(comparison.compared_steps)) < (steps := comparison.step_count):
         caption += f" The numbers cover only {compared:,} of {steps:,} steps, but the status is that of the whole run."
-    return CaptionedTable("comparison", "The designs side by side", pd.DataFrame(cells), caption)
+    return caption
 
 
 def _schedulers(comparison: ComparisonRecord) -> pd.Series:
@@ -96,7 +101,7 @@ def _schedulers(comparison: ComparisonRecord) -> pd.Series:
     return pd.Series({label: by_design.get(label) or MISSING for label in comparison.table.index})
 
 
-def critical_voltage(comparison: ComparisonRecord) -> str:
+def _critical_voltage(comparison: ComparisonRecord) -> str:
     """Return `v_max_pu` or `v_min_pu`, whichever comes nearer to its limit under any design."""
     table, feeder = comparison.table, comparison.scenario.grid
     is_lower_nearer = table.v_min_pu.min() - feeder.v_min_pu.min() < feeder.v_max_pu.max() - table.v_max_pu.max()
@@ -217,7 +222,7 @@ def has_operator_balance(comparison: ComparisonRecord) -> pd.Series:
     return table.operator_balance.abs() > relative_tolerance(comparison.scenario) * table.turnover
 
 
-def winners_table(comparison: ComparisonRecord) -> pd.DataFrame:
+def _winners_table(comparison: ComparisonRecord) -> pd.DataFrame:
     """Return, for each design, how many prosumers pay less and how many pay more than under NS and under LS."""
     counts = comparison.regions.groupby("label", sort=False).sum(numeric_only=True)
     by_design = comparison.prosumers.groupby("label", sort=False)
@@ -245,14 +250,25 @@ def winners_table(comparison: ComparisonRecord) -> pd.DataFrame:
 
 def _metrics_table(comparison: ComparisonRecord) -> pd.DataFrame:
     """Return the metrics of all designs, with a column for each. With many designs, each gets a shorter row instead."""
-    scenario, ranking = comparison.scenario, comparison.ranking_metric
     table = comparison.table.reindex(columns=comparison.table.columns.union(_OPTIONAL_COLUMNS))
-    has_few_designs, step_count = len(comparison.results) < MANY_DESIGNS, len(comparison.results["ns"].steps)
-    rows, unit = {"Status": table.status}, comparison_money_unit(comparison)
+    has_few_designs, rows = len(comparison.results) < MANY_DESIGNS, {"Status": table.status}
     if ((schedulers := _schedulers(comparison)) != MISSING).any():
         rows["Scheduled by"] = schedulers
+    for label, column, format_spec in _metrics_that_apply(comparison, table):
+        if has_few_designs or column in (comparison.ranking_metric, *_MAIN_METRICS):
+            rows |= _metric_cells(comparison, label, table[column], format_spec)
+    by_design = pd.DataFrame(rows).rename(index=short_name)
+    return (
+        by_design.T.rename_axis(index="Metric", columns=None) if has_few_designs else by_design.rename_axis("Design")
+    ).reset_index()
+
+
+def _metrics_that_apply(comparison: ComparisonRecord, table: pd.DataFrame) -> list[tuple[str, str, str | None]]:
+    """Return the label, the column and any fixed format of each metric that says something about this comparison."""
+    scenario, ranking, step_count = comparison.scenario, comparison.ranking_metric, comparison.step_count
+    unit = comparison_money_unit(comparison)
     has_relief = any(result.scenario.options.has_relief for result in comparison.results.values())
-    for label, column, format_spec, is_shown in (
+    metrics = (
         ("Steps cleared", "steps_cleared", ",.0f", (table.steps_cleared < step_count).any() and step_count > 1),
         (metric_label(ranking, unit), ranking, None, True),
         (f"Share of {BENCHMARK_NOUNS[comparison.benchmark]}'s gain", "share_of_gain", ".1%", True),
@@ -292,19 +308,23 @@ def _metrics_table(comparison: ComparisonRecord) -> pd.DataFrame:
         ("Highest loading (%)", "max_loading_percent", ".1f", table.max_loading_percent.notna().any()),
         ("Voltage violations", "voltage_violations", ".0f", True),
         ("Overloads", "overloads", ".0f", True),
-    ):
-        if is_shown and (has_few_designs or column in (ranking, *_MAIN_METRICS)):
-            # Costs that other tables add up must read the same everywhere.
-            is_exact = format_spec is not None or column in ("total_cost", "prosumer_cost")
-            values = table[column] if is_exact else _merge_near_equal(table[column], relative_tolerance(scenario))
-            format_spec = format_spec or (_money_format(comparison) if is_money(column) else even_format(values))
-            rows[label] = pd.Series([format_number(value, format_spec) for value in values.round(9)], table.index)
-            if column in ("total_cost", "curtailed_kwh") and f"{column}_low" in table:
-                rows[f"{METRIC_LABELS[column]}, 95% interval"] = _interval_cells(table, column, format_spec)
-    by_design = pd.DataFrame(rows).rename(index=short_name)
-    return (
-        by_design.T.rename_axis(index="Metric", columns=None) if has_few_designs else by_design.rename_axis("Design")
-    ).reset_index()
+    )
+    return [(label, column, format_spec) for label, column, format_spec, applies in metrics if applies]
+
+
+def _metric_cells(
+    comparison: ComparisonRecord, label: str, values: pd.Series, format_spec: str | None
+) -> dict[str, pd.Series]:
+    """Return a metric's text for each design under its label, followed by its confidence interval if it shows one."""
+    column = str(values.name)
+    # Costs that other tables add up must read the same everywhere.
+    if format_spec is None and column not in ("total_cost", "prosumer_cost"):
+        values = _merge_near_equal(values, relative_tolerance(comparison.scenario))
+    format_spec = format_spec or (_money_format(comparison) if is_money(column) else even_format(values))
+    cells = {label: pd.Series([format_number(value, format_spec) for value in values.round(9)], values.index)}
+    if column in ("total_cost", "curtailed_kwh") and f"{column}_low" in comparison.table:
+        cells[f"{METRIC_LABELS[column]}, 95% interval"] = _interval_cells(comparison.table, column, format_spec)
+    return cells
 
 
 def _interval_cells(table: pd.DataFrame, column: str, format_spec: str | None) -> pd.Series:

@@ -121,7 +121,7 @@ def _cheapest_secure_design(comparison: ComparisonRecord, table: pd.DataFrame) -
     if best != "ns" and pd.notna(saving):
         amount += f", {format_number(abs(saving))} {'less' if saving > 0 else 'more'} than with no sharing"
     rivals = "designs that are secure on those days" if comparison.scenario.day_sample else "secure designs"
-    if len(comparison.compared_steps) < len(comparison.results["ns"].steps):
+    if len(comparison.compared_steps) < comparison.step_count:
         rivals = "designs that are secure in the compared steps"
     sentences = [f"{design_name(best)} has the least {metric} of the {rivals}: {amount}."]
     if comparison.has_ledger and saving > 0:

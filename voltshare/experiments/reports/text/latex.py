@@ -1,8 +1,7 @@
 """Format tables and figures as LaTeX. Special characters are escaped, so users' text is never read as commands.
 
 A table fits the text of a standard `article` page. Its headings and cells wrap, and a table that is still too wide or
-too long is cut into several, which follow each other. Widths are estimated, in
-units of one digit.
+too long is cut into several, which follow each other. Widths are estimated, in units of one digit.
 """
 
 import re
